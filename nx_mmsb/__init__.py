@@ -1,0 +1,71 @@
+"""The mixed membership stochastic blockmodel for networkx graphs.
+
+The names in ``__all__`` are the public interface. Pictures, and with them Matplotlib, are
+imported on first use, as is Numba.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from nx_mmsb import datasets
+from nx_mmsb._fit import fit, select_k
+from nx_mmsb._generators import mmsb_graph
+from nx_mmsb._inference.families import Family
+from nx_mmsb._result import MMSBResult, Selection, load
+from nx_mmsb._warnings import (
+    ConvergenceWarning,
+    InputWarning,
+    MMSBWarning,
+    SelectionWarning,
+    SparsityWarning,
+)
+
+if TYPE_CHECKING:
+    from nx_mmsb._drawing import (
+        draw_adjacency,
+        draw_blocks,
+        draw_convergence,
+        draw_memberships,
+        draw_network,
+        draw_precision_recall,
+        draw_selection,
+        draw_simplex,
+        draw_simplices,
+    )
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Family",
+    "InputWarning",
+    "MMSBResult",
+    "MMSBWarning",
+    "Selection",
+    "SelectionWarning",
+    "SparsityWarning",
+    "datasets",
+    "draw_adjacency",
+    "draw_blocks",
+    "draw_convergence",
+    "draw_memberships",
+    "draw_network",
+    "draw_precision_recall",
+    "draw_selection",
+    "draw_simplex",
+    "draw_simplices",
+    "fit",
+    "load",
+    "mmsb_graph",
+    "select_k",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        return getattr(_import_module("nx_mmsb._drawing"), name)
+    raise AttributeError(f"module 'nx_mmsb' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

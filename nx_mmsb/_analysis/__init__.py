@@ -1,0 +1,1 @@
+"""What is computed from a fit, behind the methods of `MMSBResult`."""

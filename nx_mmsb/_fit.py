@@ -1,0 +1,204 @@
+"""`fit` and `select_k`, as users call them."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from nx_mmsb import _attributes
+from nx_mmsb._inference.families import Family
+from nx_mmsb._input import checks
+from nx_mmsb._input.layers import graphs_in
+from nx_mmsb._job import Job
+from nx_mmsb._result import MMSBResult, Selection
+from nx_mmsb._types import Node, Seed
+
+FOLDS = 5
+
+
+def fit(
+    G: Any,
+    k: int | Literal["auto"] = "auto",
+    *,
+    weight: Hashable | Mapping[Any, Hashable] = None,
+    family: str | Family | Mapping[Any, str | Family] = "bernoulli",
+    relation: Hashable = None,
+    replicates: bool = False,
+    missing: Any = None,
+    alpha: ArrayLike | None = None,
+    blocks: str | ArrayLike | Mapping[Any, Any] = "full",
+    rho: float | str | Mapping[Any, Any] | None = None,
+    degree_correction: bool | Literal["auto"] = "auto",
+    prior: Mapping[Any, Any] | None = None,
+    method: Literal["auto", "sparse", "nested", "naive"] = "auto",
+    init: MMSBResult | ArrayLike | None = None,
+    n_init: int | None = None,
+    effort: float = 1.0,
+    max_iter: int = 500,
+    tol: float | None = None,
+    nodelist: Iterable[Node] | None = None,
+    attach: Literal["vector", "columns", False] = "vector",
+    prefix: str = "mmsb",
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **unknown: Any,
+) -> MMSBResult:
+    r"""Fit the mixed membership stochastic blockmodel, and attach the memberships to the nodes.
+
+    Each node p has a membership vector :math:`\pi_p \sim \mathrm{Dirichlet}(\alpha)` over k
+    blocks, and a tie from p to q has probability :math:`(1 - \rho)\, \pi_p' B \pi_q`.
+    Self-loops are ignored. Parallel edges are one tie, or with ``family="poisson"`` add up.
+
+    With several relations, `weight`, `family`, `missing`, `blocks` and `rho` may each be a
+    mapping from relation names to values.
+
+    Parameters
+    ----------
+    G : graph, matrix, or a mapping or list of them
+        Any networkx graph, or a square NumPy or SciPy matrix, which has the nodes ``0..n-1``
+        and is directed unless it is symmetric. Several graphs are several relations, with one
+        membership a node and a B and ρ each. A node that a graph lacks is unobserved there.
+    k : int or "auto"
+        The number of blocks. ``"auto"`` takes it from the shape of `blocks`, `alpha`, `prior`
+        or `init`, or else chooses it as `select_k` does.
+    weight : hashable, optional
+        The edge attribute that holds the observed value. By default an edge is a 1. For a
+        matrix, ``True`` reads Bernoulli entries as confidences; other families always use them.
+    family : {"bernoulli", "poisson", "normal"} or Family
+        The distribution of a value: ties or confidences in [0, 1], counts, or real numbers.
+    relation : hashable, optional
+        The edge attribute that splits one graph or multigraph into relations.
+    replicates : bool
+        Whether the relations are repeated measurements of one, and so share B and ρ.
+    missing : list of pairs, graph or boolean n×n mask, optional
+        Pairs that were not observed. They count as neither a tie nor an absence.
+    alpha : float or k-vector, optional
+        Fixes the Dirichlet parameter, which is otherwise learned. Small means pure nodes.
+    blocks : {"full", "assortative", "identity"} or k×k array
+        Learn all of B; learn its diagonal and one value for the rest; or fix it.
+    rho : float in [0, 1) or "density", optional
+        Fixes the sparsity; ``"density"`` is one minus the share of pairs with a tie. When both
+        it and B are learned, it is the largest that the data allow.
+    degree_correction : bool or "auto"
+        Whether each node also has its own propensities to send and to receive ties, so that
+        hubs do not take up a block. ``"auto"`` says yes if the degrees vary more than chance
+        allows. ``False`` is the paper's model, and the one to use for core and periphery.
+    prior : mapping, optional
+        For nodes known beforehand: a block index, or k pseudo-counts to add to α. An index
+        weighs as much as the ties of an average node.
+    method : {"auto", "sparse", "nested", "naive"}
+        ``"sparse"`` costs time in proportion to the edges. The other two are the paper's
+        schedules, which visit every pair. ``"auto"`` is sparse if the families allow it.
+    init : MMSBResult or n×k array, optional
+        Start here instead of searching, and keep the blocks' order. An earlier result need not
+        have all of the nodes.
+    n_init : int, optional
+        Independent runs, of which the best is kept. By default up to four, on small graphs.
+    effort : float
+        Scales the search for a better optimum. 0 skips it; 4 is worth trying for a final fit.
+    max_iter : int
+        The most sweeps that may follow the search.
+    tol : float, optional
+        Stop when a sweep changes the objective by less than this much for each tie. By default
+        1e-3 for the sparse engine and 1e-4 for the others.
+    nodelist : list, optional
+        The nodes to fit, in the order of the result's rows. By default the graph's own.
+    attach : {"vector", "columns", False}
+        The node attributes to write; see `MMSBResult.annotate`.
+    prefix : str
+        The start of every attribute name.
+    seed : int, Generator, RandomState or random.Random, optional
+        Makes the result repeatable.
+    n_jobs : int, optional
+        How many cores to use, by default all. It never changes the result.
+    progress : bool, optional
+        Whether to show a bar. By default only for long fits in a terminal or notebook.
+    **unknown
+        Refused, with the name that you probably meant.
+
+    Returns
+    -------
+    MMSBResult
+
+    Examples
+    --------
+    >>> G = nx_mmsb.datasets.sampson()
+    >>> result = nx_mmsb.fit(G, k=3, seed=0)
+    >>> sorted(result.communities()[2])
+    ['Amand', 'Basil', 'Elias', 'Simplicius']
+    >>> G.nodes["Elias"]["mmsb_block"]
+    2
+    """
+    options = dict(locals())
+    checks.keywords("fit", unknown, _DEFAULTS)
+    _attributes.check_form(attach, prefix)
+    if isinstance(k, str):
+        checks.choice("k", k, ["auto"], " or an integer")
+    job = Job(G, None if isinstance(k, str) else checks.integer("k", k, 1), options)
+    fitted = job.select(None, "auto", FOLDS) if job.k_is_open else job.fit()
+    if attach:
+        _attributes.attach_to_nodes(fitted, graphs_in(G), attach, prefix)
+    return MMSBResult(fitted)
+
+
+_DEFAULTS = dict(fit.__kwdefaults__ or {})
+
+
+def select_k(
+    G: Any,
+    ks: Iterable[int] | None = None,
+    *,
+    criterion: Literal["auto", "bic", "cv"] = "auto",
+    folds: int = FOLDS,
+    **fit_options: Any,
+) -> Selection:
+    """Choose the number of blocks. Nothing is attached to the graph.
+
+    Every candidate, fold and restart is a joblib job. They use this machine's cores, or a
+    cluster inside ``with joblib.parallel_config(backend="dask")``, with the same result.
+
+    Parameters
+    ----------
+    G : graph, matrix, or a mapping or list of them
+        As for `fit`.
+    ks : iterable of int, optional
+        The candidates. By default a search climbs from 1 in growing steps until the score
+        falls, and then narrows in on the best.
+    criterion : {"auto", "bic", "cv"}
+        The paper's approximation to BIC, or the held-out log-likelihood. ``"auto"`` is BIC for
+        up to 30 nodes.
+    folds : int
+        The number of cross-validation folds.
+    **fit_options
+        Options of `fit`, other than `init`, `attach` and `prefix`.
+
+    Returns
+    -------
+    Selection
+
+    Warns
+    -----
+    SelectionWarning
+        If the best k is at the edge of the candidates.
+
+    Examples
+    --------
+    >>> selection = nx_mmsb.select_k(nx_mmsb.datasets.sampson(), seed=0)
+    >>> selection.k, selection.criterion
+    (3, 'bic')
+    """
+    checks.keywords("select_k", fit_options, _DEFAULTS)
+    if fit_options.get("attach") or "prefix" in fit_options:
+        raise ValueError("select_k attaches nothing. Use selection.best.annotate(G) afterwards.")
+    if ks is not None and (isinstance(ks, str) or not isinstance(ks, Iterable)):
+        raise TypeError(f"ks must be a list of integers, such as range(1, 8); received {ks!r}.")
+    candidates = None if ks is None else sorted({checks.integer("Each of ks", k, 1) for k in ks})
+    if candidates == []:
+        raise ValueError("ks is empty. Give at least one candidate, or leave ks out.")
+    criterion = checks.choice("criterion", criterion, ["auto", "bic", "cv"])
+    folds = checks.integer("folds", folds, 2)
+    job = Job(G, None, _DEFAULTS | fit_options)
+    selection = MMSBResult(job.select(candidates, criterion, folds)).selection
+    assert selection is not None
+    return selection

@@ -1,0 +1,1 @@
+"""The paper's variational EM, which visits every pair."""

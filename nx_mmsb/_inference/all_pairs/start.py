@@ -1,0 +1,50 @@
+"""Where the paper's EM begins. It hardly moves a node, so the start has to be good already."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nx_mmsb._inference.anchoring import anchored_starts
+from nx_mmsb._inference.families import counts_ties
+from nx_mmsb._inference.network import Network, Relation
+from nx_mmsb._inference.runtime import Runtime
+from nx_mmsb._inference.settings import Settings
+from nx_mmsb._inference.sparse.engine import fit_sparse
+from nx_mmsb._inference.sparse.sides import sides_of
+from nx_mmsb._inference.spectral import KINDS, soften, spectral_start
+from nx_mmsb._types import Array
+
+
+def first_memberships(
+    network: Network, settings: Settings, restart: int, threads: Runtime, rng: np.random.Generator
+) -> Array:
+    """The user's start; or else the sparse engine's fit where it applies; or a spectral start."""
+    if settings.init is not None:
+        return soften(settings.init, 1e-3)
+    if all(counts_ties(relation.family) for relation in network.relations):
+        quick = replace(settings, method="sparse", degree_correction=False, max_iter=30, tol=None)
+        return fit_sparse(network, quick, restart, threads, rng).memberships
+
+    sides = sides_of(Network(tuple(map(_standardised, network.relations))), settings.k)
+    m = spectral_start(sides, settings.k, KINDS[(2 - restart) % len(KINDS)], threads, rng)
+    m = soften(np.eye(settings.k)[m.argmax(axis=1)], 0.05)
+    if not settings.orders_blocks:
+        return m
+    means = [np.divide(*block_totals(relation, m)) for relation in network.relations]
+    return next(anchored_starts(m, means, settings, rng))
+
+
+def block_totals(relation: Relation, m: Array) -> tuple[Array, Array]:
+    """Σ R m_pg m_qh and Σ m_pg m_qh over the observed ordered pairs."""
+    pairs = sum(np.outer(seen @ m, seen @ m) - m[seen].T @ m[seen] for seen in relation.present)
+    missing = relation.matrix(relation.missing, np.ones(relation.missing.shape[1]))
+    return m.T @ (relation.adjacency() @ m), np.maximum(pairs - m.T @ (missing @ m), 1e-30)
+
+
+def _standardised(relation: Relation) -> Relation:
+    """Put relations on one scale, and stop a common level from drowning the contrasts."""
+    values = relation.values
+    if len(values) > 0.95 * relation.observed_pairs:
+        values = values - values.mean()
+    scale = np.sqrt((values**2).sum() / max(len(values), 1)) or 1.0
+    return replace(relation, values=values / scale)

@@ -1,0 +1,95 @@
+"""The distributions f(R | B) of one pair's value, given the roles of its two nodes."""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+from scipy.special import gammaln
+
+from nx_mmsb._types import Array
+
+#: Stands in for a probability or rate of 0 inside a logarithm, as B = I would put there.
+FLOOR = 1e-10
+
+
+@runtime_checkable
+class Family(Protocol):
+    """A distribution f(R | B) of your own, for ``fit(..., family=...)``.
+
+    Any object with a ``log_density`` method will do; it need not inherit from this class.
+    ``B[g, h]`` is the *mean* of R between blocks g and h, and is estimated by a weighted
+    average. That is the maximum-likelihood step for every exponential family in R (gamma,
+    binomial or negative binomial with a known shape, for instance), and a moment estimate
+    for any other. A pair without an edge has the value 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> class Exponential:
+    ...     def log_density(self, values, B):
+    ...         return -np.log(B) - values / B
+    >>> isinstance(Exponential(), nx_mmsb.Family)
+    True
+    """
+
+    def log_density(self, values: Array, B: Array) -> Array:
+        """Return log f(values | B), broadcasting the two arrays against each other."""
+
+
+@dataclass(frozen=True)
+class Bernoulli:
+    """Ties that are present or absent, or confidences in [0, 1] that they are present."""
+
+    def log_density(self, values: Array, B: Array) -> Array:
+        B = np.clip(B, FLOOR, 1 - FLOOR)
+        return values * np.log(B) + (1 - values) * np.log1p(-B)
+
+
+@dataclass(frozen=True)
+class Poisson:
+    """Counts."""
+
+    def log_density(self, values: Array, B: Array) -> Array:
+        return values * np.log(np.maximum(B, FLOOR)) - B - gammaln(values + 1)
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Real values, with one variance for all the blocks of a relation."""
+
+    variance: float = 1.0
+
+    def log_density(self, values: Array, B: Array) -> Array:
+        return -0.5 * (np.log(2 * np.pi * self.variance) + (values - B) ** 2 / self.variance)
+
+
+FAMILIES: dict[str, type] = {"bernoulli": Bernoulli, "poisson": Poisson, "normal": Normal}
+
+
+def family_name(family: Family) -> str:
+    """The name that `fit` knows a built-in family by, or else "custom"."""
+    return next((name for name, kind in FAMILIES.items() if type(family) is kind), "custom")
+
+
+def counts_ties(family: Family) -> bool:
+    """Whether 0 means "no tie", so that ρ, degrees and the sparse engine make sense."""
+    return isinstance(family, Bernoulli | Poisson)
+
+
+def log_table(family: Family, values: Array, B: Array) -> Array:
+    """log f(value | B[g, h]) for every value and pair of blocks: shape (values, k, k)."""
+    with np.errstate(all="ignore"):
+        table = np.asarray(family.log_density(values[:, None, None], B), dtype=float)
+    if table.shape != (len(values), *B.shape):
+        raise ValueError(
+            f"{type(family).__name__}.log_density must broadcast its arguments: expected shape "
+            f"{(len(values), *B.shape)}, received {table.shape}. Use elementwise NumPy functions."
+        )
+    if not np.isfinite(table).all():
+        i, g, h = np.argwhere(~np.isfinite(table))[0]
+        raise ValueError(
+            f"{type(family).__name__}.log_density gave {table[i, g, h]} for the value "
+            f"{values[i]:g} with B = {B[g, h]:g}. It must be finite for every value, including "
+            "the 0 of a pair without an edge; list pairs that were not observed in missing=."
+        )
+    return table

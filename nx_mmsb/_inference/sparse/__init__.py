@@ -1,0 +1,1 @@
+"""The sparse engine, whose cost follows the ties."""

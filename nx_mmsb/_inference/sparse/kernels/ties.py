@@ -1,0 +1,58 @@
+"""Passes over some rows of a CSR matrix R of ties. `indptr` holds just those rows' pointers."""
+
+import numpy as np
+
+from nx_mmsb._inference.jit import kernel
+from nx_mmsb._types import Array
+
+TINY = np.float32(1e-30)
+
+
+@kernel
+def multiply(indptr: Array, indices: Array, data: Array, X: Array, out: Array) -> None:
+    """out = R X."""
+    for p in range(len(out)):
+        for g in range(X.shape[1]):
+            out[p, g] = 0
+        for e in range(indptr[p], indptr[p + 1]):
+            q, value = indices[e], data[e]
+            for g in range(X.shape[1]):
+                out[p, g] += value * X[q, g]
+
+
+@kernel
+def surprise(
+    indptr: Array, indices: Array, data: Array, left: Array, right: Array, out: Array
+) -> None:
+    """out[e] = R(p, q) / (left[p] · right[q]) for each tie e = (p, q)."""
+    for p in range(len(left)):
+        for e in range(indptr[p], indptr[p + 1]):
+            q, rate = indices[e], TINY
+            for g in range(left.shape[1]):
+                rate += left[p, g] * right[q, g]
+            out[e] = data[e] / rate
+
+
+@kernel
+def expect_roles(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    own: Array,
+    m: Array,
+    B: Array,
+    ratio: Array,
+    counts: Array,
+) -> Array:
+    """The E step with φ_gh = m_pg B_gh m_qh / (m_p′ B m_q); `own` is these rows of m.
+
+    Adds Σ_q R Σ_h φ_gh to `counts`, and returns the partners Σ_q R m_q / (m_p′ B m_q).
+    """
+    partners = np.dot(own, B)
+    surprise(indptr, indices, data, partners, m, ratio)
+    multiply(indptr, indices, ratio, m, partners)
+    pull = np.dot(partners, B.T)
+    for p in range(len(own)):
+        for g in range(own.shape[1]):
+            counts[p, g] += own[p, g] * pull[p, g]
+    return partners

@@ -1,0 +1,70 @@
+"""Smoothed EM: O(k) a tie and no state for ties. The workhorse of the search.
+
+The two roles of a tie p→q have the joint distribution φ_gh ∝ m_pg B_gh m_qh.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from nx_mmsb._inference.sparse.kernels import ties as kernels
+from nx_mmsb._inference.sparse.sides import Side
+from nx_mmsb._inference.sparse.state import State
+from nx_mmsb._types import Array
+
+
+def sweep(state: State, alpha: Array) -> None:
+    """One E step and one M step."""
+    counts = np.zeros_like(state.m)
+    ties = []
+    for side in state.sides:
+        scratch = np.empty_like(side.ties.data)
+        step = partial(_expect_roles, state, side, scratch, counts)
+        between = sum(state.threads.map(step, side.ties.chunks))
+        if not side.incoming:
+            ties.append(state.rates_of(side) * between)
+    state.update(counts, ties, alpha)
+
+
+def _expect_roles(state: State, side: Side, ratio: Array, counts: Array, rows: slice) -> Array:
+    """Add the rows' roles on one side to their counts, and return their share of Σ R φ / B."""
+    ties, own, B = side.ties, state.m[rows], state.rates_of(side)
+    indptr = ties.pointers(rows)
+    partners = kernels.expect_roles(
+        indptr, ties.indices, ties.data, own, state.m, B, ratio, counts[rows]
+    )
+    return np.zeros(()) if side.incoming else (own.T @ partners).astype(float)
+
+
+def surprises(state: State, side: Side) -> Array:
+    """R(p, q) / (m_p′ B m_q) for each tie of the side."""
+    ties, rates, out = side.ties, state.rates_of(side), np.empty_like(side.ties.data)
+
+    def fill(rows: slice) -> None:
+        left = state.m[rows] @ rates
+        kernels.surprise(ties.pointers(rows), ties.indices, ties.data, left, state.m, out)
+
+    state.threads.each(fill, ties.chunks)
+    return out
+
+
+def objective(state: State, alpha: Array) -> float:
+    """The quasi-log-likelihood plus Σ α log m, whose stationary points `sweep` seeks."""
+    total = state.remaining_terms() + (state.prior(alpha) * np.log(state.m)).sum(dtype=float)
+    for side in state.sides:
+        if not side.incoming:
+            values = side.ties.data
+            log_rates = np.log(values / surprises(state, side))
+            total += (values * log_rates).sum(dtype=float) / side.relation.ends
+    return float(total)
+
+
+def squared_roles(state: State) -> Array:
+    """Σ φ² over each node's ties, a count above 1 being that many ties."""
+    squares = np.zeros_like(state.m)
+    for side in state.sides:
+        pull = state.m @ state.rates_of(side).T
+        scale = pull.max()  # Keeps the squares within float32.
+        weights = (surprises(state, side) * scale) ** 2 / np.maximum(side.ties.data, 1)
+        squares += side.ties.times((pull / scale) ** 2, state.threads, weights)
+    return squares * state.m**2

@@ -1,0 +1,48 @@
+"""Refuse a job that cannot finish, before it starts."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from nx_mmsb._inference import costs
+from nx_mmsb._inference.families import counts_ties
+from nx_mmsb._inference.network import Network
+from nx_mmsb._inference.settings import Settings
+
+DAY = 86_400
+#: Assumed where the system does not say how much memory it has.
+DEFAULT_MEMORY = 64 * 2**30
+
+
+def machine_memory() -> int:
+    """Physical memory in bytes, or a container's limit if that is lower."""
+    total = DEFAULT_MEMORY
+    with suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with suppress(ValueError, OSError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total
+
+
+def refuse_if_too_large(network: Network, settings: Settings) -> None:
+    memory, available = costs.memory(network, settings), machine_memory()
+    seconds = costs.seconds(network, settings)
+    if memory > available:
+        need = f"{memory / 2**30:,.0f} GiB of memory, and this machine has {available / 2**30:,.0f}"
+    elif seconds > DAY:
+        need = f"{seconds / DAY:,.0f} days on one core"
+    else:
+        return
+    if settings.method == "sparse":
+        remedy = "Choose a smaller k, or fit a subgraph."
+    elif all(counts_ties(relation.family) for relation in network.relations):
+        remedy = "It visits every pair. Use method='sparse', whose cost follows the edges."
+    else:
+        remedy = (
+            "It visits every pair. Fit a subgraph, or turn the values into ties or counts, which "
+            "method='sparse' can fit."
+        )
+    raise ValueError(
+        f"method={settings.method!r} with k={settings.k:,} on {network.n:,} nodes would need about "
+        f"{need}. {remedy}"
+    )

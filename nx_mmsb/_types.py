@@ -1,0 +1,14 @@
+"""Type aliases that the whole package shares."""
+
+import random
+from collections.abc import Hashable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Node: TypeAlias = Hashable
+Seed: TypeAlias = (
+    int | np.integer | np.random.Generator | np.random.RandomState | random.Random | None
+)

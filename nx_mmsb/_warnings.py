@@ -1,0 +1,32 @@
+"""The package's warnings."""
+
+import sys
+import warnings
+
+
+class MMSBWarning(UserWarning):
+    """The base class of every warning that nx_mmsb gives."""
+
+
+class ConvergenceWarning(MMSBWarning):
+    """The fit reached ``max_iter`` before it settled."""
+
+
+class SparsityWarning(MMSBWarning):
+    """A fixed ``rho`` holds some blocks below the density that their ties show."""
+
+
+class SelectionWarning(MMSBWarning):
+    """The best k is at the edge of the range that was tried."""
+
+
+class InputWarning(MMSBWarning):
+    """The input was read in a way that you may not have meant."""
+
+
+def warn(message: str, category: type[MMSBWarning]) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("nx_mmsb."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
