@@ -1,7 +1,6 @@
 """Write memberships onto nodes and roles onto edges: all of them, or on any error none."""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from itertools import count, takewhile
 from typing import Any
 
 import networkx as nx
@@ -79,9 +78,9 @@ def attach_to_edges(
 
 def _earlier_columns(data: Attributes, prefix: str) -> list[str]:
     """The columns of an earlier fit: the longest run prefix_0, prefix_1, … that sums to 1."""
-    run = list(
-        takewhile(lambda key: isinstance(data.get(key), float), (f"{prefix}_{g}" for g in count()))
-    )
+    run: list[str] = []
+    while isinstance(data.get(key := f"{prefix}_{len(run)}"), float):
+        run.append(key)
     while run and abs(sum(data[key] for key in run) - 1) > 1e-4:
         run.pop()
     return run

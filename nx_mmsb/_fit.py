@@ -101,7 +101,7 @@ def fit(
         The most sweeps that may follow the search.
     tol : float, optional
         Stop when a sweep changes the objective by less than this much for each tie. By default
-        1e-3 for the sparse engine and 1e-4 for the others.
+        2e-3 for the sparse engine and 1e-4 for the others.
     nodelist : list, optional
         The nodes to fit, in the order of the result's rows. By default the graph's own.
     attach : {"vector", "columns", False}

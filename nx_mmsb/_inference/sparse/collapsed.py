@@ -16,7 +16,8 @@ from nx_mmsb._inference.sparse.state import State
 from nx_mmsb._types import Array
 
 #: All ties move at once; a full step can leave two neighbours swapping roles for ever.
-STEP = np.float32(0.8)
+#: The step starts here, and shrinks whenever the objective zigzags.
+STEP = 0.65
 
 
 class Roles:
@@ -46,6 +47,7 @@ class Roles:
                 self.chunks.append((j, slice(first + part.start, first + part.stop)))
             first += len(relation.values)
         self._step = np.float32(1)  # The first sweep, with φ = 0, is a smoothed one.
+        self._objectives: list[float] = []
 
     def sweep(self, alpha: Array) -> float:
         """One E step and one M step. Returns the leave-one-out objective before the step."""
@@ -57,7 +59,7 @@ class Roles:
         for (j, _), (between, log_rates) in zip(self.chunks, steps, strict=True):
             ties[j] += state.rates[j] * between * state.network.relations[j].ends
             objective += log_rates
-        self._step = STEP
+        self._adapt_step(objective)
 
         counts, phi = np.empty_like(state.m), self.phi.reshape(-1, state.k)
 
@@ -68,6 +70,14 @@ class Roles:
         state.threads.each(tally, self.ends.chunks)
         state.update(counts, list(ties), alpha)
         return objective
+
+    def _adapt_step(self, objective: float) -> None:
+        self._objectives.append(objective)
+        signs = np.sign(np.diff(self._objectives[-5:]))
+        step = min(float(self._step), STEP)
+        if len(signs) == 4 and (signs[1:] != signs[:-1]).all():
+            step, self._objectives = max(0.7 * step, 0.1), []
+        self._step = np.float32(step)
 
     def _expect_roles(self, prior: Array, chunk: tuple[int, slice]) -> tuple[Array, float]:
         """Revise φ for some ties of one relation. Returns their Σ φ / B and Σ R log rate."""

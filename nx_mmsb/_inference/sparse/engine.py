@@ -4,15 +4,17 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 from scipy.special import chdtrc
 
 from nx_mmsb._inference.anchoring import anchored_starts
+from nx_mmsb._inference.modules import modules
 from nx_mmsb._inference.network import Network
 from nx_mmsb._inference.runtime import Runtime
 from nx_mmsb._inference.settings import BlockRule, Estimate, Settings
 from nx_mmsb._inference.sparse import search
 from nx_mmsb._inference.sparse.finish import finish
-from nx_mmsb._inference.sparse.sides import Side, sides_of
+from nx_mmsb._inference.sparse.sides import Side, sides_of, single_precision
 from nx_mmsb._inference.sparse.state import State
 from nx_mmsb._inference.spectral import KINDS, soften, spectral_start
 
@@ -40,6 +42,8 @@ def fit_sparse(
         if settings.neighbour is not None:
             neighbour = State(network, sides, free, threads, soften(settings.neighbour, 0.1))
             yield search.resize(neighbour, k, alpha, rng)
+        if restart == 0 and k > 1 and (parts := modules(_symmetrised(network), k)) is not None:
+            yield State(network, sides, free, threads, soften(np.eye(k, dtype="f")[parts]))
         for kind in _kinds(network, settings, restart):
             yield State(network, sides, free, threads, spectral_start(sides, k, kind, threads, rng))
 
@@ -50,6 +54,15 @@ def fit_sparse(
         state = search.best_start(candidates, alpha)
     state.settings = settings
     return finish(state, np.full(k, alpha))
+
+
+def _symmetrised(network: Network) -> sparse.csr_array:
+    """All ties in one matrix, without their directions."""
+    total = sparse.csr_array((network.n, network.n), dtype=np.float32)
+    for relation in network.relations:
+        matrix = relation.matrix(relation.ties, single_precision(relation.values))
+        total += matrix + matrix.T if relation.directed else matrix
+    return total
 
 
 def _kinds(network: Network, settings: Settings, restart: int) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from nx_mmsb._inference.sparse.concentration import Concentration
 from nx_mmsb._inference.sparse.state import State
 from nx_mmsb._types import Array
 
-TOLERANCE = 1e-3
+TOLERANCE = 2e-3
 #: The objective may rise or fall, so it has to be still for several sweeps, not one.
 STILL_SWEEPS = 4
 #: Smoothed EM drives small rates to 0, from where they would take many sweeps to recover.
@@ -29,7 +29,7 @@ def finish(state: State, alpha: Array) -> Estimate:
         (1 - BACKGROUND) * ties + BACKGROUND * ties.sum() * pairs / max(pairs.sum(), 1e-30)
         for ties, pairs in zip(state.ties, state.pairs, strict=True)
     ]
-    state = state.regrouped(state.m, spread)
+    state.update_rates(spread)
     smoothed.sweep(state, alpha)
     engine = Roles(state) if collapsed_finish_fits(network, state.k) else _Smoothed(state)
     engine.sweep(alpha)

@@ -6,7 +6,7 @@ from nx_mmsb._inference.sparse import smoothed
 from nx_mmsb._inference.sparse.state import State
 from nx_mmsb._types import Array
 
-POWER_ITERATIONS = 6
+POWER_ITERATIONS = 4
 
 
 def fault_lines(state: State, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -9,12 +9,12 @@ from nx_mmsb._inference.sparse import moves, smoothed
 from nx_mmsb._inference.sparse.state import State
 from nx_mmsb._types import Array
 
-COOLING = np.geomspace(5, 1, 10)  # α in a start's first sweeps, over the search's own.
+COOLING = np.geomspace(5, 1, 7)  # α in a start's first sweeps, over the search's own.
 SWEEPS_AFTER_SPLIT = 6
 SWEEPS_AFTER_PRUNE = 6
 ROUNDS = 6
 #: A round that gains fewer nats than this for each tie has only polished the same optimum.
-PROGRESS = 2e-3
+PROGRESS = 5e-3
 
 
 def search_alpha(network: Network, k: int) -> float:

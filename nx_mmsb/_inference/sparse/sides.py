@@ -18,7 +18,7 @@ def chunk_size(work: float) -> float:
     A chunk is large enough to repay its hand-over to a thread, and small enough that many
     cores can share a pass and that an interrupt is soon noticed.
     """
-    return min(max(work / 64, np.sqrt(work * 250_000), 400_000), 50_000_000)
+    return min(max(work / 64, np.sqrt(work * 1e6), 2e6), 1e8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Rows:
 
     @classmethod
     def of(cls, matrix: sparse.csr_array, k: int) -> Self:
-        indptr = matrix.indptr.astype(np.uint64)
+        indptr = matrix.indptr.astype(np.int64)
         work = matrix.indptr * (k + 16.0) + np.arange(len(indptr)) * (k * (2 + k / 8))
         chunks = row_chunks(work, chunk_size(work[-1]))
         data = matrix.data.astype(np.float32, copy=False)

@@ -24,7 +24,7 @@ from nx_mmsb._types import Array
 LEAST_PRIOR = 1e-8
 #: With degree correction, a block that makes almost no ties could soak up membership and
 #: stand in for a low θ. So no block counts as less active than this share of the node's mean.
-ACTIVITY_FLOOR = 0.5
+ACTIVITY_FLOOR = 2 / 3
 
 
 class State:
@@ -48,7 +48,7 @@ class State:
         self.m = memberships.astype(np.float32)
         self.counts = self.m * network.degrees[:, None].astype(np.float32)
         sent = (side.ties.times(self.m, threads) for side in sides if not side.incoming)
-        self._update_rates([(self.m.T @ reached).astype(float) for reached in sent])
+        self.update_rates([(self.m.T @ reached).astype(float) for reached in sent])
 
     @property
     def k(self) -> int:
@@ -61,7 +61,7 @@ class State:
         """A state with other blocks, perhaps more or fewer, and the same propensities."""
         state = self.copy()
         state.m = np.ascontiguousarray(memberships, np.float32)
-        state._update_rates(ties)
+        state.update_rates(ties)
         return state
 
     def rates_of(self, side: Side) -> Array:
@@ -98,7 +98,7 @@ class State:
         # A node without ties stays at its prior, or else such nodes would claim a block.
         m[self.isolated] *= at_prior / tilt[self.isolated]
         self.counts, self.tilt, self.theta, self.m = counts, tilt, theta, m
-        self._update_rates(ties)
+        self.update_rates(ties)
         self.threads.swept()
 
     def remaining_terms(self) -> float:
@@ -110,7 +110,8 @@ class State:
             total -= (rates * pairs).sum() / relation.ends
         if self.settings.degree_correction:
             for side, theta in zip(self.sides, self.theta, strict=True):
-                total += ((side.degrees + 1) * np.log(theta) - theta + 1).sum(dtype=float)
+                log_prior = kernels.THETA_SHAPE * (np.log(theta) - theta + 1)
+                total += (side.degrees * np.log(theta) + log_prior).sum(dtype=float)
         return float(total)
 
     def _reach(self, side: Side) -> tuple[Array, Array | None]:
@@ -131,7 +132,7 @@ class State:
         active = self.m * own[:, None] if self.settings.degree_correction else self.m
         return reach, (active.T @ reach).astype(float)
 
-    def _update_rates(self, ties: Sequence[Array]) -> None:
+    def update_rates(self, ties: Sequence[Array]) -> None:
         """Rates are expected ties over expected pairs, lightly shrunk."""
         spread = self.threads.map if self.m.size > 100_000 else map
         self.reach, all_pairs = zip(*spread(self._reach, self.sides), strict=True)
@@ -158,7 +159,8 @@ def _first_propensities(sides: Sequence[Side], settings: Settings) -> tuple[Arra
     degrees = np.array([side.degrees for side in sides])
     if not settings.degree_correction:
         return np.ones_like(degrees), np.zeros(degrees.shape, bool)
-    theta = (1 + degrees) / (1 + degrees.mean(axis=1, keepdims=True))
+    theta = degrees + kernels.THETA_SHAPE
+    theta /= theta.mean(axis=1, keepdims=True)
     if settings.propensities is None:
         return theta, np.ones(degrees.shape, bool)
     held = np.array([settings.propensities[side.j, int(side.incoming)] for side in sides])

@@ -6,6 +6,8 @@ from nx_mmsb._inference.jit import kernel
 from nx_mmsb._types import Array
 
 ZERO, ONE = np.float32(0), np.float32(1)
+#: The prior of a propensity θ is a Gamma with mean 1 and this shape.
+THETA_SHAPE = np.float32(2)
 
 
 @kernel
@@ -14,7 +16,7 @@ def expose(
 ) -> None:
     """Add to exposure[p, g] the ties that p could expect on one side, were it wholly in g.
 
-    Where `learn` is set, θ first becomes its posterior mean under a Gamma(1, 1) prior.
+    Where `learn` is set, θ first becomes its posterior mean under its Gamma prior.
     """
     expected = np.dot(reach, B.T)
     for p in range(len(m)):
@@ -22,7 +24,7 @@ def expose(
             total = ZERO
             for g in range(m.shape[1]):
                 total += expected[p, g] * m[p, g]
-            theta[p] = (ONE + degrees[p]) / (ONE + total)
+            theta[p] = (THETA_SHAPE + degrees[p]) / (THETA_SHAPE + total)
         scale = theta[p]
         for g in range(m.shape[1]):
             exposure[p, g] += scale * expected[p, g]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nx_mmsb._inference.jit import kernel
+from nx_mmsb._inference.jit import AHEAD, kernel, prefetch
 from nx_mmsb._types import Array
 
 ZERO, ONE, TINY = np.float32(0), np.float32(1), np.float32(1e-30)
@@ -24,6 +24,10 @@ def cavity(
     k = roles.shape[1]
     out = np.empty((len(nodes), k), np.float32)
     for e in range(len(nodes)):
+        later = nodes[min(e + AHEAD, len(nodes) - 1)]
+        prefetch(counts, later)
+        prefetch(squares, later)
+        prefetch(tilt, later)
         p, total = nodes[e], TINY
         row = min(p, np.uint32(len(prior) - 1))
         for g in range(k):
@@ -93,6 +97,7 @@ def tally(
             counts[p, g] = 0
             squares[p, g] = 0
         for i in range(indptr[p], indptr[p + 1]):
+            prefetch(roles, ends[min(i + AHEAD, len(ends) - 1)])
             e, weight = ends[i], copies[i]
             for g in range(k):
                 counts[p, g] += weight * roles[e, g]

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from nx_mmsb._inference.jit import kernel
+from nx_mmsb._inference.jit import AHEAD, kernel, prefetch
 from nx_mmsb._types import Array
 
 TINY = np.float32(1e-30)
+#: Rows whose neighbours are still in the cache when a second pass needs them.
+BATCH = 64
 
 
 @kernel
@@ -15,6 +17,7 @@ def multiply(indptr: Array, indices: Array, data: Array, X: Array, out: Array) -
         for g in range(X.shape[1]):
             out[p, g] = 0
         for e in range(indptr[p], indptr[p + 1]):
+            prefetch(X, indices[min(e + AHEAD, len(indices) - 1)])
             q, value = indices[e], data[e]
             for g in range(X.shape[1]):
                 out[p, g] += value * X[q, g]
@@ -27,6 +30,7 @@ def surprise(
     """out[e] = R(p, q) / (left[p] · right[q]) for each tie e = (p, q)."""
     for p in range(len(left)):
         for e in range(indptr[p], indptr[p + 1]):
+            prefetch(right, indices[min(e + AHEAD, len(indices) - 1)])
             q, rate = indices[e], TINY
             for g in range(left.shape[1]):
                 rate += left[p, g] * right[q, g]
@@ -49,8 +53,10 @@ def expect_roles(
     Adds Σ_q R Σ_h φ_gh to `counts`, and returns the partners Σ_q R m_q / (m_p′ B m_q).
     """
     partners = np.dot(own, B)
-    surprise(indptr, indices, data, partners, m, ratio)
-    multiply(indptr, indices, ratio, m, partners)
+    for start in range(0, len(own), BATCH):
+        pointers, rows = indptr[start : start + BATCH + 1], partners[start : start + BATCH]
+        surprise(pointers, indices, data, rows, m, ratio)
+        multiply(pointers, indices, ratio, m, rows)
     pull = np.dot(partners, B.T)
     for p in range(len(own)):
         for g in range(own.shape[1]):
