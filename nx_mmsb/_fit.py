@@ -101,7 +101,7 @@ def fit(
         The most sweeps that may follow the search.
     tol : float, optional
         Stop when a sweep changes the objective by less than this much for each tie. By default
-        2e-3 for the sparse engine and 1e-4 for the others.
+        1e-4, loosening to 2e-3 for the sparse engine on larger graphs.
     nodelist : list, optional
         The nodes to fit, in the order of the result's rows. By default the graph's own.
     attach : {"vector", "columns", False}
@@ -167,7 +167,7 @@ def select_k(
         falls, and then narrows in on the best.
     criterion : {"auto", "bic", "cv"}
         The paper's approximation to BIC, or the held-out log-likelihood. ``"auto"`` is BIC for
-        up to 30 nodes.
+        one graph of up to 20 nodes.
     folds : int
         The number of cross-validation folds.
     **fit_options

@@ -17,8 +17,8 @@ from nx_mmsb._progress import watched_workers
 from nx_mmsb._result import MMSBResult
 from nx_mmsb._warnings import ConvergenceWarning, SelectionWarning, SparsityWarning, warn
 
-#: BIC does not charge for memberships, so on larger graphs it chooses too many blocks.
-BIC_NODES = 30
+#: BIC does not charge for memberships, so with more pairs than this it finds blocks in noise.
+BIC_PAIRS = 400
 
 
 class Job:
@@ -55,7 +55,8 @@ class Job:
         network, least = self.data.network, self.settings.k
         most = max(least, costs.largest_k(network, self.settings)) if ks is None else ks[-1]
         if criterion == "auto":
-            criterion = "bic" if network.n <= BIC_NODES or network.n_ties < 4 * folds else "cv"
+            pairs = network.n * (network.n - 1) * sum(len(r.present) for r in network.relations)
+            criterion = "bic" if pairs <= BIC_PAIRS or network.n_ties < 4 * folds else "cv"
         self._check_selection(least if ks is None else ks[0], most, criterion, folds)
         with watched_workers(self.n_jobs, self.progress, selecting=True) as workers:
             problem = Problem(network, self.settings)

@@ -181,6 +181,10 @@ class MMSBResult:
         least = np.inf if threshold is None else checks.number("threshold", threshold, "[0, 1]")
         return views.communities(self._fitted, least)
 
+    def node_order(self) -> list[Node]:
+        """The nodes by top block, and purest first within each: the order of `draw_adjacency`."""
+        return [self.nodes[row] for row in self._fitted.block_order()]
+
     def predict(self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None) -> Array:
         """The probability of a tie for each ``(u, v)``: (1 − ρ) π_u′ B π_v.
 

@@ -73,7 +73,7 @@ def _tables(fitted: Fitted) -> Iterator[Table]:
     caption = "Blocks" if k <= MOST_BLOCKS else f"The first {MOST_BLOCKS} blocks"
     yield Table(f"{caption} (a node is counted where its membership is largest)", rows, 3)
 
-    kinds = {_quantity(family) for family in estimate.families}
+    kinds = {quantity(family) for family in estimate.families}
     quantity = kinds.pop() if len(kinds) == 1 else "Mean value"
     if whole:
         rows = [[str(g), *map(_figure, row)] for g, row in enumerate(estimate.rates[0])]
@@ -131,7 +131,7 @@ def _notes(fitted: Fitted) -> Iterator[str]:
     )
 
 
-def _quantity(family: object) -> str:
+def quantity(family: object) -> str:
     if isinstance(family, Bernoulli):
         return "Probability of a tie"
     return "Expected count" if isinstance(family, Poisson) else "Mean value"

@@ -65,6 +65,10 @@ class Relation:
         """The values, summed over replicates."""
         return self.matrix(self.ties, self.values)
 
+    def unobserved(self) -> sparse.csr_array:
+        """In how many replicates each pair is listed as missing."""
+        return self.matrix(self.missing, np.ones(self.missing.shape[1]))
+
     def coded_rows(self, replicate: int, rows: slice) -> tuple[Array, Array]:
         """Some rows of one replicate, densely: codes, and the distinct values that they index.
 

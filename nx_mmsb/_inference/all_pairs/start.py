@@ -37,8 +37,8 @@ def first_memberships(
 def block_totals(relation: Relation, m: Array) -> tuple[Array, Array]:
     """Σ R m_pg m_qh and Σ m_pg m_qh over the observed ordered pairs."""
     pairs = sum(np.outer(seen @ m, seen @ m) - m[seen].T @ m[seen] for seen in relation.present)
-    missing = relation.matrix(relation.missing, np.ones(relation.missing.shape[1]))
-    return m.T @ (relation.adjacency() @ m), np.maximum(pairs - m.T @ (missing @ m), 1e-30)
+    pairs -= m.T @ (relation.unobserved() @ m)
+    return m.T @ (relation.adjacency() @ m), np.maximum(pairs, 1e-30)
 
 
 def _standardised(relation: Relation) -> Relation:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from nx_mmsb._inference import costs
 from nx_mmsb._inference.blocks import rate_cap
-from nx_mmsb._inference.costs import collapsed_finish_fits
 from nx_mmsb._inference.settings import Estimate
 from nx_mmsb._inference.sparse import smoothed
 from nx_mmsb._inference.sparse.collapsed import Roles
@@ -11,7 +11,8 @@ from nx_mmsb._inference.sparse.concentration import Concentration
 from nx_mmsb._inference.sparse.state import State
 from nx_mmsb._types import Array
 
-TOLERANCE = 2e-3
+#: The default tolerance is tighter where sweeps are cheap.
+TOLERANCES = (1e-4, 2e-3)
 #: The objective may rise or fall, so it has to be still for several sweeps, not one.
 STILL_SWEEPS = 4
 #: Smoothed EM drives small rates to 0, from where they would take many sweeps to recover.
@@ -31,11 +32,13 @@ def finish(state: State, alpha: Array) -> Estimate:
     ]
     state.update_rates(spread)
     smoothed.sweep(state, alpha)
-    engine = Roles(state) if collapsed_finish_fits(network, state.k) else _Smoothed(state)
+    engine = Roles(state) if costs.collapsed_finish_fits(network, state.k) else _Smoothed(state)
     engine.sweep(alpha)
 
     concentration = Concentration(network)
-    tolerance = TOLERANCE if settings.tol is None else settings.tol
+    tolerance = settings.tol
+    if tolerance is None:
+        tolerance = float(np.clip(costs.seconds(network, settings) / 100, *TOLERANCES))
     still = STILL_SWEEPS * tolerance * network.degrees.sum() / 2
     trace: list[float] = []
     converged = False

@@ -1,0 +1,20 @@
+"""Pictures, one to a module. Each takes ``ax=``, returns the Axes, and never calls ``show``."""
+
+from nx_mmsb._drawing.adjacency import draw_adjacency
+from nx_mmsb._drawing.blocks import draw_blocks
+from nx_mmsb._drawing.curves import draw_convergence, draw_precision_recall, draw_selection
+from nx_mmsb._drawing.memberships import draw_memberships
+from nx_mmsb._drawing.network import draw_network
+from nx_mmsb._drawing.simplex import draw_simplex, draw_simplices
+
+__all__ = [
+    "draw_adjacency",
+    "draw_blocks",
+    "draw_convergence",
+    "draw_memberships",
+    "draw_network",
+    "draw_precision_recall",
+    "draw_selection",
+    "draw_simplex",
+    "draw_simplices",
+]

@@ -1,0 +1,61 @@
+"""The block matrix."""
+
+from collections.abc import Hashable
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from nx_mmsb._analysis.summary import quantity
+from nx_mmsb._drawing import matrices, style
+from nx_mmsb._result import MMSBResult
+
+#: Up to this k, each cell shows its figure.
+FIGURES = 10
+
+
+def draw_blocks(
+    result: MMSBResult,
+    *,
+    relation: Hashable = None,
+    block_names: style.BlockNames = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw `MMSBResult.block_probabilities` as a heat map, with the sender's block as the row.
+
+    Parameters
+    ----------
+    result : MMSBResult
+        The fit.
+    relation : hashable, optional
+        Which of several relations to draw.
+    block_names, ax
+        As for `draw_simplex`.
+
+    Returns
+    -------
+    Axes
+    """
+    fitted = style.fitted_of(result)
+    ties, model = fitted.relation(relation)
+    k = fitted.k
+    names = style.names_of_blocks(block_names, k, "Block {}" if k <= 6 else "{}")
+    ax = style.axes_or_new(ax, 6.2, 5.2)
+
+    look = matrices.shading(model.rates)
+    image = ax.imshow(model.rates, interpolation="nearest", **look)
+    matrices.add_strips(ax, style.block_colors(k), style.block_colors(k))
+    step = -(-k // 25)
+    turned = max(map(len, names)) * min(k, 25) > 56
+    size = 9 if k <= FIGURES else 7
+    style.name_ticks(ax, "x", range(0, k, step), names[::step], fontsize=size, rotation=90 * turned)
+    style.name_ticks(ax, "y", range(0, k, step), names[::step], fontsize=size)
+    if ties.directed:
+        ax.set(xlabel="Receiver", ylabel="Sender")
+    if k <= FIGURES:
+        light = image.to_rgba(model.rates)[..., :3].mean(axis=2) > 0.5
+        for (g, h), rate in np.ndenumerate(model.rates):
+            text = f"{rate:.3f}" if 0.001 <= abs(rate) < 10 else f"{rate:.0e}" if 0 < abs(rate) < 1 else f"{rate:,.0f}"
+            color = style.INK if light[g, h] else "white"
+            ax.text(h, g, text, ha="center", va="center", color=color, fontsize=min(11, 70 / k))
+    style.colorbar(ax, image, quantity(model.family))
+    return ax

@@ -1,0 +1,143 @@
+"""Intervals, new nodes, labels, and other views of the memberships."""
+
+import pickle
+
+import networkx as nx
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from planted import complete_weighted, order_like, planted, snapshot, truth
+
+import nx_mmsb
+
+
+def test_the_result_is_immutable_picklable_and_detached(monks):
+    result = nx_mmsb.fit(monks, 3, seed=0)
+    before = str(result), result.likely_links(3)
+    monks.clear()
+    for each in (result, pickle.loads(pickle.dumps(result))):
+        assert (str(each), each.likely_links(3)) == before
+        for array in (each.memberships, each.gamma, each.alpha, each.B, each.trace):
+            with pytest.raises(ValueError, match="read-only"):
+                array[0] = 1
+        with pytest.raises(AttributeError):
+            each.k = 4
+
+
+def test_intervals_cover_real_mixtures(known):
+    G, result = known
+    true = truth(G)
+    order = order_like(true, result.memberships)
+    low, high = np.array([result.credible_interval(p) for p in G]).swapaxes(0, 1)[..., order]
+    mixed = (true > 0.05) & (true < 0.95)
+    assert 0.7 < ((low <= true) & (true <= high))[mixed].mean() < 0.97
+    narrow = np.array([result.credible_interval(p, 0.5) for p in G])[..., order]
+    assert (narrow[:, 1] - narrow[:, 0] <= high - low)[mixed].all()
+
+
+@pytest.mark.parametrize(
+    "options", [{"degree_correction": False}, {"degree_correction": True}, {"method": "nested"}]
+)
+@pytest.mark.parametrize("directed", [True, False])
+def test_transform_places_new_nodes(options, directed):
+    G = planted(140, within=0.6, directed=directed)
+    result = nx_mmsb.fit(G.subgraph(range(110)), 3, seed=0, attach=False, **options)
+    before = snapshot(G)
+    found = result.transform(G)
+    assert list(found) == list(range(110, 140))
+    order = order_like(truth(G, result.nodes), result.memberships)
+    assert np.abs(np.array(list(found.values()))[:, order] - truth(G, found)).sum(1).mean() / 2 < 0.08
+    assert snapshot(G) == before
+    assert result.transform(G.subgraph(range(110))) == {}
+
+
+def test_transform_reads_weights_relations_and_matrices_as_the_fit_did():
+    rng = np.random.default_rng(0)
+    G, _ = complete_weighted(lambda same: rng.normal(3 * same), n=36)
+    H, _ = complete_weighted(lambda same: rng.poisson(1 + 3 * same), n=36, directed=False)
+    A = nx.to_numpy_array(H, weight="w")
+    options = {"weight": {"g": "w"}, "family": {"g": "normal", "h": "poisson"}, "seed": 0}
+    result = nx_mmsb.fit({"g": G.subgraph(range(30)), "h": A[:30, :30]}, 3, **options)
+    for grown in ({"g": G, "h": A}, {"h": A}):
+        for p, vector in result.transform(grown).items():
+            assert vector.argmax() == result.membership(p % 3).argmax()
+    with pytest.raises(ValueError, match="was directed"):
+        result.transform({"g": G.to_undirected()})
+
+
+def test_transform_without_evidence(monks):
+    result = nx_mmsb.fit(monks, 3, seed=0)
+    monks.add_node("Hermit")
+    assert_allclose(result.transform(monks)["Hermit"], result.alpha / result.alpha.sum())
+    with pytest.raises(ValueError, match="none of the fitted nodes"):
+        result.transform(nx.path_graph(3, nx.DiGraph))
+
+
+@pytest.mark.parametrize("method", ["sparse", "nested"])
+def test_refitting_a_grown_graph_keeps_the_order_of_the_blocks(method):
+    G = planted(120, within=0.6)
+    first = nx_mmsb.fit(G.subgraph(range(80)), 3, seed=0)
+    order = order_like(truth(G, first.nodes), first.memberships)
+    second = nx_mmsb.fit(G, init=first, method=method, seed=1)
+    assert np.abs(second.memberships[:, order] - truth(G)).sum(1).mean() / 2 < 0.08
+    third = nx_mmsb.fit(G, init=second.memberships[:, ::-1], method=method)
+    assert list(order_like(second.memberships, third.memberships)) == [2, 1, 0]
+
+
+def test_match_labels_from_a_partly_and_multiply_labelled_graph(known):
+    G, result = known
+    true, names = truth(G), np.array(["a", "b", "c"])
+    expected = dict(zip(order_like(true, result.memberships).tolist(), names, strict=True))
+    one = {p: names[true[p].argmax()] for p in range(15)} | {20: None, 21: np.nan}
+    several = {p: list(names[true[p] > 0.2]) for p in range(30)}
+    assert result.match_labels(one) == result.match_labels(several) == expected
+    lopsided = dict.fromkeys(range(100), "common") | {101: "rare"}
+    assert set(result.match_labels(lopsided).values()) == {"common", "rare"}
+    assert set(result.match_labels(lopsided, distinct=False).values()) == {"common"}
+
+
+def test_precision_and_recall_are_as_counted_by_hand(known):
+    G, result = known
+    labels = {p: set(np.flatnonzero(row > 0.3)) for p, row in enumerate(truth(G)[:60])}
+    pairs = [(p, q) for p in labels for q in labels if p != q]
+    related = np.array([bool(labels[p] & labels[q]) for p, q in pairs])
+    precision, recall, thresholds = result.precision_recall(labels)
+    chosen = result.predict(pairs) >= thresholds[700]
+    assert precision[700] == pytest.approx(related[chosen].mean())
+    assert recall[700] == pytest.approx(chosen[related].mean())
+
+    tied = np.array([G.has_edge(*pair) for pair in pairs])
+    (raw_precision,), (raw_recall,), _ = result.precision_recall(labels, "observed")
+    assert (raw_precision, raw_recall) == (related[tied].mean(), tied[related].mean())
+    assert precision[np.searchsorted(recall, raw_recall)] > raw_precision
+
+
+def test_communities_are_a_partition_or_a_cover(known):
+    G, result = known
+    partition = result.communities()
+    assert nx.community.is_partition(G, partition)
+    assert nx.community.modularity(G, partition) > 0.3
+    assert result.communities(1.0) == partition
+    true = truth(G)
+    for column, g in zip(true.T, order_like(true, result.memberships), strict=True):
+        assert len(result.communities(0.25)[g] ^ set(np.flatnonzero(column >= 0.25))) < 10
+
+
+def test_block_graph_and_data_frame(known):
+    G, result = known
+    blocks = result.block_graph()
+    assert_allclose(nx.to_numpy_array(blocks), result.block_probabilities)
+    assert sum(size for _, size in blocks.nodes(data="size")) == pytest.approx(len(G))
+    assert [members for _, members in blocks.nodes(data="members")] == result.communities()
+    frame = result.to_pandas()
+    assert list(frame.index) == list(G)
+    assert_allclose(frame[[0, 1, 2]], result.memberships)
+    assert set(frame.index[frame["block"] == 1]) == result.communities()[1]
+
+
+def test_the_summary_in_text_and_html(monks):
+    result = nx_mmsb.fit(nx.relabel_nodes(monks, {"Elias": "<b>"}), 3, seed=0)
+    assert "3 blocks, 18 nodes, 88 directed ties" in str(result)
+    assert f"{result.block_probabilities[0, 0]:.3f}" in str(result)
+    assert "<table>" in result._repr_html_()
+    assert "&lt;b&gt;" in result._repr_html_()

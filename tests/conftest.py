@@ -1,0 +1,16 @@
+import pytest
+from planted import planted
+
+import nx_mmsb
+
+
+@pytest.fixture
+def monks():
+    return nx_mmsb.datasets.sampson()
+
+
+@pytest.fixture(scope="session")
+def known():
+    """A planted graph and its fit. Tests must not change the graph."""
+    G = planted(alpha=0.1)
+    return G, nx_mmsb.fit(G, 3, seed=0, attach=False, degree_correction=False)

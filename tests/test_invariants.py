@@ -1,0 +1,101 @@
+"""Properties that hold for any small graph and any options."""
+
+import tempfile
+import warnings
+from itertools import permutations
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from planted import assert_on_simplex
+
+import nx_mmsb
+
+VALUES = {
+    "bernoulli": st.sampled_from([1.0, 1.0, 0.5, 1e-300]) | st.floats(1e-6, 1),
+    "poisson": st.sampled_from([1, 2, 7, 10**9]) | st.floats(1e-3, 100),
+    "normal": st.floats(-100, 100).filter(bool),
+}
+
+
+@st.composite
+def problems(draw):
+    n, family = draw(st.integers(2, 9)), draw(st.sampled_from(list(VALUES)))
+    pairs = st.sampled_from(list(permutations(range(n), 2)))
+    graphs = []
+    for _ in range(draw(st.integers(1, 2))):
+        G = nx.empty_graph(n, draw(st.sampled_from([nx.Graph, nx.DiGraph])))
+        edges = draw(st.dictionaries(pairs, VALUES[family], min_size=1, max_size=25))
+        G.add_weighted_edges_from((*pair, value) for pair, value in edges.items())
+        graphs.append(G)
+    free = [pair for pair in permutations(range(n), 2) if not any(G.to_undirected().has_edge(*pair) for G in graphs)]
+    k = draw(st.integers(1, min(n, 4)))
+    method = draw(st.sampled_from(["auto", "auto", "nested", "naive"]))
+    options = {
+        "k": draw(st.sampled_from([k, k, k, "auto"])),
+        "family": family,
+        "method": method,
+        "alpha": draw(st.sampled_from([None, None, 1e-4, 0.3, 50])),
+        "blocks": draw(st.sampled_from(["full", "assortative", "identity", np.eye(k) / 2 + 0.1])),
+        "missing": draw(st.lists(st.sampled_from(free), max_size=4)) if free else [],
+        "prior": draw(st.dictionaries(st.integers(0, n - 1), st.integers(0, k - 1), max_size=2)),
+        "replicates": draw(st.booleans()) and len({G.is_directed() for G in graphs}) == 1,
+        "seed": draw(st.integers(0, 99)),
+    }
+    if family != "normal":
+        options["rho"] = draw(st.sampled_from([None, None, 0, 0.9, "density"]))
+        if method == "auto":
+            options["degree_correction"] = draw(st.sampled_from(["auto", True, False]))
+    return graphs, options | {"weight": "weight", "max_iter": 15, "n_init": 1, "attach": False}
+
+
+def answers(result, relation, pairs):
+    roles = result.edge_roles(*pairs[0], relation)
+    return [result.gamma, result.predict(pairs, relation), *roles, result.log_likelihood]
+
+
+@given(problems())
+@settings(max_examples=150, deadline=None, derandomize=True, database=None)
+def test_invariants(problem):
+    graphs, options = problem
+    with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", nx_mmsb.MMSBWarning)
+        result = nx_mmsb.fit(graphs, **options)
+        assert_on_simplex(result)
+        assert np.isfinite([*result.trace, *result.alpha, result.bic]).all()
+        assert str(result)
+        result.save(Path(folder) / "fit.npz")
+        loaded = nx_mmsb.load(Path(folder) / "fit.npz")
+
+        name = "node {}".format
+        renamed = nx_mmsb.fit(
+            [nx.relabel_nodes(G, name) for G in graphs],
+            **options
+            | {
+                "missing": [tuple(map(name, pair)) for pair in options["missing"]],
+                "prior": {name(node): block for node, block in options["prior"].items()},
+            },
+        )
+        assert (renamed.gamma == result.gamma).all()
+
+        pairs = list(permutations(graphs[0], 2))
+        for j, G in enumerate(graphs):
+            relation = None if options["replicates"] else j
+            B, rho = (result.B, result.rho) if relation is None else (result.B[j], result.rho[j])
+            chances = result.predict(pairs, relation)
+            assert 0 <= rho < 1
+            if options["family"] != "normal":
+                assert ((chances >= 0) & (chances <= 1)).all()
+            if options["family"] == "bernoulli":
+                assert ((B >= 0) & (B <= 1 + 1e-12)).all()
+            if not G.is_directed():
+                assert_allclose(B, B.T)
+                back = result.predict([(q, p) for p, q in pairs], relation)
+                assert_allclose(chances, back, atol=1e-12)
+            for ours, theirs in zip(answers(result, relation, pairs), answers(loaded, relation, pairs), strict=True):
+                assert np.isfinite(ours).all()
+                assert np.array_equal(ours, theirs)
