@@ -30,7 +30,9 @@ def test_the_column_form_survives_export(monks, tmp_path, form):
     result.annotate_edges(monks, "columns")
     getattr(nx, f"write_{form}")(monks, tmp_path / "g")
     back = getattr(nx, f"read_{form}")(tmp_path / "g")
-    assert_allclose([back.nodes["Amand"][f"mmsb_{g}"] for g in range(3)], result.membership("Amand"))
+    assert_allclose(
+        [back.nodes["Amand"][f"mmsb_{g}"] for g in range(3)], result.membership("Amand")
+    )
     assert back["Basil"]["Elias"]["mmsb_target_2"] == result.edge_roles("Basil", "Elias")[1][2]
 
 

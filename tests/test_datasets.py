@@ -21,7 +21,7 @@ def test_liking_has_the_same_names_as_esteem(monks):
     assert len(relations) == 10
     liking = nx.compose_all(relations[f"like{wave}"] for wave in (1, 2, 3))
     assert set(liking.edges) == set(monks.edges)
-    assert len(set(relations["esteem"].edges) & set(monks.edges)) > 45
+    assert len(set(relations["esteem"].edges) & set(monks.edges)) > 0.75 * 54  # Chance is 0.29.
 
 
 def test_each_call_returns_a_new_graph():

@@ -70,7 +70,9 @@ def test_monks_who_share_a_corner_can_be_told_apart(monks):
     numbers = [t for t in ax.texts if t.get_text().isdigit() and type(t) is Text]
     assert sorted(int(t.get_text()) for t in numbers) == list(range(1, 19))
     ax.figure.canvas.draw()
-    assert not any(a.get_window_extent().overlaps(b.get_window_extent()) for a, b in combinations(numbers, 2))
+    assert not any(
+        a.get_window_extent().overlaps(b.get_window_extent()) for a, b in combinations(numbers, 2)
+    )
 
 
 def test_projections_are_stated():
@@ -95,7 +97,9 @@ def test_a_block_has_one_colour_everywhere(known):
     assert_allclose([bar.get_facecolor() for bar in bars], colors)
     assert_allclose(nx_mmsb.draw_blocks(result).images[1].get_array()[0], colors)
     # A label takes the colour of the block that it fills.
-    legend = nx_mmsb.draw_simplex(result, color_by=dict(enumerate(true.argmax(axis=1)))).get_legend()
+    legend = nx_mmsb.draw_simplex(
+        result, color_by=dict(enumerate(true.argmax(axis=1)))
+    ).get_legend()
     shown = [handle.get_color() for handle in legend.legend_handles]
     assert_allclose(shown, colors[order_like(true, result.memberships)])
 
@@ -108,7 +112,9 @@ def test_bars_and_pies_have_the_memberships(known):
     areas = np.zeros(3)
     for path, color in zip(pies.get_paths(), pies.get_facecolors(), strict=True):
         x, y = path.vertices.T
-        areas[np.abs(block_colors(3) - color).sum(axis=1).argmin()] += abs(x[:-1] @ y[1:] - y[:-1] @ x[1:])
+        areas[np.abs(block_colors(3) - color).sum(axis=1).argmin()] += abs(
+            x[:-1] @ y[1:] - y[:-1] @ x[1:]
+        )
     assert_allclose(areas / areas.sum(), result.memberships.mean(axis=0), atol=0.01)
 
 
@@ -118,7 +124,9 @@ def test_the_adjacency_matrix_follows_the_order(known):
         image = nx_mmsb.draw_adjacency(result, order=option).images[0].get_array()
         assert_allclose(image, nx.to_numpy_array(G, order))
     order = result.node_order()
-    expected = nx_mmsb.draw_adjacency(result, probabilities=True).figure.axes[1].images[0].get_array()
+    expected = (
+        nx_mmsb.draw_adjacency(result, probabilities=True).figure.axes[1].images[0].get_array()
+    )
     assert expected[3, 100] == pytest.approx(result.predict([(order[3], order[100])])[0])
 
 
@@ -133,7 +141,9 @@ def test_a_large_matrix_is_binned():
 def test_pictures_take_a_relation_and_show_what_is_unobserved():
     relations = nx_mmsb.datasets.sampson_relations()
     result = nx_mmsb.fit(relations, 3, seed=0, missing={"blame": [("Peter", "Mark")]})
-    image = nx_mmsb.draw_adjacency(result, relation="blame", order=result.nodes).images[0].get_array()
+    image = (
+        nx_mmsb.draw_adjacency(result, relation="blame", order=result.nodes).images[0].get_array()
+    )
     assert image.mask[3, 6]
     assert image.mask.sum() == 1
     shown = nx_mmsb.draw_blocks(result, relation="esteem").images[0].get_array()

@@ -31,7 +31,11 @@ def problems(draw):
         edges = draw(st.dictionaries(pairs, VALUES[family], min_size=1, max_size=25))
         G.add_weighted_edges_from((*pair, value) for pair, value in edges.items())
         graphs.append(G)
-    free = [pair for pair in permutations(range(n), 2) if not any(G.to_undirected().has_edge(*pair) for G in graphs)]
+    free = [
+        pair
+        for pair in permutations(range(n), 2)
+        if not any(G.to_undirected().has_edge(*pair) for G in graphs)
+    ]
     k = draw(st.integers(1, min(n, 4)))
     method = draw(st.sampled_from(["auto", "auto", "nested", "naive"]))
     options = {
@@ -96,6 +100,8 @@ def test_invariants(problem):
                 assert_allclose(B, B.T)
                 back = result.predict([(q, p) for p, q in pairs], relation)
                 assert_allclose(chances, back, atol=1e-12)
-            for ours, theirs in zip(answers(result, relation, pairs), answers(loaded, relation, pairs), strict=True):
+            for ours, theirs in zip(
+                answers(result, relation, pairs), answers(loaded, relation, pairs), strict=True
+            ):
                 assert np.isfinite(ours).all()
                 assert np.array_equal(ours, theirs)

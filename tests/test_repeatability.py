@@ -49,7 +49,7 @@ def test_new_processes_agree_whatever_their_hash_seed_and_threads():
     assert first == python(VIEW, PYTHONHASHSEED="2", OPENBLAS_NUM_THREADS="2")
 
 
-@pytest.mark.parametrize(("method", "n", "k"), [("sparse", 1500, 12), ("nested", 200, 6)])
+@pytest.mark.parametrize(("method", "n", "k"), [("sparse", 2000, 16), ("nested", 230, 6)])
 def test_the_thread_count_changes_nothing(method, n, k, monkeypatch):
     G, chunks, real_map = planted(n, k), [], Runtime.map
     options = {"seed": 0, "method": method, "n_init": 1, "tol": 0.01}
@@ -57,6 +57,15 @@ def test_the_thread_count_changes_nothing(method, n, k, monkeypatch):
     monkeypatch.setattr(Runtime, "map", lambda *a: chunks.append(len(a[2])) or real_map(*a))
     assert (nx_mmsb.fit(G, k, n_jobs=3, **options).gamma == alone.gamma).all()
     assert max(chunks) > 2  # Or else there was nothing for the threads to share.
+
+
+@pytest.mark.parametrize("k", [4, 8, 9, 16, 33])
+def test_where_arrays_lie_in_memory_changes_nothing(k):
+    G, clutter, found = planted(70, 4), [], set()
+    for size in range(1, 400, 37):
+        clutter += [np.empty(size + i, np.uint8) for i in range(50)][::3]
+        found.add(nx_mmsb.fit(G, k, seed=0, n_init=1).gamma.tobytes())
+    assert len(found) == 1
 
 
 @pytest.mark.parametrize(
@@ -79,6 +88,18 @@ def test_global_state_is_left_alone():
         nx_mmsb.draw_network(result)
         assert state() == before
         assert dict(matplotlib.rcParams) == settings
+
+
+def test_blas_has_one_thread_inside_jobs_and_its_own_afterwards(monkeypatch):
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    inside = set()
+    monkeypatch.setattr(Runtime, "swept", lambda self: inside or inside.update(blas_threads()))
+    with threadpool_limits(2), ThreadPoolExecutor(1) as pool:
+        pool.submit(gamma).result()
+        assert inside <= {1}
+        assert blas_threads() <= {2}
 
 
 def test_fits_in_several_threads_at_once():

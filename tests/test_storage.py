@@ -74,8 +74,12 @@ def test_an_unreadable_file_is_named(known, path, damage):
         np.savez(path, header=np.frombuffer(header, np.uint8))
     else:
         flipped = whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]
-        path.write_bytes({"empty": b"", "cut": whole[:-200], "flipped": flipped, "text": b"a,b"}[damage])
-    with pytest.raises(ValueError, match=rf"fit\.npz.*{'Upgrade' if damage == 'newer' else 'damaged'}"):
+        path.write_bytes(
+            {"empty": b"", "cut": whole[:-200], "flipped": flipped, "text": b"a,b"}[damage]
+        )
+    with pytest.raises(
+        ValueError, match=rf"fit\.npz.*{'Upgrade' if damage == 'newer' else 'damaged'}"
+    ):
         nx_mmsb.load(path)
 
 
@@ -97,10 +101,15 @@ def test_the_path_is_used_as_given(tmp_path):
 @pytest.mark.parametrize("name", ["version1_sparse", "version1_nested"])
 def test_version_1_files_still_open(name):
     """Never regenerate these files: they stand for what users have saved."""
-    result, saved = nx_mmsb.load(DATA / f"{name}.npz"), json.loads((DATA / f"{name}.json").read_text())
+    result, saved = (
+        nx_mmsb.load(DATA / f"{name}.npz"),
+        json.loads((DATA / f"{name}.json").read_text()),
+    )
     assert repr(result.nodes) == saved["nodes"]
     assert_allclose(result.memberships, saved["memberships"])
     assert result.log_likelihood == pytest.approx(saved["log_likelihood"])
     assert_allclose(result.predict([result.nodes[:2]], saved["relation"]), saved["predict"])
     assert_allclose([shift for _, shift in result.prior_shifts()], saved["prior_shifts"])
-    assert (result.selection and list(result.selection.scores.values())) == pytest.approx(saved["scores"])
+    assert (result.selection and list(result.selection.scores.values())) == pytest.approx(
+        saved["scores"]
+    )

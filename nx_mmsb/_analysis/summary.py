@@ -74,12 +74,12 @@ def _tables(fitted: Fitted) -> Iterator[Table]:
     yield Table(f"{caption} (a node is counted where its membership is largest)", rows, 3)
 
     kinds = {quantity(family) for family in estimate.families}
-    quantity = kinds.pop() if len(kinds) == 1 else "Mean value"
+    what = kinds.pop() if len(kinds) == 1 else "Mean value"
     if whole:
         rows = [[str(g), *map(_figure, row)] for g, row in enumerate(estimate.rates[0])]
         directed = fitted.data.network.relations[0].directed
         where = "from the row's block to the column's" if directed else "between blocks"
-        yield Table(f"{quantity} {where}", [["", *map(str, range(k))], *rows])
+        yield Table(f"{what} {where}", [["", *map(str, range(k))], *rows])
         return
     rows = [["relation", "ties", "within blocks", "between blocks"]]
     pairs, within = np.outer(m.sum(axis=0), m.sum(axis=0)), np.eye(k, dtype=bool)
@@ -91,7 +91,7 @@ def _tables(fitted: Fitted) -> Iterator[Table]:
             for part in (within, ~within)
         ]
         rows.append(["all" if name is None else _short(name), f"{len(relation.values):,}", *means])
-    yield Table(f"{quantity}, on average", rows, 0)
+    yield Table(f"{what}, on average", rows, 0)
 
 
 def _notes(fitted: Fitted) -> Iterator[str]:

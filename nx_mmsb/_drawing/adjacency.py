@@ -78,8 +78,12 @@ def draw_adjacency(
     images = {"Observed": observed}
     if both:
         sizes = np.bincount(cell)[:, None]
-        expected = model.bounded((pool @ model.senders / sizes) @ (pool @ model.receivers / sizes).T)
-        images["Expected by the model"] = np.where((pairs == 0) & np.eye(cells, dtype=bool), 0, expected)
+        expected = model.bounded(
+            (pool @ model.senders / sizes) @ (pool @ model.receivers / sizes).T
+        )
+        images["Expected by the model"] = np.where(
+            (pairs == 0) & np.eye(cells, dtype=bool), 0, expected
+        )
     # A few crowded cells should not wash out the rest of a large matrix.
     busy = np.abs(observed[np.nan_to_num(observed) != 0])
     look = matrices.shading(observed, np.quantile(busy, 0.99) if cells < n and busy.size else None)
@@ -90,7 +94,12 @@ def draw_adjacency(
     left = top if groups is None else groups.colors[groups.of_node[rows]]
     step = -(-n // 2000)
     for panel, (title, image) in zip(panels, images.items(), strict=True):
-        shown = panel.imshow(image, extent=(0, n, n, 0), interpolation="nearest" if n <= 150 else "antialiased", **look)
+        shown = panel.imshow(
+            image,
+            extent=(0, n, n, 0),
+            interpolation="nearest" if n <= 150 else "antialiased",
+            **look,
+        )
         matrices.add_strips(panel, top[::step], left[::step])
         _mark(panel, blocks, names, [fitted.data.nodes[row] for row in rows[: style.NAMED_NODES]])
         if both:
@@ -101,7 +110,11 @@ def draw_adjacency(
         label = quantity(model.family) if both else "Average value" if cells < n else "Value"
         style.colorbar(panels[-1], shown, label)
     if groups is not None and groups.scale is None:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.05 * both), "ncols": min(4, len(groups.names))}
+        place = {
+            "loc": "upper center",
+            "bbox_to_anchor": (0.5, -0.05 * both),
+            "ncols": min(4, len(groups.names)),
+        }
         style.legend(panels[0], style.patches(groups.colors), groups.names, **place)
     return panels[0]
 
@@ -136,7 +149,9 @@ def _mark(ax: Axes, blocks: Array, names: list[str], nodes: list[Node]) -> None:
     widths = np.diff(starts, append=n)
     wide = widths > n / 45
     centres, labels = (starts + widths / 2)[wide], [names[g] for g in blocks[starts[wide]]]
-    cramped = any(len(x) > max(2, 60 * width / n) for x, width in zip(labels, widths[wide], strict=True))
+    cramped = any(
+        len(x) > max(2, 60 * width / n) for x, width in zip(labels, widths[wide], strict=True)
+    )
     size = 9 if len(starts) <= 8 else 7
     style.name_ticks(ax, "x", centres, labels, fontsize=size, rotation=90 * cramped)
     if n <= style.NAMED_NODES:

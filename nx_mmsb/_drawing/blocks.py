@@ -54,7 +54,13 @@ def draw_blocks(
     if k <= FIGURES:
         light = image.to_rgba(model.rates)[..., :3].mean(axis=2) > 0.5
         for (g, h), rate in np.ndenumerate(model.rates):
-            text = f"{rate:.3f}" if 0.001 <= abs(rate) < 10 else f"{rate:.0e}" if 0 < abs(rate) < 1 else f"{rate:,.0f}"
+            text = (
+                f"{rate:.3f}"
+                if 0.001 <= abs(rate) < 10
+                else f"{rate:.0e}"
+                if 0 < abs(rate) < 1
+                else f"{rate:,.0f}"
+            )
             color = style.INK if light[g, h] else "white"
             ax.text(h, g, text, ha="center", va="center", color=color, fontsize=min(11, 70 / k))
     style.colorbar(ax, image, quantity(model.family))

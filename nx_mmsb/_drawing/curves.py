@@ -96,7 +96,12 @@ def draw_precision_recall(
     looks: dict[Any, dict[str, Any]] = {
         "pi": {"label": "Estimated from π", "color": BLUE},
         "phi": {"label": "Estimated from φ", "color": ORANGE, "linestyle": "--"},
-        "observed": {"label": "Observed ties", "color": style.INK, "marker": "D", "markevery": [-1]},
+        "observed": {
+            "label": "Observed ties",
+            "color": style.INK,
+            "marker": "D",
+            "markevery": [-1],
+        },
     }
     curves = {using: result.precision_recall(labels, using, relation)[:2] for using in looks}
     ax = _line_axes(ax)

@@ -27,7 +27,13 @@ def add_strips(ax: Axes, top: Array, left: Array) -> None:
     outer, inner = start - 1.4 * width, start - 0.4 * width
     ax.imshow(top[None], extent=(start, stop, inner, outer), interpolation="nearest")
     ax.imshow(left[:, None], extent=(outer, inner, stop, start), interpolation="nearest")
-    ax.plot([start, stop, stop, start, start], [start, start, stop, stop, start], "k", lw=0.6, clip_on=False)
+    ax.plot(
+        [start, stop, stop, start, start],
+        [start, start, stop, stop, start],
+        "k",
+        lw=0.6,
+        clip_on=False,
+    )
     ax.set(xlim=(outer, stop), ylim=(stop, outer))
     ax.spines[:].set_visible(False)
     ax.xaxis.tick_top()

@@ -67,7 +67,9 @@ def draw_memberships(
             if share > 0.015:
                 turn = 90 * (len(name) > max(2, 90 * share))
                 where = ((start + stop) / 2, 1.015)
-                ax.text(*where, name, ha="center", va="bottom", rotation=turn, fontsize=9, **style.PLAIN)
+                ax.text(
+                    *where, name, ha="center", va="bottom", rotation=turn, fontsize=9, **style.PLAIN
+                )
     if n <= style.NAMED_NODES:
         nodes = [fitted.data.nodes[row] for row in rows]
         style.name_ticks(ax, "x", np.arange(n) + 0.5, nodes, rotation=90, fontsize=9)

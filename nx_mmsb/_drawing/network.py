@@ -77,8 +77,15 @@ def draw_network(
     if ties.directed and ends.shape[1] <= MOST_ARROWS:
         start, way = points[ends[0]], points[ends[1]] - points[ends[0]]
         way *= np.maximum(1 - 1.2 * radius / np.linalg.norm(way, axis=1).clip(1e-12), 0)[:, None]
-        arrow: dict[str, Any] = {"width": 0.0013, "headwidth": 7, "headlength": 9, "headaxislength": 8}
-        ax.quiver(*start.T, *way.T, angles="xy", scale_units="xy", scale=1, color="#999999", **arrow)
+        arrow: dict[str, Any] = {
+            "width": 0.0013,
+            "headwidth": 7,
+            "headlength": 9,
+            "headaxislength": 8,
+        }
+        ax.quiver(
+            *start.T, *way.T, angles="xy", scale_units="xy", scale=1, color="#999999", **arrow
+        )
     else:
         alpha = float(np.clip(6 / np.sqrt(ends.shape[1]), 0.02, 0.6))
         lines = LineCollection(list(points[ends.T]), colors="#555555", linewidths=0.5, alpha=alpha)
@@ -87,18 +94,31 @@ def draw_network(
     handles, texts = style.patches(style.block_colors(fitted.k)), names
     if groups is not None:
         rings = _wedges(points, np.zeros(n), np.ones(n), 1.3 * radius)
-        ax.add_collection(PolyCollection(list(rings), facecolors=groups.colors[groups.of_node], zorder=2))
+        ax.add_collection(
+            PolyCollection(list(rings), facecolors=groups.colors[groups.of_node], zorder=2)
+        )
     _add_pies(ax, fitted, points, radius)
     if groups is not None and groups.scale is None:
         for color in groups.colors:
-            handles += ax.plot([], [], "o", markerfacecolor="none", markeredgewidth=2, color=tuple(color))
+            handles += ax.plot(
+                [], [], "o", markerfacecolor="none", markeredgewidth=2, color=tuple(color)
+            )
         style.legend(ax, handles, texts + groups.names)
     else:
         style.block_legend(ax, names)
     if named:
         halo = [withStroke(linewidth=2.5, foreground="white")]
         for node, (x, y) in zip(nodes, points, strict=True):
-            ax.text(x, y - 1.35 * radius, str(node), ha="center", va="top", fontsize=8, path_effects=halo, **style.PLAIN)
+            ax.text(
+                x,
+                y - 1.35 * radius,
+                str(node),
+                ha="center",
+                va="top",
+                fontsize=8,
+                path_effects=halo,
+                **style.PLAIN,
+            )
     low, high = points.min(axis=0) - 2.8 * radius, points.max(axis=0) + 2.8 * radius
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
@@ -115,7 +135,9 @@ def _add_pies(ax: Axes, fitted: Fitted, points: Array, radius: float) -> None:
     wedges = _wedges(points[p], stops[p, g] - shares[p, g], stops[p, g], radius)
     rims = _wedges(points, np.zeros(len(m)), np.ones(len(m)), 1.1 * radius)
     ax.add_collection(PolyCollection(list(rims), facecolors="white", zorder=2))
-    ax.add_collection(PolyCollection(list(wedges), facecolors=style.block_colors(fitted.k)[g], zorder=3))
+    ax.add_collection(
+        PolyCollection(list(wedges), facecolors=style.block_colors(fitted.k)[g], zorder=3)
+    )
 
 
 def _wedges(centres: Array, starts: Array, stops: Array, radius: float) -> Array:
@@ -157,7 +179,9 @@ def _spread(points: Array, gap: float) -> Array:
 def _given_positions(pos: Mapping[Any, Any], fitted: Fitted) -> Array:
     lacking = [node for node in fitted.data.nodes if node not in pos]
     if lacking:
-        raise ValueError(f"pos has no position for {checks.listing(lacking, 3)}. Give every node one.")
+        raise ValueError(
+            f"pos has no position for {checks.listing(lacking, 3)}. Give every node one."
+        )
     points = checks.array("pos", [pos[node] for node in fitted.data.nodes], "(-inf, inf)")
     if points.shape[1:] != (2,):
         raise ValueError(f"pos must give each node an (x, y); received shape {points.shape[1:]}.")

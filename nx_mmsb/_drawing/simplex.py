@@ -56,7 +56,9 @@ def draw_simplex(
     Axes
     """
     fitted = style.fitted_of(result)
-    names = style.names_of_blocks(block_names, fitted.k, "Block {}" if fitted.k <= 12 or blocks else "{}")
+    names = style.names_of_blocks(
+        block_names, fitted.k, "Block {}" if fitted.k <= 12 or blocks else "{}"
+    )
     shown = list(range(fitted.k)) if blocks is None else _chosen(blocks, fitted.k)
     groups = (
         coloring.by_block(fitted, names)
@@ -112,8 +114,12 @@ def draw_simplices(
     fits = {title: style.fitted_of(result) for title, result in results.items()}
     first = next(iter(fits.values()))
     if any(fit.k != first.k for fit in fits.values()):
-        raise ValueError(f"The fits have k = {[fit.k for fit in fits.values()]}. Use one k for all.")
-    rows = {t: checks.rows_of(f"The fit {t!r}", f.data.nodes, first.data.index) for t, f in fits.items()}
+        raise ValueError(
+            f"The fits have k = {[fit.k for fit in fits.values()]}. Use one k for all."
+        )
+    rows = {
+        t: checks.rows_of(f"The fit {t!r}", f.data.nodes, first.data.index) for t, f in fits.items()
+    }
     names, n = style.names_of_blocks(block_names, first.k), len(first.data.nodes)
     groups = (
         coloring.by_block(first, names)
@@ -172,7 +178,9 @@ class _Panel:
         markers = np.array([_marker(self.groups, group) for group in of_node])
         for marker in np.unique(markers):
             own = markers == marker
-            ax.scatter(*points[own].T, color=self.groups.colors[of_node[own]], marker=marker, **look)
+            ax.scatter(
+                *points[own].T, color=self.groups.colors[of_node[own]], marker=marker, **look
+            )
         blocked = self._name_corners(ax, corners, room, 2.6 * room if tags is not None else 0.05)
         if tags is not None:
             callouts.tag_points(ax, points, tags, room, blocked, corners)
@@ -215,7 +223,9 @@ def _frame(ax: Axes, k: int) -> Array:
     if k == 2:
         for share in (0.25, 0.5, 0.75):
             ax.plot([share, share], [0, -0.012], color="#555555", linewidth=0.9)
-            ax.text(share, -0.022, f"{share:.0%}", ha="center", va="top", fontsize=8, color="#555555")
+            ax.text(
+                share, -0.022, f"{share:.0%}", ha="center", va="top", fontsize=8, color="#555555"
+            )
     return corners
 
 
@@ -247,7 +257,9 @@ def _chosen(blocks: Sequence[int], k: int) -> list[int]:
 def _projection(shown: list[int], k: int) -> str:
     notes = []
     if len(shown) < k:
-        notes.append(f"{len(shown)} of {k} blocks, rescaled to sum to 1; only nodes at least half in them.")
+        notes.append(
+            f"{len(shown)} of {k} blocks, rescaled to sum to 1; only nodes at least half in them."
+        )
     if len(shown) > 3:
         notes.append(
             "Projection: a node is the average of the corners, weighted by its membership,\n"
@@ -261,11 +273,15 @@ def _projection(shown: list[int], k: int) -> str:
 def _explain(ax: Axes, groups: Groups | None, note: str, color_by: Any) -> None:
     """The note and the legend, under the picture."""
     if note:
-        ax.text(0.5, 0, note, transform=ax.transAxes, ha="center", va="top", fontsize=8, color="#555555")
+        ax.text(
+            0.5, 0, note, transform=ax.transAxes, ha="center", va="top", fontsize=8, color="#555555"
+        )
     if groups is None:
         return
     if groups.scale is not None:
-        bar = ax.figure.colorbar(groups.scale, cax=ax.inset_axes((-0.02, 0.4, 0.025, 0.5)), location="left")
+        bar = ax.figure.colorbar(
+            groups.scale, cax=ax.inset_axes((-0.02, 0.4, 0.025, 0.5)), location="left"
+        )
         bar.set_label("" if isinstance(color_by, Mapping) else str(color_by), **style.PLAIN)
         return
     handles = [
@@ -277,4 +293,6 @@ def _explain(ax: Axes, groups: Groups | None, note: str, color_by: Any) -> None:
         columns = len(handles)
     below = 0.5 + 1.1 * len(note.splitlines())
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": below}
-    style.legend(ax, handles, groups.names, ncols=columns, handletextpad=0.1, columnspacing=1, **place)
+    style.legend(
+        ax, handles, groups.names, ncols=columns, handletextpad=0.1, columnspacing=1, **place
+    )

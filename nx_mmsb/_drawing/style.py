@@ -19,8 +19,7 @@ from nx_mmsb._types import Array
 
 #: Okabe and Ito's colour-blind-safe set, then colours from Paul Tol's schemes.
 PALETTE = to_rgba_array(
-    "#0072B2 #E69F00 #009E73 #CC79A7 #56B4E9 #D55E00 #F0E442 #332288 #999933 #882255 "
-    "#99DDFF #117733 #FFAABB #555555 #44BB99 #AA4499 #BBCC33 #663333 #EEDD88 #AAAAAA".split()
+    ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#332288", "#999933", "#882255", "#99DDFF", "#117733", "#FFAABB", "#555555", "#44BB99", "#AA4499", "#BBCC33", "#663333", "#EEDD88", "#AAAAAA"]
 )
 INK, FAINT = "#222222", "#BBBBBB"
 #: Keeps a "$" in a name from starting a formula.
@@ -59,11 +58,15 @@ def names_of_blocks(names: BlockNames, k: int, default: str = "Block {}") -> lis
             checks.integer("A key of block_names", block, 0, k - 1)
         return [str((names or {}).get(g, default.format(g))) for g in range(k)]
     if isinstance(names, str) or len(names) != k:
-        raise ValueError(f"block_names must have {k} names, one for each block; received {names!r}.")
+        raise ValueError(
+            f"block_names must have {k} names, one for each block; received {names!r}."
+        )
     return [str(name) for name in names]
 
 
-def name_ticks(ax: Axes, axis: str, places: Iterable[float], names: Sequence[Any], **text: Any) -> None:
+def name_ticks(
+    ax: Axes, axis: str, places: Iterable[float], names: Sequence[Any], **text: Any
+) -> None:
     labels = [str(name) for name in names]
     getattr(ax, f"set_{axis}ticks")(list(places), labels, **PLAIN, **text)
 

@@ -36,7 +36,10 @@ def _most_alike_order(B: Array, found: Array, rng: np.random.Generator) -> Array
     if k <= 6:
         orders = np.array(list(permutations(range(k))))
     else:
-        options = {"maximize": True, "P0": "randomized", "rng": rng}
-        tries = range(max(2, 400 // k))
-        orders = np.array([quadratic_assignment(B, found, options=options).col_ind for _ in tries])
+        method, options = ("2opt", {}) if k <= 16 else ("faq", {"P0": "randomized"})
+        runs = (
+            quadratic_assignment(B, found, method, {"maximize": True, "rng": rng, **options})
+            for _ in range(max(2, 200 // k))
+        )
+        orders = np.array([run.col_ind for run in runs])
     return max(orders, key=lambda order: (B * found[np.ix_(order, order)]).sum())

@@ -35,7 +35,7 @@ def run_engine(network: Network, run: Run, threads: Runtime) -> Estimate:
 def best_estimates(
     network: Network, models: Sequence[Settings], entropy: int, workers: Workers
 ) -> list[Estimate]:
-    """For each model, the restart that ends with the highest objective."""
+    """For each model, the restart of the highest merit."""
     runs = [
         Run(settings, entropy, restart)
         for settings in models
@@ -44,7 +44,7 @@ def best_estimates(
     seconds = max(costs.seconds(network, settings) for settings in models)
     outcomes = list(zip(runs, workers.run(run_engine, network, runs, seconds), strict=True))
     return [
-        max((e for run, e in outcomes if run.settings is settings), key=lambda e: e.trace[-1])
+        max((e for run, e in outcomes if run.settings is settings), key=lambda e: e.merit)
         for settings in models
     ]
 

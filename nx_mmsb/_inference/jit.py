@@ -12,11 +12,15 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 #: How many ties ahead a loop asks for the row that it will need.
 AHEAD = 12
+#: LLVM picks a loop's vector or scalar form at run time, by where its arrays lie in memory.
+#: For results to repeat, the two must round alike. So approximate division stays off, and a
+#: loop that writes to an array must not also sum into a variable.
+FAST = {"reassoc", "contract", "nnan", "ninf", "nsz"}
 
 
 def kernel(function: Kernel) -> Kernel:
     """Compile on first use, release the GIL, and cache on disk if any place is writable."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "fastmath": FAST, "error_model": "numpy"}
     try:
         compiled: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:

@@ -35,13 +35,13 @@ def _nearest(points: Array, centres: Array, threads: Runtime) -> Array:
 
 def _seed(points: Array, k: int, rng: np.random.Generator) -> Array:
     """Draw a few far-off points for each centre, and keep the one that covers the most."""
-    norms = (points**2).sum(axis=1)
+    norms, columns = (points**2).sum(axis=1), np.ascontiguousarray(-2 * points.T)
     distances = np.full(len(points), 4 * norms.max() + 1e-20)
     chosen = []
     for draws in rng.random((k, 3 + int(np.log(k)))):
         mass = np.cumsum(distances, dtype=float)
         trials = np.searchsorted(mass, draws * mass[-1])
-        after = np.clip(norms + norms[trials, None] - 2 * points[trials] @ points.T, 0, distances)
+        after = np.clip(norms + norms[trials, None] + points[trials] @ columns, 0, distances)
         best = after.sum(axis=1).argmin()
         chosen.append(trials[best])
         distances = after[best]

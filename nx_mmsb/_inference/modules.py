@@ -33,9 +33,7 @@ def modules(A: sparse.csr_array, k: int) -> Array | None:
 
 
 @kernel
-def move_nodes(
-    indptr: Array, indices: Array, data: Array, volumes: Array, parts: Array
-) -> None:
+def move_nodes(indptr: Array, indices: Array, data: Array, volumes: Array, parts: Array) -> None:
     """Move each node to the neighbouring part that raises modularity most, until few move."""
     n, total = len(parts), 0.0
     sizes, links, seen = np.empty(n), np.zeros(n), np.empty(n, np.int32)

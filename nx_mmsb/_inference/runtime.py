@@ -104,25 +104,40 @@ class _OneBlasThread:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._jobs = 0
-        self._limit: Any = None
+        self._original: list[int] = []
 
     def __enter__(self) -> None:
         with self._lock:
             if self._jobs == 0:
-                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+                self._original = [library.num_threads for library in _blas_libraries()]
+                _set_blas_threads([1] * len(self._original))
             self._jobs += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._jobs -= 1
             if self._jobs == 0:
-                self._limit.restore_original_limits()
+                _set_blas_threads(self._original)
 
     def renew_lock(self) -> None:
         self._lock = threading.Lock()
 
 
-_thread_pools = cache(ThreadpoolController)
+@cache
+def _blas_libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_blas_threads(counts: Sequence[int]) -> None:
+    # From 3.8, threadpoolctl obeys only the thread that last set a limit, until that thread
+    # lets go. The first job to start and the last to end may be on any two threads.
+    for library, count in zip(_blas_libraries(), counts, strict=True):
+        let_go = getattr(library, "clear_controlling_thread", lambda force: None)
+        let_go(force=True)
+        library.set_num_threads(count)
+        let_go(force=True)
+
+
 _one_blas_thread = _OneBlasThread()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_one_blas_thread.renew_lock)

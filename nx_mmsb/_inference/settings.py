@@ -81,6 +81,7 @@ class Estimate:
     propensities: Array | None  # (relations, 2, n): θ_out and θ_in; None in the plain model.
     trace: Array
     converged: bool
+    merit: float = 0.0  # Ranks the runs of one model against each other.
 
     @cached_property
     def memberships(self) -> Array:

@@ -30,8 +30,11 @@ def spectral_start(
     points = _leading_subspace(operator, n, min(k, MOST_DIMENSIONS), rng)
     if kind != "levels":
         points /= np.linalg.norm(points, axis=1, keepdims=True) + np.float32(1e-20)
-    labels = kmeans(points, k, threads, rng)
-    return soften(np.eye(k, dtype=np.float32)[labels])
+    return clustered(points, k, threads, rng)
+
+
+def clustered(points: Array, k: int, threads: Runtime, rng: np.random.Generator) -> Array:
+    return soften(np.eye(k, dtype=np.float32)[kmeans(points, k, threads, rng)])
 
 
 def soften(memberships: Array, share: float = 0.3) -> Array:

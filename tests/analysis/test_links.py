@@ -43,7 +43,9 @@ def test_pairs_and_relations_are_checked(known):
 @pytest.mark.parametrize("kind", ["bernoulli", "poisson", "poisson mixture"])
 def test_log_likelihood_sums_over_the_observed_pairs(kind, directed):
     G = planted(30, directed=directed)
-    nx.set_edge_attributes(G, {edge: 1 + (kind != "bernoulli") * (edge[0] % 3) for edge in G.edges}, "w")
+    nx.set_edge_attributes(
+        G, {edge: 1 + (kind != "bernoulli") * (edge[0] % 3) for edge in G.edges}, "w"
+    )
     hidden, method = every_pair(G)[::7], "nested" if "mixture" in kind else "sparse"
     options = {"weight": "w", "family": kind.split()[0], "degree_correction": False}
     result = nx_mmsb.fit(G, 3, missing=hidden, method=method, seed=0, **options)

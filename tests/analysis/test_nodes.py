@@ -46,7 +46,9 @@ def test_transform_places_new_nodes(options, directed):
     found = result.transform(G)
     assert list(found) == list(range(110, 140))
     order = order_like(truth(G, result.nodes), result.memberships)
-    assert np.abs(np.array(list(found.values()))[:, order] - truth(G, found)).sum(1).mean() / 2 < 0.08
+    assert (
+        np.abs(np.array(list(found.values()))[:, order] - truth(G, found)).sum(1).mean() / 2 < 0.08
+    )
     assert snapshot(G) == before
     assert result.transform(G.subgraph(range(110))) == {}
 

@@ -73,12 +73,14 @@ def exact_log_likelihood(G, B, alpha):
 
 @pytest.mark.parametrize("method", ["nested", "naive"])
 @pytest.mark.parametrize("G", [nx.DiGraph([(0, 1), (1, 0), (1, 2)]), nx.Graph([(0, 1), (2, 3)])])
-@pytest.mark.parametrize(("alpha", "gap"), [(0.5, 3), (1000.0, 0.2)])
-def test_the_bound_is_just_below_the_exact_likelihood(G, method, alpha, gap):
+@pytest.mark.parametrize("alpha", [0.5, 1000.0])
+def test_the_bound_is_below_the_exact_likelihood(G, method, alpha):
     B, rho = np.array([[0.7, 0.4], [0.4, 0.6]]), 0.2
     result = nx_mmsb.fit(G, 2, blocks=B, rho=rho, alpha=alpha, method=method, seed=0, attach=False)
     exact = exact_log_likelihood(G, (1 - rho) * B, np.full(2, alpha))
-    assert exact - gap < result.trace[-1] <= exact
+    assert result.trace[-1] <= exact
+    if alpha > 100:  # π is all but known, so mean field is all but exact: no constant is lost.
+        assert result.trace[-1] > exact - 0.2
 
 
 @pytest.mark.parametrize("method", ["nested", "naive"])

@@ -6,7 +6,16 @@ import networkx as nx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from planted import Exponential, assortative, complete_weighted, error, order_like, placed, planted, truth
+from planted import (
+    Exponential,
+    assortative,
+    complete_weighted,
+    error,
+    order_like,
+    placed,
+    planted,
+    truth,
+)
 
 import nx_mmsb
 
@@ -89,8 +98,18 @@ def test_replicates_share_one_b_and_sharpen_the_fit(method):
 @pytest.mark.parametrize(
     ("family", "method", "draw", "means"),
     [
-        ("bernoulli", "sparse", lambda rng, same: rng.beta(*((6, 4) if same else (3, 7))), (0.6, 0.3)),
-        ("bernoulli", "nested", lambda rng, same: rng.beta(*((7, 3) if same else (2, 8))), (0.7, 0.2)),
+        (
+            "bernoulli",
+            "sparse",
+            lambda rng, same: rng.beta(*((6, 4) if same else (3, 7))),
+            (0.6, 0.3),
+        ),
+        (
+            "bernoulli",
+            "nested",
+            lambda rng, same: rng.beta(*((7, 3) if same else (2, 8))),
+            (0.7, 0.2),
+        ),
         ("poisson", "sparse", lambda rng, same: rng.poisson(8 if same else 4), (8, 4)),
         ("poisson", "nested", lambda rng, same: rng.poisson(8 if same else 4), (8, 4)),
         ("normal", "nested", lambda rng, same: rng.normal(-1 if same else 1), (-1, 1)),

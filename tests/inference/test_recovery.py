@@ -101,7 +101,9 @@ def test_the_engines_agree():
     sparse, nested = (nx_mmsb.fit(G, 3, method=m, seed=0) for m in ("sparse", "nested"))
     order = order_like(sparse.memberships, nested.memberships)
     assert np.abs(nested.memberships[:, order] - sparse.memberships).mean() < 0.02
-    assert_allclose(nested.block_probabilities[np.ix_(order, order)], sparse.block_probabilities, atol=0.05)
+    assert_allclose(
+        nested.block_probabilities[np.ix_(order, order)], sparse.block_probabilities, atol=0.05
+    )
 
 
 def test_the_karate_club_splits_by_club_only_with_degree_correction():

@@ -61,7 +61,8 @@ def test_auto_finds_one_block_in_a_random_graph(n, p, directed):
 @pytest.mark.parametrize("family", ["poisson", "normal"])
 def test_both_criteria_take_relations_and_weights(criterion, family):
     rng = np.random.default_rng(0)
-    graphs = [complete_weighted(lambda same: rng.poisson(2 + 4 * same), 24)[0] for _ in range(2)]
+    draw = getattr(rng, family)
+    graphs = [complete_weighted(lambda same: draw(2 + 4 * same), 24)[0] for _ in range(2)]
     options = {"weight": "w", "family": family, "criterion": criterion, "seed": 0}
     assert nx_mmsb.select_k(graphs, [1, 2, 3, 5], **options).k == 3
 

@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, sparse
+from scipy import optimize, sparse, stats
 
 from nx_mmsb._inference.modules import modules
 from nx_mmsb._inference.runtime import Runtime
@@ -127,23 +127,24 @@ def test_collapsed_sweep(case):
 
 
 def test_the_cavity_is_nearer_the_exact_posterior_than_cvb0():
-    """One node, whose ties' likelihoods are given, integrated exactly on a grid."""
-    alpha, odds = 0.1, np.array([3.0, 2.0, 2.5, 0.01, 0.01, 0.02, 0.01, 0.01, 0.01, 0.01])
-    from scipy.stats import beta
+    """Nodes with two blocks, whose ties' likelihoods are given, integrated exactly on a grid."""
+    alpha, rng, errors = 0.1, np.random.default_rng(0), []
+    x = stats.beta.ppf((np.arange(20_000) + 0.5) / 20_000, alpha, alpha)[:, None]
+    for _ in range(30):
+        odds = rng.lognormal(-1, 1.5, 15)
+        like = x * odds + 1 - x
+        weight = like.prod(axis=1) / like.prod(axis=1).sum()
+        phi = weight @ (x * odds / like)
+        others = weight[:, None] / like
+        exact = x[:, 0] @ others / others.sum(axis=0)
 
-    x = beta.ppf((np.arange(200_000) + 0.5) / 200_000, alpha, alpha)[:, None]
-    like = x * odds + 1 - x
-    weight = like.prod(axis=1) / like.prod(axis=1).sum()
-    phi = weight @ (x * odds / like)
-    others = weight / like[:, 0]
-    exact = others @ x[:, 0] / others.sum()
-
-    both = f32([phi, 1 - phi]).T.copy()
-    totals = both.sum(axis=0)[None], (both**2).sum(axis=0)[None]
-    first = np.zeros(1, np.uint32)
-    found = roles.cavity(first, both[:1], *totals, f32([[alpha] * 2]), f32([[1, 1]]))[0, 0]
-    cvb0 = (alpha + phi[1:].sum()) / (2 * alpha + len(odds) - 1)
-    assert abs(found - exact) < abs(cvb0 - exact) / 2
+        both = f32([phi, 1 - phi]).T.copy()
+        beliefs = [both.sum(axis=0)], [(both**2).sum(axis=0)], [[alpha] * 2], [[1, 1]]
+        found = roles.cavity(np.zeros(15, np.uint32), both, *map(f32, beliefs))[:, 0]
+        cvb0 = (alpha + phi.sum() - phi) / (2 * alpha + 14)
+        errors.append([np.abs(found - exact).mean(), np.abs(cvb0 - exact).mean()])
+    ours, theirs = np.mean(errors, axis=0)
+    assert ours < theirs / 2
 
 
 def test_modules_finds_cliques_and_merges_down_to_k():

@@ -1,6 +1,5 @@
 """The Dirichlet terms of the paper's bound, and its Newton-Raphson step for α."""
 
-import numpy as np
 from scipy.special import digamma, gammaln, polygamma
 
 from nx_mmsb._types import Array

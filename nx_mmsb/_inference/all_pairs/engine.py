@@ -36,7 +36,15 @@ def fit_all_pairs(
         threads.swept()
     rates, families = np.array(em.rates), tuple(em.families)
     return Estimate(
-        settings.method, em.gamma, em.alpha, rates, families, None, np.array(trace), converged
+        settings.method,
+        em.gamma,
+        em.alpha,
+        rates,
+        families,
+        None,
+        np.array(trace),
+        converged,
+        trace[-1],
     )
 
 

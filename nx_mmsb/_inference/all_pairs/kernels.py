@@ -29,9 +29,11 @@ def update_role(elog: Array, L: Array, phi: Array, end: int) -> float:
     total, change = 0.0, 0.0
     for g in range(k):
         phi[2, g] = np.exp(max(phi[2, g] - top, -100.0))
+    for g in range(k):
         total += phi[2, g]
     for g in range(k):
         change += abs(phi[2, g] / total - phi[end, g])
+    for g in range(k):
         phi[end, g] = phi[2, g] / total
     return change
 

@@ -12,11 +12,11 @@ from nx_mmsb._inference.modules import modules
 from nx_mmsb._inference.network import Network
 from nx_mmsb._inference.runtime import Runtime
 from nx_mmsb._inference.settings import BlockRule, Estimate, Settings
-from nx_mmsb._inference.sparse import search
+from nx_mmsb._inference.sparse import search, smoothed
 from nx_mmsb._inference.sparse.finish import finish
 from nx_mmsb._inference.sparse.sides import Side, sides_of, single_precision
 from nx_mmsb._inference.sparse.state import State
-from nx_mmsb._inference.spectral import KINDS, soften, spectral_start
+from nx_mmsb._inference.spectral import KINDS, MOST_DIMENSIONS, clustered, soften, spectral_start
 
 #: The level at which "auto" rejects Poisson degrees, and so turns degree correction on.
 SIGNIFICANCE = 0.01
@@ -26,8 +26,9 @@ def fit_sparse(
     network: Network, settings: Settings, restart: int, threads: Runtime, rng: np.random.Generator
 ) -> Estimate:
     k, sides = settings.k, sides_of(network, settings.k)
+    hubs = has_hubs(sides)
     if settings.degree_correction is None:
-        settings = replace(settings, degree_correction=has_hubs(sides))
+        settings = replace(settings, degree_correction=hubs)
     alpha = search.search_alpha(network, k)
 
     if settings.init is not None:
@@ -44,6 +45,9 @@ def fit_sparse(
             yield search.resize(neighbour, k, alpha, rng)
         if restart == 0 and k > 1 and (parts := modules(_symmetrised(network), k)) is not None:
             yield State(network, sides, free, threads, soften(np.eye(k, dtype="f")[parts]))
+        if restart == 0 and hubs and not settings.degree_correction:  # Core and periphery.
+            degrees = np.sqrt([side.degrees for side in sides]).T
+            yield State(network, sides, free, threads, clustered(degrees, k, threads, rng))
         for kind in _kinds(network, settings, restart):
             yield State(network, sides, free, threads, spectral_start(sides, k, kind, threads, rng))
 
@@ -53,7 +57,9 @@ def fit_sparse(
         candidates = (State(network, sides, settings, threads, m) for m in ordered)
         state = search.best_start(candidates, alpha)
     state.settings = settings
-    return finish(state, np.full(k, alpha))
+    # Runs are ranked here, under one α. The finish's objective is not comparable across α.
+    merit = smoothed.objective(state, np.full(k, alpha))
+    return replace(finish(state, np.full(k, alpha)), merit=merit)
 
 
 def _symmetrised(network: Network) -> sparse.csr_array:
@@ -69,6 +75,8 @@ def _kinds(network: Network, settings: Settings, restart: int) -> tuple[str, ...
     """The first run compares the kinds of start. Later runs take one each, in turn."""
     if restart > 0 or settings.neighbour is not None or settings.k == 1:
         return (KINDS[-restart % len(KINDS)],)
+    if settings.k > MOST_DIMENSIONS:  # Each start is costly, and a spectrum sees only some blocks.
+        return KINDS[1:2]
     dense = any(len(r.values) > r.observed_pairs / 4 for r in network.relations)
     return KINDS if dense else KINDS[:2]
 

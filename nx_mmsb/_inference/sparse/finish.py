@@ -35,7 +35,7 @@ def finish(state: State, alpha: Array) -> Estimate:
     engine = Roles(state) if costs.collapsed_finish_fits(network, state.k) else _Smoothed(state)
     engine.sweep(alpha)
 
-    concentration = Concentration(network)
+    concentration = Concentration(state)
     tolerance = settings.tol
     if tolerance is None:
         tolerance = float(np.clip(costs.seconds(network, settings) / 100, *TOLERANCES))
@@ -44,7 +44,7 @@ def finish(state: State, alpha: Array) -> Estimate:
     converged = False
     while len(trace) < settings.max_iter and not converged:
         if settings.alpha is None and trace:
-            alpha = concentration.estimate(state.counts, engine.squares, state.m, alpha)
+            alpha = concentration.estimate(engine.squares, alpha)
         trace.append(engine.sweep(alpha))
         recent = trace[-STILL_SWEEPS - 1 :]
         converged = len(trace) > 2 * STILL_SWEEPS and max(recent) - min(recent) < still

@@ -49,24 +49,23 @@ def place(exposure: Array, floor: np.float32, previous: Array, m: Array, tilt: A
         total, weighted, lam = ZERO, ZERO, ZERO
         for g in range(k):
             c[g] = max(exposure[p, g] - lowest, ZERO)  # Only differences matter.
+        for g in range(k):
             total += m[p, g]
             weighted += m[p, g] * c[g]
             lam = max(lam, m[p, g] - c[g])
         lam = max(lam, total - weighted / total)
-        mass = ONE
+        mass, solution = ONE, lam
         for _ in range(50):
-            mass, slope = ZERO, ZERO
+            mass, slope, solution = ZERO, ZERO, lam
             for g in range(k):
                 w = ONE / (c[g] + lam)
-                tilt[p, g] = w
                 mass += m[p, g] * w
                 slope += m[p, g] * w * w
             if mass < 1.001:
                 break
             lam += mass * (mass - ONE) / slope
-        scale = ONE / mass
         for g in range(k):
-            tilt[p, g] *= scale
+            tilt[p, g] = ONE / (mass * (c[g] + solution))
             m[p, g] *= tilt[p, g]
 
 

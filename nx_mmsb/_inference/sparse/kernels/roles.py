@@ -36,9 +36,9 @@ def cavity(
             certain = min(max(squares[p, g] - phi * phi, ZERO), others)
             a = prior[row, g] + others
             stiffness = a * (prior[row, g] + certain)
-            u = tilt[p, g] * a * (stiffness / (stiffness + phi * (others - certain)))
-            out[e, g] = u
-            total += u
+            out[e, g] = tilt[p, g] * a * (stiffness / (stiffness + phi * (others - certain)))
+        for g in range(k):
+            total += out[e, g]
         scale = ONE / total
         for g in range(k):
             out[e, g] *= scale

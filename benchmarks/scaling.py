@@ -1,0 +1,107 @@
+"""How time and memory grow: python benchmarks/scaling.py [SECTION ...]
+
+Each fit runs in a new process, after a small one that loads the kernels. Memory is that
+process's peak, the interpreter and the graph included. It needs a Unix-like system.
+"""
+
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+from measures import heading, row
+from scipy import sparse
+
+import nx_mmsb
+
+
+def planted(n: int, k: int, degree: int, relations: int) -> list[sparse.csr_array]:
+    """k equal blocks with four arcs in five inside them, dealt out among the relations."""
+    rng, arcs = np.random.default_rng(0), degree * n // relations
+    name, matrices = rng.permutation(n).astype(np.int32), []
+    for _ in range(relations):
+        sources, targets = rng.integers(n // k * k, size=(2, arcs))
+        targets += (sources % k - targets % k) * (rng.random(arcs) < 0.8)
+        ends = (name[sources], name[targets])
+        matrices.append(sparse.csr_array((np.ones(arcs, bool), ends), shape=(n, n)))
+    return matrices
+
+
+def _measure(
+    n: int, k: int, degree: int, relations: int, options: dict[str, Any]
+) -> tuple[float, float]:
+    nx_mmsb.fit(planted(60, 2, 10, 1), 2, seed=0, **options)
+    G = planted(n, k, degree, relations)
+    start = time.perf_counter()
+    nx_mmsb.fit(G, k, seed=0, **options)
+    seconds = time.perf_counter() - start
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def measure(n: int, k: int, degree: int = 10, relations: int = 1, **options: Any) -> list[str]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        seconds, megabytes = pool.submit(_measure, n, k, degree, relations, options).result()
+    return [f"{seconds:.2f}", f"{megabytes:,.0f}"]
+
+
+def edges() -> None:
+    heading("Edges (ten arcs a node, k = 20)", "arcs", "seconds", "MiB")
+    for n in (1_000, 10_000, 100_000, 1_000_000):
+        row(f"{10 * n:,}", *measure(n, 20))
+
+
+def blocks() -> None:
+    heading("Blocks (20,000 nodes, 200,000 arcs)", "k", "seconds", "MiB")
+    for k in (5, 20, 80):
+        row(k, *measure(20_000, k))
+
+
+def threads() -> None:
+    heading("Threads (100,000 nodes, a million arcs, k = 20)", "n_jobs", "seconds", "MiB")
+    for n_jobs in (1, 2):
+        row(n_jobs, *measure(100_000, 20, n_jobs=n_jobs))
+
+
+def relations() -> None:
+    heading(
+        "Relations (20,000 nodes, a million arcs in all, k = 10)", "relations", "seconds", "MiB"
+    )
+    for count in (1, 3, 10):
+        row(count, *measure(20_000, 10, 50, count))
+
+
+def engines() -> None:
+    heading("Engines (twenty arcs a node, k = 4, one run)", "nodes", "method", "seconds", "MiB")
+    for n in (100, 300, 1000):
+        for method in ("sparse", "nested", "naive"):
+            row(n, method, *measure(n, 4, 20, method=method, n_init=1))
+
+
+def selection() -> None:
+    heading("Choosing k", "task", "k chosen", "seconds")
+    monks = nx_mmsb.datasets.sampson()
+    nx_mmsb.fit(monks, seed=0)
+    proteins = nx_mmsb.mmsb_graph(871, 0.9 * np.eye(50) + 0.002, 0.005, directed=False, seed=0)
+    for task, G, ks in (
+        ("the monks, by default", monks, None),
+        (
+            f"871 nodes, {proteins.size():,} ties, 50 blocks; five folds, ten k up to 225",
+            proteins,
+            [10, *range(25, 226, 25)],
+        ),
+    ):
+        start = time.perf_counter()
+        k = nx_mmsb.select_k(G, ks, seed=0).k
+        row(task, k, f"{time.perf_counter() - start:.2f}")
+
+
+if __name__ == "__main__":
+    sections = {f.__name__: f for f in (edges, blocks, threads, relations, engines, selection)}
+    if unknown := set(sys.argv[1:]) - set(sections):
+        sys.exit(f"No section {unknown.pop()!r}. Choose from: {', '.join(sections)}.")
+    for section in sys.argv[1:] or sections:
+        sections[section]()
