@@ -29,10 +29,8 @@ for title, options in fits.items():
     print(
         f"{title} puts {sum(table[x, x] for x in levels)} of {len(grades)} in their grade's block."
     )
-    within = np.diag(result.block_probabilities)
-    print(
-        f"alpha {result.alpha.mean():.4f}, rho {result.rho:.3f}, within blocks {np.sort(within).round(2)}"
-    )
+    within = np.sort(np.diag(result.block_probabilities)).round(2)
+    print(f"alpha {result.alpha.mean():.4f}, rho {result.rho:.3f}, within blocks {within}")
     print("grade \\ block" + "".join(f"{name:>4}" for name in levels))
     for grade in levels:
         print(f"{grade:>13}" + "".join(f"{table[grade, name]:4}" for name in levels))

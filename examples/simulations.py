@@ -6,6 +6,7 @@ The paper does not give its B. Here it is 0.8 within blocks and 0.01 between the
 import argparse
 import time
 import warnings
+from typing import Literal
 
 import matplotlib.pyplot as plt
 import networkx as nx
@@ -37,9 +38,10 @@ def schedules(n: int, starts: int) -> None:
     """Both schedules from the same random starts. A run's sweeps are spread over its time."""
     G = simulate(n, 4, 0.05)
     nx_mmsb.fit(G, 4, method="naive", seed=0)  # Compiling is not part of the race.
-    inits = np.random.default_rng(0).dirichlet(np.ones(4), (starts, n))
+    inits = np.eye(4)[np.random.default_rng(0).integers(4, size=(starts, n))]
     _, ax = plt.subplots(figsize=(5.8, 3.9), layout="constrained")
-    for method, color in (("nested", "#0072B2"), ("naive", "#E69F00")):
+    colors: dict[Literal["nested", "naive"], str] = {"nested": "#0072B2", "naive": "#E69F00"}
+    for method, color in colors.items():
         ends = []
         for i, init in enumerate(inits):
             start = time.perf_counter()

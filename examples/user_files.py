@@ -34,9 +34,7 @@ def from_command_line(
     G = nx.DiGraph() if directed else nx.Graph()
     for i, (line, fields) in enumerate(_rows(files.edges)):
         if len(fields) not in (2, 3):
-            sys.exit(
-                f"{files.edges}, line {line}: expected source, target and perhaps a weight; found {fields}."
-            )
+            sys.exit(f"{files.edges}, line {line}: {fields} is not source, target [, weight].")
         if i or fields[0].lower() != "source":
             G.add_edge(*fields[:2], **dict(zip(["weight"], fields[2:], strict=False)))
     rows = [fields for _, fields in _rows(files.labels) if fields[0] in G and len(fields) > 1]

@@ -140,15 +140,15 @@ _RELATION_ARRAYS = ("ties", "values", "missing", "present")
 def _rebuild(header: dict[str, Any], arrays: dict[str, Array], custom: Any) -> Fitted:
     entries = header["relations"]
     families = tuple(_family(entry, custom) for entry in entries)
-    relations = tuple(
-        Relation(entry["directed"], families[j], *(arrays[f"{x}_{j}"] for x in _RELATION_ARRAYS))
-        for j, entry in enumerate(entries)
-    )
+    relations = []
+    for j, entry in enumerate(entries):
+        ties, values, missing, present = (arrays[f"{part}_{j}"] for part in _RELATION_ARRAYS)
+        relations.append(Relation(entry["directed"], families[j], ties, values, missing, present))
     weight = dict(_decode(header["weights"])) if header["weights"] else _decode(header["weight"])
     data = Observations(
         nodes=_decode(header["nodes"]),
         names=tuple(_decode(entry["name"]) for entry in entries),
-        network=Network(relations),
+        network=Network(tuple(relations)),
         reading=Reading(weight, _decode(header["relation"]), header["replicates"]),
         self_loops=header["self_loops"],
     )

@@ -94,7 +94,8 @@ def denoise(fitted: Fitted, name: Hashable, threshold: float, using: str) -> nx.
     search = HighPairs(model, relation.directed, _least_mean(model, threshold, using))
 
     def candidates() -> Iterator[tuple[Array, Array]]:
-        yield np.unique(relation.ties[:2], axis=1)
+        p, q = np.unique(relation.ties[:2], axis=1)
+        yield p, q
         for p, q, _ in search:
             absent = relation.lookup(p, q)[0] == 0
             yield p[absent], q[absent]

@@ -48,7 +48,8 @@ def tag_points(
         if crowding[i] > 1:
             end = spots[best] - offsets[best] / lengths[best] * 0.42 * room
             ax.plot(*np.array([points[i], end]).T, color="#777777", linewidth=0.5, zorder=2)
-        ax.text(*spots[best], tags[i], ha="center", va="center", fontsize=8, **style.PLAIN)
+        x, y = spots[best]
+        ax.text(x, y, tags[i], ha="center", va="center", fontsize=8, **style.PLAIN)
 
 
 def add_key(ax: Axes, tags: Array, names: Sequence[object]) -> None:

@@ -69,7 +69,7 @@ def draw_simplex(
     numbered = len(rows) <= style.NAMED_NODES if labels is None else checks.flag("labels", labels)
     ax = style.axes_or_new(ax, 7.6 if numbered else 6.4, 5.6 if len(shown) > 2 else 4.2)
 
-    panel = _Panel(fitted.memberships[np.ix_(rows, shown)], shown, names, groups, rows)
+    panel = _Panel(fitted.memberships[rows][:, shown], shown, names, groups, rows)
     tags = callouts.tags_for(fitted.data.nodes)[rows]
     panel.draw(ax, tags if numbered else None, room=0.042)
     if numbered:
@@ -197,7 +197,8 @@ class _Panel:
             spot, name = corner + gap * outward, self.names[block]
             color = (*style.block_colors(block + 1)[block, :3], 0.25)
             ax.text(
-                *spot,
+                spot[0],
+                spot[1],
                 name,
                 ha=("center", "left", "right")[side],
                 va="center",

@@ -18,9 +18,11 @@ from nx_mmsb._result import MMSBResult
 from nx_mmsb._types import Array
 
 #: Okabe and Ito's colour-blind-safe set, then colours from Paul Tol's schemes.
-PALETTE = to_rgba_array(
-    ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#332288", "#999933", "#882255", "#99DDFF", "#117733", "#FFAABB", "#555555", "#44BB99", "#AA4499", "#BBCC33", "#663333", "#EEDD88", "#AAAAAA"]
-)
+_COLORS = """
+    #0072B2 #E69F00 #009E73 #CC79A7 #56B4E9 #D55E00 #F0E442 #332288 #999933 #882255
+    #99DDFF #117733 #FFAABB #555555 #44BB99 #AA4499 #BBCC33 #663333 #EEDD88 #AAAAAA
+"""
+PALETTE = to_rgba_array(_COLORS.split())
 INK, FAINT = "#222222", "#BBBBBB"
 #: Keeps a "$" in a name from starting a formula.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}

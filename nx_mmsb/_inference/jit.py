@@ -28,8 +28,7 @@ def kernel(function: Kernel) -> Kernel:
     return compiled
 
 
-@intrinsic
-def prefetch(typing_context: Any, matrix: Any, row: Any) -> Any:
+def _prefetch(typing_context: Any, matrix: Any, row: Any) -> Any:
     """Start loading a row of a C-ordered matrix into the cache, without waiting for it.
 
     On a large graph the neighbours' rows are scattered in memory, and waiting for each in turn
@@ -52,3 +51,6 @@ def prefetch(typing_context: Any, matrix: Any, row: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(matrix, row), emit
+
+
+prefetch: Any = intrinsic(_prefetch)

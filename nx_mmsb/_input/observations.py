@@ -131,7 +131,8 @@ def _refuse_disjoint(layers: Sequence[Layer]) -> None:
                 "to one type, as with nx.relabel_nodes(G, str)."
             )
         raise ValueError(
-            f"The relations {layers[0].name!r} and {rest[0].name!r} have no node in common. {remedy}"
+            f"The relations {layers[0].name!r} and {rest[0].name!r} have no node in common. "
+            + remedy
         )
 
 
@@ -232,7 +233,7 @@ def _as_replicates(measurements: Sequence[Relation]) -> Relation:
         )
 
     def stacked(lists: Sequence[Array]) -> Array:
-        return np.hstack([pairs + np.int32([[0], [0], [i]]) for i, pairs in enumerate(lists)])
+        return np.hstack([np.vstack([pairs[:2], pairs[2] + i]) for i, pairs in enumerate(lists)])
 
     return Relation(
         first.directed,

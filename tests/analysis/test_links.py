@@ -28,7 +28,7 @@ def test_predict_is_the_papers_formula_and_near_the_truth(known):
 
 def test_pairs_and_relations_are_checked(known):
     _, result = known
-    with pytest.raises(ValueError, match="'1', which is not a known node. Did you mean 1"):
+    with pytest.raises(ValueError, match=r"'1', which is not a known node\. Did you mean 1"):
         result.predict([(0, "1")])
     with pytest.raises(ValueError, match="list of pairs"):
         result.predict((0, 1))

@@ -69,7 +69,7 @@ def try_corners(sender: Array, receiver: Array, L: Array, phi: Array, bound: flo
             continue
         for g in range(k):
             trial[1, g] = g == h
-        found = ascend(sender, receiver, L, trial, np.int64(INNER_STEPS))
+        found = ascend(sender, receiver, L, trial, int(INNER_STEPS))
         if found > bound:
             bound = found
             for g in range(k):
