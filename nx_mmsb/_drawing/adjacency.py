@@ -142,7 +142,9 @@ def _mark(ax: Axes, blocks: Array, names: list[str], nodes: list[Node]) -> None:
     starts = np.flatnonzero(np.diff(blocks, prepend=-1))
     if len(starts) > len(np.unique(blocks)):
         starts = starts[:0]
-    line: dict[str, Any] = {"color": "#C0392B", "linewidth": 0.8 if len(starts) <= 8 else 0.3}
+    line: dict[str, Any] = {"color": "#C0392B", "linewidth": 0.8}
+    if len(starts) > 8:
+        line |= {"linewidth": 0.3, "alpha": 0.4}
     ax.hlines(starts[1:], 0, n, **line)
     ax.vlines(starts[1:], 0, n, **line)
 
