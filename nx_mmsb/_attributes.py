@@ -51,6 +51,8 @@ def attach_to_nodes(fitted: Fitted, graphs: Iterable[nx.Graph], attach: str, pre
 def attach_to_edges(
     fitted: Fitted, G: nx.Graph, relation: Hashable, attach: str, prefix: str
 ) -> None:
+    if relation is not None:
+        fitted.data.relation_index(relation)
     index, splitter = fitted.data.index, fitted.data.reading.relation
     by_attribute = splitter is not None and not fitted.data.reading.replicates
     groups: dict[Hashable, list[tuple[int, int, Attributes]]] = {}

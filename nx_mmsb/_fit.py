@@ -72,7 +72,8 @@ def fit(
     replicates : bool
         Whether the relations are repeated measurements of one, and so share B and ρ.
     missing : list of pairs, graph or boolean n×n mask, optional
-        Pairs that were not observed. They count as neither a tie nor an absence.
+        Pairs that were not observed. They count as neither a tie nor an absence. A mask is in
+        the graph's own node order.
     alpha : float or k-vector, optional
         Fixes the Dirichlet parameter, which is otherwise learned. Small means pure nodes.
     blocks : {"full", "assortative", "identity"} or k×k array
@@ -90,9 +91,9 @@ def fit(
     method : {"auto", "sparse", "nested", "naive"}
         ``"sparse"`` costs time in proportion to the edges. The other two are the paper's
         schedules, which visit every pair. ``"auto"`` is sparse if the families allow it.
-    init : MMSBResult or n×k array, optional
-        Start here instead of searching, and keep the blocks' order. An earlier result need not
-        have all of the nodes.
+    init : MMSBResult, n×k array or DataFrame, optional
+        Start here instead of searching, and keep the blocks' order. A result or a DataFrame is
+        matched by label, and need not have all of the nodes.
     n_init : int, optional
         Independent runs, of which the best is kept. By default up to four, on small graphs.
     effort : float

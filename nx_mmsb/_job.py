@@ -26,6 +26,7 @@ class Job:
 
     def __init__(self, G: Any, k: int | None, options: Mapping[str, Any]) -> None:
         weight, init = options["weight"], options["init"]
+        weight = None if weight is False else weight
         replicates = checks.flag("replicates", options["replicates"])
         reading = Reading(
             dict(weight) if isinstance(weight, Mapping) else weight, options["relation"], replicates

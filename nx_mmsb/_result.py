@@ -208,6 +208,8 @@ class MMSBResult:
         """The sender's and the receiver's φ: in which block each acted toward the other.
 
         These are the marginals of φ_gh ∝ π_ug f(R(u, v) | B_gh) π_vh, for any pair, tied or not.
+        For counts or with degree correction, the sparse engine's form applies: a tie has
+        φ_gh ∝ π_ug B_gh π_vh, whatever its count, and a pair without one keeps the memberships.
         """
         p, q = self._row(u), self._row(v)
         if p == q:
@@ -239,20 +241,22 @@ class MMSBResult:
             self._fitted, relation, threshold, checks.choice("using", using, ["pi", "phi"])
         )
 
-    def transform(self, G: Any) -> dict[Node, Array]:
+    def transform(self, G: Any, *, missing: Any = None) -> dict[Node, Array]:
         """Memberships for the nodes that G adds, with the fitted model held still.
 
         Pass the whole grown graph, in the form that `fit` was given. It is left untouched.
+        `missing` adds to the pairs that were unobserved in the fit.
         """
-        return newcomers.transform(self._fitted, G)
+        return newcomers.transform(self._fitted, G, missing)
 
     def match_labels(
         self, labels: Mapping[Any, Any], *, distinct: bool = True
     ) -> dict[int, Hashable]:
         """Map each block to the known label that it overlaps most.
 
-        `labels` gives some of the nodes a label, or a list or set of labels. With `distinct`,
-        blocks get different labels as far as the labels go round, by the best overall match.
+        `labels` gives some of the nodes a label, or a list or set of labels; nodes that were not
+        fitted are ignored. With `distinct`, blocks
+        get different labels as far as the labels go round, by the best overall match.
 
         Examples
         --------

@@ -22,15 +22,17 @@ def label_matrix(fitted: Fitted, labels: Any) -> tuple[sparse.csr_array, list[Ha
             "labels must map nodes to a label or a list of labels, as "
             f"nx.get_node_attributes(G, name) does; received {type(labels).__name__}."
         )
-    given = dict(labels.items())
     found: list[tuple[int, Hashable]] = []
-    for row, own in zip(
-        checks.rows_of("labels", given, fitted.data.index), given.values(), strict=True
-    ):
+    for node, own in labels.items():
+        if (row := fitted.data.index.get(node)) is None:
+            continue
         several = isinstance(own, list | tuple | set | frozenset | np.ndarray)
         found += [(row, label) for label in set(own if several else [own]) if not is_blank(label)]
     if not found:
-        raise ValueError("labels has no label for any node. Check the attribute's name.")
+        raise ValueError(
+            "labels has no label for any fitted node, such as "
+            f"{checks.listing(fitted.data.nodes, 3)}. Check the attribute and the keys' type."
+        )
     names = sorted({label for _, label in found}, key=repr)
     column = {name: i for i, name in enumerate(names)}
     entries = ([row for row, _ in found], [column[label] for _, label in found])

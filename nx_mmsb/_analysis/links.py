@@ -8,6 +8,7 @@ import numpy as np
 from nx_mmsb._fitted import Fitted
 from nx_mmsb._inference.families import Bernoulli, Poisson
 from nx_mmsb._inference.likelihood import Predictor, batches
+from nx_mmsb._inference.network import Relation
 from nx_mmsb._types import Array, Node
 
 TILE = 256
@@ -29,7 +30,7 @@ def pair_scores(
     fitted: Fitted, name: Hashable, sources: Array, targets: Array, using: str
 ) -> Array:
     """π′Bπ or φ′Bφ for each pair, as a probability where the family has ties."""
-    model = fitted.relation(name)[1]
+    model = _ties_and_chances(fitted, name)[1]
     if using == "pi":
         return model.probabilities(model.raw_means(sources, targets))
     means = np.empty(len(sources))
@@ -74,7 +75,7 @@ class HighPairs:
 
 
 def likely_links(fitted: Fitted, name: Hashable, count: int) -> list[tuple[Node, Node, float]]:
-    relation, model = fitted.relation(name)
+    relation, model = _ties_and_chances(fitted, name)
     search = HighPairs(model, relation.directed, -np.inf)
     ends, means = np.empty((2, 0), int), np.empty(0)
     for p, q, found in search:
@@ -90,7 +91,7 @@ def likely_links(fitted: Fitted, name: Hashable, count: int) -> list[tuple[Node,
 
 
 def denoise(fitted: Fitted, name: Hashable, threshold: float, using: str) -> nx.Graph:
-    relation, model = fitted.relation(name)
+    relation, model = _ties_and_chances(fitted, name)
     search = HighPairs(model, relation.directed, _least_mean(model, threshold, using))
 
     def candidates() -> Iterator[tuple[Array, Array]]:
@@ -129,3 +130,8 @@ def _least_mean(model: Predictor, threshold: float, using: str) -> float:
     elif isinstance(model.family, Poisson):
         threshold = -np.log1p(-min(threshold, 1 - 1e-15))
     return threshold - 1e-9 * abs(threshold)
+
+
+def _ties_and_chances(fitted: Fitted, name: Hashable) -> tuple[Relation, Predictor]:
+    relation, model = fitted.relation(name)
+    return relation, model.of_ties

@@ -17,13 +17,13 @@ from nx_mmsb._types import Array, Node
 HOLD = 1e8
 
 
-def transform(fitted: Fitted, G: Any) -> dict[Node, Array]:
+def transform(fitted: Fitted, G: Any, missing: Any) -> dict[Node, Array]:
     """Run the fit's own engine on the new nodes' ties, with everything else fixed."""
     from nx_mmsb._inference.driver import Problem
     from nx_mmsb._inference.jobs import Workers
 
     old, estimate = fitted.data, fitted.estimate
-    grown = observe_again(G, old, estimate.families)
+    grown = observe_again(G, missing, old, estimate.families)
     rows = np.array([old.index.get(node, -1) for node in grown.nodes])
     new = rows < 0
     if new.all():
@@ -48,7 +48,7 @@ def transform(fitted: Fitted, G: Any) -> dict[Node, Array]:
         degree_correction=theta is not None,
         prior=HOLD * known,
         init=known,
-        hold_families=True,
+        placing=True,
         propensities=None if theta is None else np.where(new, np.nan, theta[js][..., rows]),
     )
     if network.n_ties == 0:

@@ -96,7 +96,7 @@ def _tables(fitted: Fitted) -> Iterator[Table]:
 
 def _notes(fitted: Fitted) -> Iterator[str]:
     data, estimate, m = fitted.data, fitted.estimate, fitted.memberships
-    connected = data.network.degrees > 0
+    connected = ~data.network.isolated
     if fitted.k > 1:
         rows = np.argsort(-fitted.entropies * connected, kind="stable")[:3]
         mixed = (
@@ -115,6 +115,7 @@ def _notes(fitted: Fitted) -> Iterator[str]:
         )
     if isolated := int((~connected).sum()):
         yield f"{_plural(isolated, 'isolated node')}: membership left at the prior."
+    yield from _count_notes(fitted)
     if data.self_loops:
         yield f"{_plural(data.self_loops, 'self-loop')} ignored."
     if unseen := sum(relation.missing.shape[1] for relation in data.network.relations):
@@ -129,6 +130,24 @@ def _notes(fitted: Fitted) -> Iterator[str]:
         f"Mean alpha {estimate.alpha.mean():.3g}{rho}. The {estimate.method} method {outcome} in "
         f"{_plural(len(estimate.trace), 'sweep')}."
     )
+
+
+def _count_notes(fitted: Fitted) -> Iterator[str]:
+    """The Poisson family takes a weight for that many independent ties. Say if it cannot be."""
+    for name in fitted.data.names:
+        if not isinstance(fitted.estimate.families[fitted.data.relation_index(name)], Poisson):
+            continue
+        relation, model = fitted.relation(name)
+        what = "The counts" if name is None else f"The counts in {_short(name)}"
+        means = np.maximum(model.raw_means(*relation.ties[:2]), 1e-12)
+        excess = relation.values.sum() / (means / -np.expm1(-means)).sum()
+        if excess > 1.5 and not model.is_mixture:
+            yield (
+                f"{what} are {excess:.1f} times what Poisson ties would show, so the fit is too "
+                "sure of itself. Rescale them, or fit the ties without weights."
+            )
+        elif np.median(relation.values) < 1:
+            yield f"{what} are mostly below 1, so each tie is weak evidence. Consider rescaling."
 
 
 def quantity(family: object) -> str:

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from scipy import sparse
 
 from nx_mmsb._analysis.summary import quantity
@@ -109,13 +110,15 @@ def draw_adjacency(
     if both or cells < n or len(np.unique(busy)) > 1:
         label = quantity(model.family) if both else "Average value" if cells < n else "Value"
         style.colorbar(panels[-1], shown, label)
+    key = {}
     if groups is not None and groups.scale is None:
-        place = {
-            "loc": "upper center",
-            "bbox_to_anchor": (0.5, -0.05 * both),
-            "ncols": min(4, len(groups.names)),
-        }
-        style.legend(panels[0], style.patches(groups.colors), groups.names, **place)
+        key = dict(zip(groups.names, groups.colors, strict=True))
+    if np.isnan(observed).any():
+        key["Not observed"] = to_rgba(UNOBSERVED)
+    if key:
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.05 * both)}
+        handles = style.patches(np.array(list(key.values())))
+        style.legend(panels[0], handles, list(key), ncols=min(4, len(key)), **place)
     return panels[0]
 
 

@@ -54,13 +54,13 @@ class Chooser:
 
     def evaluate(self, ks: Iterable[int], reuse: bool = False) -> None:
         """Score each k. With `reuse`, a fold also starts from its own fit at the best k so far."""
-        network = self.problem.network
+        network, given = self.problem.network, self.problem.given
         models = [self.problem.settings.with_k(k) for k in sorted(ks, reverse=True)]
         if self.criterion == "bic":
             estimates = best_estimates(network, models, self.entropy, self.workers)
             for model, estimate in zip(models, estimates, strict=True):
-                shown = self.problem.with_isolated_nodes(estimate)
-                score = bic(network, model.rules, shown, log_likelihood(network, shown))
+                shown = self.problem.present(estimate)
+                score = bic(given, model.rules, shown, log_likelihood(given, shown))
                 self.scores[model.k], self._estimates[model.k] = np.array([score]), estimate
             return
 

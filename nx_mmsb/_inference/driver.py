@@ -13,6 +13,7 @@ from nx_mmsb._inference.ordering import structural_positions
 from nx_mmsb._inference.runtime import Runtime
 from nx_mmsb._inference.settings import Estimate, Settings
 from nx_mmsb._inference.sparse.engine import fit_sparse
+from nx_mmsb._inference.sparse.kernels.nodes import THETA_SHAPE
 
 
 @dataclass(frozen=True)
@@ -50,26 +51,38 @@ def best_estimates(
 
 
 class Problem:
-    """A network and its settings in structural order, and the way back to the user's order."""
+    """A network and its settings as the engines get them, and the way back to the user's."""
 
     def __init__(self, network: Network, settings: Settings) -> None:
-        self._position = structural_positions(network)
+        self.given, self._position = network, structural_positions(network)
         self.network = network.renumbered(self._position)
         self.settings = settings.renumbered(self._position)
+        self._set_aside = not settings.placing and _too_many_isolated(network)
+        if self._set_aside:
+            self.network = self.network.without(self.network.isolated)
 
     def solve(self, entropy: int, workers: Workers) -> Estimate:
         return self.present(best_estimates(self.network, [self.settings], entropy, workers)[0])
 
-    def with_isolated_nodes(self, estimate: Estimate) -> Estimate:
-        """Give each node that has no ties its prior."""
-        prior = self.settings.with_k(len(estimate.alpha)).prior
-        isolated, gamma = self.network.degrees == 0, estimate.gamma.copy()
-        gamma[isolated] = estimate.alpha + (0 if prior is None else prior[isolated])
-        return replace(estimate, gamma=gamma)
-
     def present(self, estimate: Estimate) -> Estimate:
-        """The estimate as the user gets it, with the nodes and the blocks in order."""
-        estimate = self.with_isolated_nodes(estimate)
+        """Give isolated nodes their prior, and put the nodes and the blocks in order."""
+        prior = self.settings.with_k(len(estimate.alpha)).prior
+        isolated, gamma = self.network.isolated, estimate.gamma.copy()
+        gamma[isolated] = estimate.alpha + (0 if prior is None else prior[isolated])
+        theta = estimate.propensities
+        if self._set_aside and theta is not None:
+            theta = theta.copy()
+            for j, relation in enumerate(self.network.relations):
+                # The posterior mean for a node that made none of an average node's ties.
+                expected = relation.ends * relation.values.sum() / (~isolated).sum()
+                theta[j][:, isolated] *= THETA_SHAPE / (THETA_SHAPE + expected)
+        estimate = replace(estimate, gamma=gamma, propensities=theta)
         if not self.settings.orders_blocks:
             estimate = estimate.largest_first()
         return estimate.renumbered(np.argsort(self._position))
+
+
+def _too_many_isolated(network: Network) -> bool:
+    """Whether more nodes have no ties than chance explains. They would dilute every block."""
+    by_chance = network.n * np.exp(-2 * network.n_ties / network.n)
+    return bool(network.isolated.sum() > by_chance + 3 * np.sqrt(by_chance))

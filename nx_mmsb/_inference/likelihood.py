@@ -1,6 +1,8 @@
 """What a fitted model expects of pairs, and how likely it finds the data."""
 
+import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logsumexp
@@ -31,6 +33,17 @@ class Predictor:
         #: The paper draws two roles and then a value, which gives a mixture of f over roles.
         #: The sparse engine, and any Bernoulli, has f itself with the mixed mean.
         self.is_mixture = estimate.method != "sparse" and not isinstance(self.family, Bernoulli)
+
+    @cached_property
+    def of_ties(self) -> "Predictor":
+        """The predictor that ranks pairs by their chance of a tie. For a mixture of counts, that
+        is the mixture of the blocks' chances, not a function of the mean."""
+        if not (self.is_mixture and isinstance(self.family, Poisson)):
+            return self
+        chances = copy.copy(self)
+        chances.family, chances.rates = Bernoulli(), -np.expm1(-self.rates)
+        chances.senders = self.m @ chances.rates
+        return chances
 
     def raw_means(self, sources: Array, targets: Array) -> Array:
         parts = [

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._inference.families import Family
+from nx_mmsb._inference.families import Family, counts_ties
 from nx_mmsb._types import Array
 
 
@@ -142,6 +142,23 @@ class Network:
             for ends in relation.ties[:2]:
                 total += np.bincount(ends, np.abs(relation.values), self.n)
         return total
+
+    @cached_property
+    def isolated(self) -> Array:
+        """Which nodes have no tie. Where 0 is a value like any other, no node is isolated."""
+        return (self.degrees == 0) & all(counts_ties(r.family) for r in self.relations)
+
+    def without(self, nodes: Array) -> Self:
+        """The same network with some nodes, which must have no ties, unobserved."""
+        relations = (
+            replace(
+                r,
+                present=r.present & ~nodes,
+                missing=r.missing[:, ~nodes[r.missing[:2]].any(axis=0)],
+            )
+            for r in self.relations
+        )
+        return type(self)(tuple(relations))
 
     def renumbered(self, position: Array) -> Self:
         return type(self)(tuple(relation.renumbered(position) for relation in self.relations))

@@ -34,7 +34,7 @@ class Settings:
     init: Array | None = None  # (n, k) memberships; a row of zeros is not known.
     neighbour: Array | None = None  # Memberships of a fit with another k, as one more start.
     propensities: Array | None = None  # (relations, 2, n) held still; NaN: learned.
-    hold_families: bool = False  # Keep a normal family's variance as it is.
+    placing: bool = False  # Only new nodes are fitted: keep the rest, and any variance, as given.
     n_init: int | None = None
     effort: float = 1.0
     max_iter: int = 500

@@ -182,6 +182,9 @@ def _pseudo_counts(known: Mapping[int, int | Array], k: int, data: Observations)
 def _start(init: Any, data: Observations) -> Array:
     """Memberships from an array, or from a mapping of nodes to rows that need not cover all."""
     n = len(data.nodes)
+    if hasattr(init, "columns"):  # A DataFrame, perhaps from to_pandas: go by its index.
+        table = init.drop(columns=["block", "entropy"], errors="ignore")
+        init = dict(zip(table.index, table.to_numpy(), strict=True))
     if isinstance(init, Mapping):
         shared = [node for node in data.nodes if node in init]
         if not shared:

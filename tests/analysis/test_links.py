@@ -125,3 +125,17 @@ def test_signed_values_are_denoised_too():
     expected = {(p, q) for p, q in G.edges if labels[p] == labels[q]}
     assert set(result.denoise(0).edges) == expected
     assert len(set(result.denoise(0, "phi").edges) ^ expected) < 0.02 * G.size()
+
+
+@pytest.mark.parametrize("method", ["sparse", "nested"])
+def test_for_counts_predict_is_the_chance_of_at_least_one(method):
+    G = planted(40, alpha=0.3, within=0.9)
+    nx.set_edge_attributes(G, 4, "w")
+    result = nx_mmsb.fit(
+        G, 3, weight="w", family="poisson", method=method, degree_correction=False, seed=0
+    )
+    m, B, pairs = result.memberships, result.block_probabilities, every_pair(G)
+    none = np.exp(-m @ B @ m.T) if method == "sparse" else m @ np.exp(-B) @ m.T
+    assert_allclose(result.predict(pairs), 1 - none[tuple(np.array(pairs).T)])
+    absent = result.predict([pair for pair in pairs if not G.has_edge(*pair)])
+    assert result.likely_links(1)[0][2] == pytest.approx(absent.max())

@@ -143,3 +143,17 @@ def test_the_summary_in_text_and_html(monks):
     assert f"{result.block_probabilities[0, 0]:.3f}" in str(result)
     assert "<table>" in result._repr_html_()
     assert "&lt;b&gt;" in result._repr_html_()
+
+
+def test_transform_keeps_the_fits_gaps_and_takes_new_ones():
+    rng = np.random.default_rng(0)
+    A = nx.to_numpy_array(complete_weighted(lambda same: rng.normal(3 * same), n=31)[0], weight="w")
+    A[0, 1] = A[30, 2] = np.nan
+    result = nx_mmsb.fit(A[:30, :30], 3, family="normal", missing=[(0, 1)], seed=0)
+    assert result.transform(A, missing=[(30, 2)])[30].argmax() == result.membership(0).argmax()
+
+
+def test_a_data_frame_as_init_is_matched_by_label(monks):
+    result = nx_mmsb.fit(monks, 3, seed=0)
+    again = nx_mmsb.fit(monks, init=result.to_pandas().sort_index(), method="nested")
+    assert again.communities() == result.communities()

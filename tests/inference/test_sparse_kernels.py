@@ -126,25 +126,29 @@ def test_collapsed_sweep(case):
     assert_allclose(state.counts, counts, atol=1e-3)
 
 
-def test_the_cavity_is_nearer_the_exact_posterior_than_cvb0():
+def test_the_linear_response_brings_the_fixed_point_nearer_the_exact_posterior():
     """Nodes with two blocks, whose ties' likelihoods are given, integrated exactly on a grid."""
-    alpha, rng, errors = 0.1, np.random.default_rng(0), []
-    x = stats.beta.ppf((np.arange(20_000) + 0.5) / 20_000, alpha, alpha)[:, None]
-    for _ in range(30):
-        odds = rng.lognormal(-1, 1.5, 15)
-        like = x * odds + 1 - x
-        weight = like.prod(axis=1) / like.prod(axis=1).sum()
-        phi = weight @ (x * odds / like)
-        others = weight[:, None] / like
-        exact = x[:, 0] @ others / others.sum(axis=0)
+    alpha, ties, rng = 0.1, 15, np.random.default_rng(0)
+    x = stats.beta.ppf((np.arange(20_000) + 0.5) / 20_000, alpha, alpha)
 
-        both = f32([phi, 1 - phi]).T.copy()
-        beliefs = [both.sum(axis=0)], [(both**2).sum(axis=0)], [[alpha] * 2], [[1, 1]]
-        found = roles.cavity(np.zeros(15, np.uint32), both, *map(f32, beliefs))[:, 0]
-        cvb0 = (alpha + phi.sum() - phi) / (2 * alpha + 14)
-        errors.append([np.abs(found - exact).mean(), np.abs(cvb0 - exact).mean()])
-    ours, theirs = np.mean(errors, axis=0)
-    assert ours < theirs / 2
+    def fixed_point(likelihoods, respond):
+        phi = np.full((ties, 2), 0.5, np.float32)
+        for _ in range(300):
+            # Roles of no variance, whose Σ φ² is at its cap, leave plain CVB0.
+            squares = (phi**2).sum(axis=0) if respond else [ties, ties]
+            beliefs = map(f32, ([phi.sum(axis=0)], [squares], [[alpha] * 2], [[1, 1]]))
+            joint = roles.cavity(np.zeros(ties, np.uint32), phi, *beliefs) * likelihoods
+            phi = f32((phi + joint / joint.sum(axis=1, keepdims=True)) / 2)
+        return (alpha + phi[:, 0].sum()) / (2 * alpha + ties)
+
+    errors = []
+    for _ in range(30):
+        odds = rng.lognormal(-1, 1.5, ties)
+        exact = np.average(x, weights=(np.outer(x, odds - 1) + 1).prod(axis=1))
+        likelihoods = np.column_stack([odds, np.ones(ties)])
+        errors.append([abs(fixed_point(likelihoods, respond) - exact) for respond in (True, False)])
+    corrected, cvb0 = np.mean(errors, axis=0)
+    assert corrected < cvb0 / 2
 
 
 def test_modules_finds_cliques_and_merges_down_to_k():

@@ -212,3 +212,62 @@ def test_a_fit_changes_only_the_documented_attributes(monks):
     for _, data in monks.nodes(data=True):
         del data["mmsb_membership"], data["mmsb_block"], data["mmsb_entropy"]
     assert snapshot(monks) == before
+
+
+@pytest.mark.parametrize("options", [{}, {"degree_correction": True}, {"method": "nested"}])
+def test_many_isolated_nodes_do_not_dilute_the_blocks(options):
+    G = planted(60, 2, within=0.6, alpha=0.01)
+    G.add_nodes_from(range(60, 150))
+    result = nx_mmsb.fit(G, 2, seed=0, **options)
+    assert_allclose(np.diag(result.block_probabilities), 0.6, atol=0.07)
+    assert result.degree_corrected == ("degree_correction" in options)
+    if result.degree_corrected:
+        assert result.predict([(0, 100)]) < 0.05
+
+
+def test_as_many_isolated_nodes_as_chance_makes_do_count():
+    G = nx.fast_gnp_random_graph(2000, 0.001, seed=0)
+    assert nx.number_of_isolates(G) > 200
+    assert_allclose(nx_mmsb.fit(G, 1).block_probabilities, nx.density(G), rtol=0.01)
+
+
+def test_a_node_whose_normal_values_are_all_zero_is_not_isolated():
+    block = np.arange(30) % 3
+    A = (
+        5
+        * ((block[:, None] == block) & (block < 2))
+        * np.random.default_rng(0).normal(1, 0.1, (30, 30))
+    )
+    result = nx_mmsb.fit(A, 3, family="normal", seed=0)
+    assert result.membership(2).max() > 0.95
+    assert "isolated" not in str(result)
+
+
+def test_missing_as_an_undirected_graph_or_with_a_nodelist():
+    G = planted(40)
+    assert (gamma(G, missing=nx.Graph([(3, 1)])) == gamma(G, missing=[(1, 3), (3, 1)])).all()
+    mask = np.zeros((40, 40), bool)
+    mask[0, 1] = mask[2, 39] = True
+    order = range(38, -1, -1)
+    assert (
+        gamma(G, missing=mask, nodelist=order) == gamma(G, missing=[(0, 1)], nodelist=order)
+    ).all()
+
+
+def test_a_matrixs_direction_ignores_gaps_and_symmetric_replicates():
+    G = planted(40, directed=False)
+    A = nx.to_numpy_array(G)
+    A[0, 1] = np.nan
+    assert (gamma(A, missing=[(0, 1)]) == gamma(G, missing=[(0, 1)])).all()
+    D = nx.to_numpy_array(planted(40))
+    assert "directed ties in 2 replicates" in str(nx_mmsb.fit([D, 0 * D], 3, replicates=True))
+
+
+@pytest.mark.parametrize(("scale", "note"), [(50, "too sure"), (0.01, "weak evidence"), (1, None)])
+def test_the_summary_doubts_counts_on_the_wrong_scale(scale, note):
+    summary = " ".join(
+        str(
+            nx_mmsb.fit(scale * nx.to_numpy_array(planted(60)), 3, family="poisson", seed=0)
+        ).split()
+    )
+    assert note in summary if note else "The counts" not in summary

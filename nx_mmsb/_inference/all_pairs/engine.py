@@ -119,7 +119,7 @@ class MeanField:
                 seen, pairs + 1e-12, rule, blocks.rate_cap(relation.family)
             )
         self.rates[j] = rates if relation.directed else (rates + rates.T) / 2
-        if isinstance(relation.family, Normal) and not self.settings.hold_families:
+        if isinstance(relation.family, Normal) and not self.settings.placing:
             # Σ φφ (R − B)², expanded about the overall mean so that large levels lose no digits.
             mean, spread = relation.density, relation.ends * relation.variation
             shift = rates - mean

@@ -55,5 +55,5 @@ class Concentration:
         )
         alike = ((self.weights @ shares) ** 2).sum()
         total = max(1 - float(same), 0) / max(float(same - alike), 1e-12)
-        mean = 0.95 * column_sums(self.state.m) / len(counts) + 0.05 / k  # No prior vanishes.
+        mean = 0.99 * column_sums(self.state.m) / len(counts) + 0.01 / k  # No prior vanishes.
         return np.clip(total / k, *ALPHA_RANGE) * k * mean
