@@ -15,6 +15,9 @@ from nx_mmsb._inference.settings import Estimate, Settings
 from nx_mmsb._inference.sparse.engine import fit_sparse
 from nx_mmsb._inference.sparse.kernels.nodes import THETA_SHAPE
 
+#: Fewer nats than this are no evidence for one run over another.
+TIE = 2.0
+
 
 @dataclass(frozen=True)
 class Run:
@@ -36,7 +39,7 @@ def run_engine(network: Network, run: Run, threads: Runtime) -> Estimate:
 def best_estimates(
     network: Network, models: Sequence[Settings], entropy: int, workers: Workers
 ) -> list[Estimate]:
-    """For each model, the restart of the highest merit."""
+    """For each model, the best of its restarts."""
     runs = [
         Run(settings, entropy, restart)
         for settings in models
@@ -44,10 +47,13 @@ def best_estimates(
     ]
     seconds = max(costs.seconds(network, settings) for settings in models)
     outcomes = list(zip(runs, workers.run(run_engine, network, runs, seconds), strict=True))
-    return [
-        max((e for run, e in outcomes if run.settings is settings), key=lambda e: e.merit)
-        for settings in models
-    ]
+    return [_best([e for run, e in outcomes if run.settings is settings]) for settings in models]
+
+
+def _best(estimates: Sequence[Estimate]) -> Estimate:
+    """The run of the highest merit. Between runs that tie, the final objective decides."""
+    tied = max(estimate.merit for estimate in estimates) - TIE
+    return max((e for e in estimates if e.merit >= tied), key=lambda e: e.trace[-1])
 
 
 class Problem:

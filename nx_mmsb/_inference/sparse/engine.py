@@ -57,7 +57,7 @@ def fit_sparse(
         candidates = (State(network, sides, settings, threads, m) for m in ordered)
         state = search.best_start(candidates, alpha)
     state.settings = settings
-    # Runs are ranked here, under one α. The finish's objective is not comparable across α.
+    # Runs are ranked here, under one α. The finish's objective can mislead across α.
     merit = smoothed.objective(state, np.full(k, alpha))
     return replace(finish(state, np.full(k, alpha)), merit=merit)
 

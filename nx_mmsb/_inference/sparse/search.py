@@ -10,8 +10,7 @@ from nx_mmsb._inference.sparse.state import State
 from nx_mmsb._types import Array
 
 COOLING = np.geomspace(5, 1, 7)  # α in a start's first sweeps, over the search's own.
-SWEEPS_AFTER_SPLIT = 6
-SWEEPS_AFTER_PRUNE = 6
+STRETCH = 6  # Sweeps in one refit.
 ROUNDS = 6
 #: A round that gains fewer nats than this for each tie has only polished the same optimum.
 PROGRESS = 5e-3
@@ -41,11 +40,15 @@ def improve(state: State, alpha: float, effort: float, rng: np.random.Generator)
     A bad split is simply merged again, so many can be tried in one round.
     """
     k, alphas = state.k, np.full(state.k, alpha)
-    settle(state, [alpha] * SWEEPS_AFTER_PRUNE)
     if k == 1 or effort == 0:
-        return state
-    score = smoothed.objective(state, alphas)
+        return settle(state, [alpha] * STRETCH)
     enough = PROGRESS * state.network.degrees.sum() / 2
+    # First let the state mature, so that no trial wins merely by having been swept for longer.
+    score = smoothed.objective(state, alphas)
+    for _ in range(5):
+        before, score = score, smoothed.objective(settle(state, [alpha] * STRETCH), alphas)
+        if score - before < enough / 2:
+            break
     count, stalls = -(-k // 4), 0
     queue: Array = np.empty(0, int)
     for _ in range(int(np.ceil(ROUNDS * effort))):
@@ -53,8 +56,8 @@ def improve(state: State, alpha: float, effort: float, rng: np.random.Generator)
             cuts, promise = moves.fault_lines(state, rng)
             queue = np.argsort(-promise, kind="stable")
         chosen, queue = queue[:count], queue[count:]
-        trial = settle(moves.split(state, chosen, cuts), [alpha] * SWEEPS_AFTER_SPLIT)
-        trial = settle(moves.prune(trial, len(chosen)), [alpha] * SWEEPS_AFTER_PRUNE)
+        trial = settle(moves.split(state, chosen, cuts), [alpha] * STRETCH)
+        trial = settle(moves.prune(trial, len(chosen)), [alpha] * STRETCH)
         gain = smoothed.objective(trial, alphas) - score
         if gain > 0:
             state, score, queue = trial, score + gain, queue[:0]
