@@ -30,9 +30,11 @@ def probinet(A: Any, directed: bool, k: int, seed: int) -> Fit:
 
     dense = A.toarray()[None]
     data = GraphData([], dense, None, None, list(range(A.shape[0])))
-    options = {"eta0": 0.0, "fix_eta": True, "constrained": False, "out_inference": False}
+    options = {"eta0": 1e-12, "fix_eta": True, "constrained": False, "out_inference": False}
     rng = np.random.default_rng(seed)
-    u, v, w, _, _ = CRep(num_realizations=1).fit(data, K=k, rng=rng, **options)
+    model = CRep(num_realizations=1)
+    model.eta0 = options["eta0"]  # Version 1.1 reads this before its fit sets it.
+    u, v, w, _, _ = model.fit(data, K=k, rng=rng, **options)
     return u * w[0] * v.sum(axis=0) + v * w[0] * u.sum(axis=0), u * w[0], v
 
 

@@ -8,19 +8,19 @@ import numpy as np
 from scipy import sparse
 
 from nx_mmsb._inference.jit import kernel
+from nx_mmsb._inference.runtime import Runtime, row_chunks
 from nx_mmsb._types import Array
 
 PASSES = 8
+TIES_BETWEEN_CHECKS = 1_000_000
 
 
-def modules(A: sparse.csr_array, k: int) -> Array | None:
+def modules(A: sparse.csr_array, k: int, threads: Runtime) -> Array | None:
     """Each node's part, for a symmetric A; or None if A has fewer than k modules."""
     labels, merged = np.arange(A.shape[0]), False
     while A.shape[0] > k:
-        parts = np.arange(A.shape[0], dtype=np.int32)
-        indptr, indices = A.indptr.astype(np.int64), A.indices.astype(np.int32, copy=False)
         volumes = A.sum(axis=1, dtype=float)
-        move_nodes(indptr, indices, A.data, volumes, parts)
+        parts = _local_optimum(A, volumes, threads)
         count = np.count_nonzero(np.bincount(parts, volumes))
         if count < k or count > 0.95 * np.count_nonzero(volumes):
             break
@@ -32,38 +32,55 @@ def modules(A: sparse.csr_array, k: int) -> Array | None:
     return labels
 
 
-@kernel
-def move_nodes(indptr: Array, indices: Array, data: Array, volumes: Array, parts: Array) -> None:
-    """Move each node to the neighbouring part that raises modularity most, until few move."""
-    n, total = len(parts), 0.0
-    sizes, links, seen = np.empty(n), np.zeros(n), np.empty(n, np.int32)
-    for p in range(n):
-        sizes[p] = volumes[p]
-        total += volumes[p]
+def _local_optimum(A: sparse.csr_array, volumes: Array, threads: Runtime) -> Array:
+    """Start with every node alone, and pass over the nodes until few of them move."""
+    parts, sizes = np.arange(len(volumes), dtype=np.int32), volumes.copy()
+    graph = A.indptr.astype(np.int64), A.indices.astype(np.int32, copy=False), A.data
     for _ in range(PASSES):
         moved = 0
-        for p in range(n):
-            count = 0
-            for e in range(indptr[p], indptr[p + 1]):
-                if indices[e] != p:
-                    part = parts[indices[e]]
-                    if links[part] == 0:
-                        seen[count] = part
-                        count += 1
-                    links[part] += data[e]
-            best, share = parts[p], volumes[p] / total
-            sizes[best] -= volumes[p]
-            top = links[best] - share * sizes[best]
-            for i in range(count):
-                gain = links[seen[i]] - share * sizes[seen[i]]
-                if gain > top:
-                    best, top = seen[i], gain
-                links[seen[i]] = 0
-            sizes[best] += volumes[p]
-            moved += best != parts[p]
-            parts[p] = best
-        if moved <= n // 100:
+        for rows in row_chunks(A.indptr, TIES_BETWEEN_CHECKS):  # In turn: each builds on the last.
+            threads.check()
+            moved += move_nodes(rows.start, rows.stop, *graph, volumes, volumes.sum(), sizes, parts)
+        if moved <= len(parts) // 100:
             break
+    return parts
+
+
+@kernel
+def move_nodes(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    volumes: Array,
+    total: float,
+    sizes: Array,
+    parts: Array,
+) -> int:
+    """Move each node to the neighbouring part that raises modularity most. Counts the moves."""
+    links, seen, moved = np.zeros(len(parts)), np.empty(len(parts), np.int32), 0
+    for p in range(start, stop):
+        count = 0
+        for e in range(indptr[p], indptr[p + 1]):
+            if indices[e] != p:
+                part = parts[indices[e]]
+                if links[part] == 0:
+                    seen[count] = part
+                    count += 1
+                links[part] += data[e]
+        best, share = parts[p], volumes[p] / total
+        sizes[best] -= volumes[p]
+        top = links[best] - share * sizes[best]
+        for i in range(count):
+            gain = links[seen[i]] - share * sizes[seen[i]]
+            if gain > top:
+                best, top = seen[i], gain
+            links[seen[i]] = 0
+        sizes[best] += volumes[p]
+        moved += best != parts[p]
+        parts[p] = best
+    return moved
 
 
 def _absorb_smallest(A: sparse.csr_array, k: int) -> Array:

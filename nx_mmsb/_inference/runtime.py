@@ -53,8 +53,7 @@ class Runtime:
         """Yield work(chunk) in order, holding only a few results at a time."""
         running: deque[Future[Value]] = deque()
         for chunk in chunks:
-            if self._monitor.abandoned:
-                raise Abandoned
+            self.check()
             if self._pool is None or len(chunks) == 1:
                 yield work(chunk)
                 continue
@@ -66,6 +65,11 @@ class Runtime:
 
     def each(self, work: Callable[[Chunk], None], chunks: Sequence[Chunk]) -> None:
         deque(self.map(work, chunks), maxlen=0)
+
+    def check(self) -> None:
+        """Give up if nobody waits for this job any more."""
+        if self._monitor.abandoned:
+            raise Abandoned
 
     def swept(self) -> None:
         if self._monitor.on_sweep is not None:

@@ -154,7 +154,7 @@ def test_the_linear_response_brings_the_fixed_point_nearer_the_exact_posterior()
 def test_modules_finds_cliques_and_merges_down_to_k():
     A = sparse.csr_array(nx.to_numpy_array(nx.ring_of_cliques(8, 6), dtype=np.float32))
     for k in (8, 4):
-        labels = modules(A, k).reshape(8, 6)
+        labels = modules(A, k, Runtime()).reshape(8, 6)
         assert (labels == labels[:, :1]).all()
         assert len(np.unique(labels)) == k
-    assert modules(A, 20) is None
+    assert modules(A, 20, Runtime()) is None

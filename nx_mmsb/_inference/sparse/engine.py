@@ -43,7 +43,11 @@ def fit_sparse(
         if settings.neighbour is not None:
             neighbour = State(network, sides, free, threads, soften(settings.neighbour, 0.1))
             yield search.resize(neighbour, k, alpha, rng)
-        if restart == 0 and k > 1 and (parts := modules(_symmetrised(network), k)) is not None:
+        if (
+            restart == 0
+            and k > 1
+            and (parts := modules(_symmetrised(network), k, threads)) is not None
+        ):
             yield State(network, sides, free, threads, soften(np.eye(k, dtype="f")[parts]))
         if restart == 0 and hubs and not settings.degree_correction:  # Core and periphery.
             degrees = np.sqrt([side.degrees for side in sides]).T

@@ -1,5 +1,6 @@
 """Relations as each node sees them: the ties that it sends, and the ties that it receives."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -21,6 +22,13 @@ def chunk_size(work: float) -> float:
     return min(max(work / 64, np.sqrt(work * 1e6), 2e6), 1e8)
 
 
+def pass_chunks(indptrs: Sequence[Array], k: int) -> list[slice]:
+    """Runs of rows for one pass over several CSR matrices together."""
+    rows = np.arange(len(indptrs[0])) * len(indptrs)
+    work = np.sum(indptrs, axis=0) * (k + 16.0) + rows * (k * (2 + k / 8))
+    return row_chunks(work, chunk_size(work[-1]))
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """A CSR matrix in the types that the kernels take, cut into chunks of rows."""
@@ -32,9 +40,7 @@ class Rows:
 
     @classmethod
     def of(cls, matrix: sparse.csr_array, k: int) -> Self:
-        indptr = matrix.indptr.astype(np.int64)
-        work = matrix.indptr * (k + 16.0) + np.arange(len(indptr)) * (k * (2 + k / 8))
-        chunks = row_chunks(work, chunk_size(work[-1]))
+        indptr, chunks = matrix.indptr.astype(np.int64), pass_chunks([matrix.indptr], k)
         data = matrix.data.astype(np.float32, copy=False)
         return cls(indptr, matrix.indices.astype(np.uint32), data, chunks)
 

@@ -3,8 +3,6 @@
 The two roles of a tie p→q have the joint distribution φ_gh ∝ m_pg B_gh m_qh.
 """
 
-from functools import partial
-
 import numpy as np
 
 from nx_mmsb._inference.sparse.kernels import ties as kernels
@@ -16,24 +14,21 @@ from nx_mmsb._types import Array
 def sweep(state: State, alpha: Array) -> None:
     """One E step and one M step."""
     counts = np.zeros_like(state.m)
-    ties = []
-    for side in state.sides:
-        scratch = np.empty_like(side.ties.data)
-        step = partial(_expect_roles, state, side, scratch, counts)
-        between = sum(state.threads.map(step, side.ties.chunks))
-        if not side.incoming:
-            ties.append(state.rates_of(side) * between)
-    state.update(counts, ties, alpha)
+    rates = [state.rates_of(side) for side in state.sides]
+    scratch = [np.empty_like(side.ties.data) for side in state.sides]
 
+    def expect_roles(rows: slice) -> Array:
+        """Fill in the rows' counts, and return their share of each relation's Σ R φ / B."""
+        own, between = state.m[rows], []
+        for side, B, ratio in zip(state.sides, rates, scratch, strict=True):
+            ties = side.ties.pointers(rows), side.ties.indices, side.ties.data
+            partners = kernels.expect_roles(*ties, own, state.m, B, ratio, counts[rows])
+            if not side.incoming:
+                between.append(own.T @ partners)
+        return np.array(between, dtype=float)
 
-def _expect_roles(state: State, side: Side, ratio: Array, counts: Array, rows: slice) -> Array:
-    """Add the rows' roles on one side to their counts, and return their share of Σ R φ / B."""
-    ties, own, B = side.ties, state.m[rows], state.rates_of(side)
-    indptr = ties.pointers(rows)
-    partners = kernels.expect_roles(
-        indptr, ties.indices, ties.data, own, state.m, B, ratio, counts[rows]
-    )
-    return np.zeros(()) if side.incoming else (own.T @ partners).astype(float)
+    between = sum(state.threads.map(expect_roles, state.chunks))
+    state.update(counts, list(np.array(state.rates) * between), alpha)
 
 
 def surprises(state: State, side: Side) -> Array:

@@ -17,7 +17,7 @@ from nx_mmsb._inference.network import Network
 from nx_mmsb._inference.runtime import Runtime, even_chunks
 from nx_mmsb._inference.settings import Settings
 from nx_mmsb._inference.sparse.kernels import nodes as kernels
-from nx_mmsb._inference.sparse.sides import Side, chunk_size
+from nx_mmsb._inference.sparse.sides import Side, chunk_size, pass_chunks
 from nx_mmsb._types import Array
 
 #: Products of two pseudo-counts must not underflow in float32.
@@ -43,6 +43,7 @@ class State:
     ) -> None:
         self.network, self.sides, self.settings, self.threads = network, sides, settings, threads
         self.isolated = np.flatnonzero(network.degrees == 0)
+        self.chunks = pass_chunks([side.ties.indptr for side in sides], settings.k)
         self.searching = True
         self.theta, self._learn_theta = _first_propensities(sides, settings)
         self.m = memberships.astype(np.float32)
