@@ -255,8 +255,8 @@ class MMSBResult:
         """Map each block to the known label that it overlaps most.
 
         `labels` gives some of the nodes a label, or a list or set of labels; nodes that were not
-        fitted are ignored. With `distinct`, blocks
-        get different labels as far as the labels go round, by the best overall match.
+        fitted are ignored. With `distinct`, blocks get different labels as far as the labels go
+        round, by the best overall match.
 
         Examples
         --------

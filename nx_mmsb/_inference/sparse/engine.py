@@ -43,11 +43,8 @@ def fit_sparse(
         if settings.neighbour is not None:
             neighbour = State(network, sides, free, threads, soften(settings.neighbour, 0.1))
             yield search.resize(neighbour, k, alpha, rng)
-        if (
-            restart == 0
-            and k > 1
-            and (parts := modules(_symmetrised(network), k, threads)) is not None
-        ):
+        parts = modules(_symmetrised(network), k, threads) if restart == 0 and k > 1 else None
+        if parts is not None:
             yield State(network, sides, free, threads, soften(np.eye(k, dtype="f")[parts]))
         if restart == 0 and hubs and not settings.degree_correction:  # Core and periphery.
             degrees = np.sqrt([side.degrees for side in sides]).T
@@ -88,7 +85,7 @@ def _kinds(network: Network, settings: Settings, restart: int) -> tuple[str, ...
 def has_hubs(sides: list[Side]) -> bool:
     """Whether any in- or out-degrees vary significantly more than Poisson counts would.
 
-    The sides of all relations share the level of the test, two for each directed relation.
+    The sides of all relations share the level of the test.
     """
     for side in sides:
         chances = side.observed_pairs()

@@ -20,6 +20,7 @@ def fault_lines(state: State, rng: np.random.Generator) -> tuple[Array, Array]:
     """
     m, sides, threads = state.m, state.sides, state.threads
     ratios = [smoothed.surprises(state, side) for side in sides]
+    # W = diag(m_g) · ratios · diag(pull_g). `weights` holds pull_g² over W's column sums.
     weights = []
     for side in sides:
         pull = m @ state.rates_of(side).T
