@@ -134,8 +134,8 @@ def _notes(fitted: Fitted) -> Iterator[str]:
 
 def _count_notes(fitted: Fitted) -> Iterator[str]:
     """The Poisson family takes a weight for that many independent ties. Say if it cannot be."""
-    for name in fitted.data.names:
-        if not isinstance(fitted.estimate.families[fitted.data.relation_index(name)], Poisson):
+    for name, family in zip(fitted.data.names, fitted.estimate.families, strict=True):
+        if not isinstance(family, Poisson):
             continue
         relation, model = fitted.relation(name)
         what = "The counts" if name is None else f"The counts in {_short(name)}"

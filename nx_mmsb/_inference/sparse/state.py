@@ -42,7 +42,7 @@ class State:
         memberships: Array,
     ) -> None:
         self.network, self.sides, self.settings, self.threads = network, sides, settings, threads
-        self.isolated = np.flatnonzero(network.degrees == 0)
+        self.isolated = np.flatnonzero(network.isolated)
         self.chunks = pass_chunks([side.ties.indptr for side in sides], settings.k)
         self.searching = True
         self.theta, self._learn_theta = _first_propensities(sides, settings)
@@ -55,12 +55,9 @@ class State:
     def k(self) -> int:
         return self.m.shape[1]
 
-    def copy(self) -> Self:
-        return copy.copy(self)
-
     def regrouped(self, memberships: Array, ties: Sequence[Array]) -> Self:
         """A state with other blocks, perhaps more or fewer, and the same propensities."""
-        state = self.copy()
+        state = copy.copy(self)
         state.m = np.ascontiguousarray(memberships, np.float32)
         state.update_rates(ties)
         return state
