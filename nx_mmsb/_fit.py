@@ -84,7 +84,7 @@ def fit(
     degree_correction : bool or "auto"
         Whether each node also has its own propensities to send and to receive ties, so that
         hubs do not take up a block. ``"auto"`` says yes if the degrees vary more than chance
-        allows. ``False`` is the paper's model, and the one to use for core and periphery.
+        and the blocks explain. ``False`` is the paper's model.
     prior : mapping, optional
         For nodes known beforehand: a block index, or k pseudo-counts to add to α. An index
         weighs as much as the ties of an average node.
@@ -101,8 +101,8 @@ def fit(
     max_iter : int
         The most sweeps that may follow the search.
     tol : float, optional
-        Stop when a sweep changes the objective by less than this much for each tie. By default
-        1e-4, loosening to 2e-3 for the sparse engine on larger graphs.
+        Stop when the average membership and B (relatively) are estimated to be within this of
+        where they are heading, and α within ten times this. By default 0.005.
     nodelist : list, optional
         The nodes to fit, in the order of the result's rows. By default the graph's own.
     attach : {"vector", "columns", False}
@@ -150,7 +150,7 @@ def select_k(
     G: Any,
     ks: Iterable[int] | None = None,
     *,
-    criterion: Literal["auto", "bic", "cv"] = "auto",
+    criterion: Literal["auto", "evidence", "bic", "cv"] = "auto",
     folds: int = FOLDS,
     **fit_options: Any,
 ) -> Selection:
@@ -166,9 +166,11 @@ def select_k(
     ks : iterable of int, optional
         The candidates. By default a search climbs from 1 in growing steps until the score
         falls, and then narrows in on the best.
-    criterion : {"auto", "bic", "cv"}
-        The paper's approximation to BIC, or the held-out log-likelihood. ``"auto"`` is BIC for
-        one graph of up to 20 nodes.
+    criterion : {"auto", "evidence", "bic", "cv"}
+        ``"evidence"`` asks how many groups there are: it is about the log-probability of the ties
+        given k, less a charge for B. ``"cv"`` asks which k predicts held-out ties best, and is
+        often larger. ``"bic"`` is the paper's. ``"auto"`` is the evidence, which needs the sparse
+        engine; with the paper's methods it is BIC up to 20 nodes, and cross-validation beyond.
     folds : int
         The number of cross-validation folds.
     **fit_options
@@ -187,7 +189,7 @@ def select_k(
     --------
     >>> selection = nx_mmsb.select_k(nx_mmsb.datasets.sampson(), seed=0)
     >>> selection.k, selection.criterion
-    (3, 'bic')
+    (3, 'evidence')
     """
     checks.keywords("select_k", fit_options, _DEFAULTS)
     if fit_options.get("attach") or "prefix" in fit_options:
@@ -197,7 +199,7 @@ def select_k(
     candidates = None if ks is None else sorted({checks.integer("Each of ks", k, 1) for k in ks})
     if candidates == []:
         raise ValueError("ks is empty. Give at least one candidate, or leave ks out.")
-    criterion = checks.choice("criterion", criterion, ["auto", "bic", "cv"])
+    criterion = checks.choice("criterion", criterion, ["auto", "evidence", "bic", "cv"])
     folds = checks.integer("folds", folds, 2)
     job = Job(G, None, _DEFAULTS | fit_options)
     selection = MMSBResult(job.select(candidates, criterion, folds)).selection

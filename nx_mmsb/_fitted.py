@@ -9,7 +9,8 @@ from scipy.special import entr
 
 from nx_mmsb._inference import blocks, likelihood
 from nx_mmsb._inference.network import Relation
-from nx_mmsb._inference.settings import BlockRule, Estimate
+from nx_mmsb._inference.predictor import Predictor
+from nx_mmsb._inference.settings import NOTABLE, BlockRule, Estimate
 from nx_mmsb._input.observations import Observations
 from nx_mmsb._types import Array
 
@@ -20,7 +21,7 @@ class Comparison:
 
     criterion: str
     ks: Array
-    scores: Array  # (ks, folds); one column for BIC.
+    scores: Array  # (ks, folds); one column unless cross-validated.
 
     def standard_errors(self) -> Array:
         """Over the folds, less each fold's own level, which no comparison of k depends on."""
@@ -31,6 +32,20 @@ class Comparison:
         if candidates > 1:
             spread = (spread - spread.mean(axis=0)) * np.sqrt(candidates / (candidates - 1))
         return spread.std(axis=1, ddof=1) / np.sqrt(folds)
+
+    def plausible(self) -> list[int]:
+        """The candidates whose scores cannot be told from the best."""
+        means, folds = self.scores.mean(axis=1), self.scores.shape[1]
+        best = means.argmax()
+        if self.criterion == "cv":  # Two standard errors of the differences, fold by fold.
+            margin = 2 * (self.scores - self.scores[best]).std(axis=1, ddof=1) / np.sqrt(folds)
+        else:
+            # A score below those on both sides of it shows how much a fit can miss its optimum by.
+            near = means[(self.ks * 2 >= self.ks[best]) & (self.ks <= 2 * self.ks[best])]
+            before, after = np.maximum.accumulate(near), np.maximum.accumulate(near[::-1])[::-1]
+            margin = (np.minimum(before, after) - near).max()
+            margin += NOTABLE * (2 if self.criterion == "bic" else 1)  # BIC is twice a logarithm.
+        return self.ks[means >= means[best] - margin].tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,13 +97,13 @@ class Fitted:
         """The rows by top block, and within a block from the purest to the most mixed."""
         return np.lexsort((-self.memberships.max(axis=1), self.top_blocks))
 
-    def relation(self, name: Hashable) -> tuple[Relation, likelihood.Predictor]:
+    def relation(self, name: Hashable) -> tuple[Relation, Predictor]:
         """One relation's data, and the model's view of it."""
         j = self.data.relation_index(name)
         if j not in self._predictors:
-            self._predictors[j] = likelihood.Predictor(self.estimate, j)
+            self._predictors[j] = Predictor(self.estimate, j)
         return self.data.network.relations[j], self._predictors[j]
 
     @cached_property
-    def _predictors(self) -> dict[int, likelihood.Predictor]:
+    def _predictors(self) -> dict[int, Predictor]:
         return {}

@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nx_mmsb._inference.likelihood import batches
+from nx_mmsb._inference.predictor import batches
 from nx_mmsb._input import checks
 from nx_mmsb._input.limits import machine_memory
 from nx_mmsb._input.model import block_matrix

@@ -55,7 +55,9 @@ class Job:
 
         network, least = self.data.network, self.settings.k
         most = max(least, costs.largest_k(network, self.settings)) if ks is None else ks[-1]
-        if criterion == "auto":
+        if criterion == "auto" and self.settings.method == "sparse":
+            criterion = "evidence"
+        elif criterion == "auto":
             pairs = network.n * (network.n - 1) * sum(len(r.present) for r in network.relations)
             criterion = "bic" if pairs <= BIC_PAIRS or network.n_ties < 4 * folds else "cv"
         self._check_selection(least if ks is None else ks[0], most, criterion, folds)
@@ -92,6 +94,11 @@ class Job:
                 f"{self.settings.k}."
             )
         refuse_if_too_large(network, self.settings.with_k(check_k(most, network)))
+        if criterion == "evidence" and self.settings.method != "sparse":
+            raise ValueError(
+                f"criterion='evidence' needs the sparse engine, but this fit uses "
+                f"method={self.settings.method!r}. Use criterion='cv' or 'bic'."
+            )
         if criterion == "cv" and folds > network.n_ties:
             raise ValueError(
                 f"{folds} folds are more than the {network.n_ties} ties. Use criterion='bic'."
@@ -100,19 +107,21 @@ class Job:
     def _conclude(self, estimate: Estimate, comparison: Comparison | None = None) -> Fitted:
         settings = self.settings.with_k(len(estimate.alpha))
         if not estimate.converged:
+            remedy = "Raise max_iter or tol, or continue from this result with init=."
+            if estimate.support < 0 and settings.k > 1:
+                remedy += " It finds no blocks to settle on, so first try leaving k out."
             warn(
-                f"The fit did not converge in max_iter={settings.max_iter} sweeps. Raise max_iter "
-                "or tol, or continue from this result with init=.",
+                f"The fit did not converge in max_iter={settings.max_iter} sweeps. {remedy}",
                 ConvergenceWarning,
             )
         for name, rule, rates, family in zip(
             self.data.names, settings.rules, estimate.rates, estimate.families, strict=True
         ):
-            learned = rule.form in ("full", "assortative") and isinstance(family, Bernoulli)
-            if learned and rule.rho and rates.max() > (1 - rule.rho) * (1 - 1e-6):
+            if rule.is_learned and rule.rho and rates.max() > (1 - rule.rho) * (1 - 1e-6):
                 where = "" if name is None else f" in {name!r}"
+                what = "tie probability" if isinstance(family, Bernoulli) else "expected count"
                 warn(
-                    f"rho={rule.rho:.4g} caps every block's tie probability{where} at "
+                    f"rho={rule.rho:.4g} caps every block's {what}{where} at "
                     f"{1 - rule.rho:.4g}, and some blocks are denser. Lower rho, or pass "
                     "rho=None to learn it.",
                     SparsityWarning,

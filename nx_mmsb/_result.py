@@ -78,8 +78,11 @@ class MMSBResult:
 
     @property
     def propensities(self) -> Any:
-        """Each node's factors for sending and for receiving, n×2; 1 without degree correction."""
-        theta = self._fitted.estimate.propensities
+        """Each node's factors for sending and for receiving, n×2.
+
+        Without degree correction they are 1, except for isolated nodes that were set aside.
+        """
+        theta = self._fitted.estimate.node_factors
         if theta is None:
             theta = np.ones((len(self._fitted.rules), 2, len(self.nodes)))
         return self._by_relation(_read_only(both.T) for both in theta)
@@ -96,7 +99,7 @@ class MMSBResult:
 
     @property
     def converged(self) -> bool:
-        """Whether the objective settled within ``max_iter`` sweeps."""
+        """Whether the memberships, B and α stopped moving within ``max_iter`` sweeps."""
         return self._fitted.estimate.converged
 
     @property
@@ -117,14 +120,14 @@ class MMSBResult:
     def log_likelihood(self) -> float:
         """The log-probability of the observed pairs, given the estimated memberships and B.
 
-        For a Bernoulli relation on more than 5,000 nodes, the pairs without a tie are summed to
-        second order instead of one by one.
+        For a Bernoulli relation on more than 5,000 nodes, the unlikely pairs without a tie are
+        summed by a series, which is within 0.4%.
         """
         return self._fitted.log_likelihood
 
     @property
     def bic(self) -> float:
-        """The paper's approximation to BIC. Higher is better."""
+        """The paper's approximate BIC, which counts only what was learned. Higher is better."""
         fitted = self._fitted
         return likelihood.bic(
             fitted.data.network, fitted.rules, fitted.estimate, self.log_likelihood
@@ -139,7 +142,7 @@ class MMSBResult:
         ks = compared.ks.tolist()
         scores = dict(zip(ks, compared.scores.mean(axis=1).tolist(), strict=True))
         errors = dict(zip(ks, compared.standard_errors().tolist(), strict=True))
-        return Selection(self.k, compared.criterion, scores, errors, self)
+        return Selection(self.k, compared.criterion, scores, errors, self, compared.plausible())
 
     def membership(self, node: Node) -> Array:
         """One node's membership vector."""
@@ -365,15 +368,18 @@ class Selection:
     ----------
     k : int
         The number of blocks with the highest score.
-    criterion : {"bic", "cv"}
+    criterion : {"evidence", "bic", "cv"}
         How the candidates were scored.
     scores : dict
-        By k: the BIC, or the mean held-out log-likelihood of a fold. Higher is better.
+        By k: the penalised log evidence, the BIC, or the mean held-out log-likelihood of a fold.
+        Higher is better.
     standard_errors : dict
         By k: the standard error of the score over the folds, after taking out what each fold
-        adds to every candidate alike. 0 for BIC.
+        adds to every candidate alike. 0 without cross-validation.
     best : MMSBResult
         The fit with `k` blocks to all the data.
+    plausible : list of int
+        The candidates that the data cannot tell from `k`, itself included.
     """
 
     k: int
@@ -381,6 +387,7 @@ class Selection:
     scores: dict[int, float]
     standard_errors: dict[int, float] = field(repr=False)
     best: MMSBResult = field(repr=False)
+    plausible: list[int] = field(default_factory=list)
 
 
 def load(

@@ -16,7 +16,7 @@ from nx_mmsb._inference.settings import BlockRule, Estimate
 from nx_mmsb._input.observations import Observations, Reading
 from nx_mmsb._types import Array
 
-FORMAT, VERSION = "nx_mmsb", 1
+FORMAT, VERSION = "nx_mmsb", 2
 
 
 class _Refusal(ValueError):
@@ -53,7 +53,7 @@ def read(path: str | os.PathLike[str], family: Any) -> Fitted:
                         f"it has format version {header['version']}, and this release reads up "
                         f"to {VERSION}. Upgrade nx_mmsb."
                     )
-                return _rebuild(header, dict(archive), family)
+                return _rebuild(*_migrate(header, dict(archive)), family)
         except _Refusal as reason:
             raise ValueError(f"Cannot load {os.fspath(path)!r}: {reason}") from None
         except MemoryError:
@@ -63,6 +63,16 @@ def read(path: str | os.PathLike[str], family: Any) -> Fitted:
                 f"Cannot load {os.fspath(path)!r}: it is cut short or damaged, or was not written "
                 "by MMSBResult.save. Copy or save it again."
             ) from error
+
+
+def _migrate(
+    header: dict[str, Any], arrays: dict[str, Array]
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Bring an older file's contents to the current version."""
+    if header["version"] == 1:  # It did not record these, and its BIC always charged for α.
+        header = header | {"alpha_learned": True, "coarse": False, "support": None}
+        arrays = arrays | {"rivals": np.empty((0, 2))}
+    return header, arrays
 
 
 def _encode(label: Any) -> Any:
@@ -112,6 +122,9 @@ def _header(fitted: Fitted) -> dict[str, Any]:
         "self_loops": data.self_loops,
         "method": estimate.method,
         "converged": estimate.converged,
+        "alpha_learned": estimate.alpha_learned,
+        "coarse": estimate.coarse,
+        "support": None if np.isnan(estimate.support) else float(estimate.support),
         "criterion": fitted.comparison and fitted.comparison.criterion,
     }
 
@@ -124,6 +137,8 @@ def _arrays(fitted: Fitted) -> dict[str, Array]:
         "rates": estimate.rates,
         "trace": estimate.trace,
         "propensities": estimate.propensities,
+        "activity": estimate.activity,
+        "rivals": estimate.rivals,
         "prior": fitted.prior,
         "ks": None if comparison is None else comparison.ks,
         "scores": None if comparison is None else comparison.scores,
@@ -161,6 +176,11 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, Array], custom: Any) -> F
         propensities=arrays.get("propensities"),
         trace=arrays["trace"],
         converged=header["converged"],
+        alpha_learned=header["alpha_learned"],
+        coarse=header["coarse"],
+        activity=arrays.get("activity"),
+        support=np.nan if header["support"] is None else header["support"],
+        rivals=arrays["rivals"],
     )
     n, k = len(data.nodes), len(estimate.alpha)
     if (estimate.gamma.shape, estimate.rates.shape, data.network.n) != (

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from planted import Exponential, complete_weighted, planted
 
 import nx_mmsb
+from nx_mmsb import _storage
 
 DATA = Path(__file__).parent / "data"
 
@@ -30,6 +31,18 @@ def test_everything_comes_back(path):
     assert loaded.likely_links(5, "blame") == result.likely_links(5, "blame")
     relations["esteem"].add_edge("Novice", "Peter", weight=3)
     assert (loaded.transform(relations)["Novice"] == result.transform(relations)["Novice"]).all()
+
+
+def test_what_version_2_adds_comes_back(path):
+    G = nx.gnp_random_graph(40, 0.3, seed=0)
+    G.add_nodes_from(range(40, 60))
+    result = nx_mmsb.fit(G, 4, alpha=0.01, tol=1, seed=0)
+    result.save(path)
+    loaded = nx_mmsb.load(path)
+    for words in ("no blocks", "restarts disagree", "more than chance"):
+        assert words in " ".join(str(loaded).split())
+    assert (str(loaded), loaded.bic) == (str(result), result.bic)
+    assert loaded.predict([(0, 50)]) == result.predict([(0, 50)])
 
 
 def test_labels_come_back_as_they_were(path):
@@ -70,7 +83,7 @@ def test_an_unreadable_file_is_named(known, path, damage):
         with open(path, "wb") as file:
             np.save(file, np.eye(2))
     elif damage == "newer":
-        header = json.dumps({"format": "nx_mmsb", "version": 2}).encode()
+        header = json.dumps({"format": "nx_mmsb", "version": _storage.VERSION + 1}).encode()
         np.savez(path, header=np.frombuffer(header, np.uint8))
     else:
         flipped = whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]
@@ -110,6 +123,7 @@ def test_version_1_files_still_open(name):
     assert result.log_likelihood == pytest.approx(saved["log_likelihood"])
     assert_allclose(result.predict([result.nodes[:2]], saved["relation"]), saved["predict"])
     assert_allclose([shift for _, shift in result.prior_shifts()], saved["prior_shifts"])
+    assert f"{result.k} blocks" in str(result)
     assert (result.selection and list(result.selection.scores.values())) == pytest.approx(
         saved["scores"]
     )

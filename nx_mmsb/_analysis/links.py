@@ -7,11 +7,10 @@ import numpy as np
 
 from nx_mmsb._fitted import Fitted
 from nx_mmsb._inference.families import Bernoulli, Poisson
-from nx_mmsb._inference.likelihood import Predictor, batches
 from nx_mmsb._inference.network import Relation
+from nx_mmsb._inference.predictor import HighPairs, Predictor, batches
 from nx_mmsb._types import Array, Node
 
-TILE = 256
 MOST_EDGES = 20_000_000
 
 
@@ -39,39 +38,6 @@ def pair_scores(
         senders, receivers = pair_roles(fitted, name, p, q)
         means[part] = ((senders @ model.rates) * receivers).sum(axis=1) * model.activity(p, q)
     return model.probabilities(means)
-
-
-class HighPairs:
-    """Finds the pairs whose mean is at least `floor`, which may rise while they are read.
-
-    Nodes are tiled so that like sits with like. Tiles are visited from the highest upper
-    bound down, and those that cannot reach the floor are never computed.
-    """
-
-    def __init__(self, model: Predictor, directed: bool, floor: float) -> None:
-        self.model, self.directed, self.floor = model, directed, floor
-
-    def __iter__(self) -> Iterator[tuple[Array, Array, Array]]:
-        senders, receivers = self.model.senders, self.model.receivers
-        rows, columns = self._tiles(senders), self._tiles(receivers)
-        top_senders = np.array([senders[tile].max(axis=0).clip(0) for tile in rows])
-        top_receivers = np.array([receivers[tile].max(axis=0) for tile in columns])
-        bounds = top_senders @ top_receivers.T * (1 + 1e-12)
-        for flat in np.argsort(-bounds, axis=None, kind="stable"):
-            i, j = divmod(flat, len(columns))
-            if bounds[i, j] < self.floor:
-                return
-            means = senders[rows[i]] @ receivers[columns[j]].T
-            a, b = np.nonzero(means >= self.floor)
-            p, q = rows[i][a], columns[j][b]
-            listed = p != q if self.directed else p < q
-            yield p[listed], q[listed], means[a, b][listed]
-
-    @staticmethod
-    def _tiles(vectors: Array) -> list[Array]:
-        order = np.lexsort((-vectors.max(axis=1), vectors.argmax(axis=1)))
-        size = max(TILE, len(order) // 2000)
-        return [order[start : start + size] for start in range(0, len(order), size)]
 
 
 def likely_links(fitted: Fitted, name: Hashable, count: int) -> list[tuple[Node, Node, float]]:

@@ -13,9 +13,6 @@ from nx_mmsb._input.limits import refuse_if_too_large
 from nx_mmsb._input.observations import Observations, observe_again
 from nx_mmsb._types import Array, Node
 
-#: Fitted nodes are held still by a prior with this many pseudo-counts.
-HOLD = 1e8
-
 
 def transform(fitted: Fitted, G: Any, missing: Any) -> dict[Node, Array]:
     """Run the fit's own engine on the new nodes' ties, with everything else fixed."""
@@ -36,6 +33,8 @@ def transform(fitted: Fitted, G: Any, missing: Any) -> dict[Node, Array]:
 
     js = [old.relation_index(name) for name in grown.names]
     network = grown.network
+    if estimate.activity is not None:  # Those who were set aside still are, unless now tied.
+        network = network.without(~new & (estimate.activity[rows] < 1) & network.isolated)
     if estimate.method == "sparse":
         network = Network(tuple(_ties_of(new, relation) for relation in network.relations))
     known = np.where(new[:, None], 0, fitted.memberships[rows])
@@ -46,9 +45,8 @@ def transform(fitted: Fitted, G: Any, missing: Any) -> dict[Node, Array]:
         method="sparse" if estimate.method == "sparse" else "nested",
         alpha=estimate.alpha,
         degree_correction=theta is not None,
-        prior=HOLD * known,
         init=known,
-        placing=True,
+        frozen=~new,
         propensities=None if theta is None else np.where(new, np.nan, theta[js][..., rows]),
     )
     if network.n_ties == 0:

@@ -7,7 +7,9 @@ from textwrap import fill
 
 import numpy as np
 
-from nx_mmsb._fitted import Fitted
+from nx_mmsb._analysis.cautions import cautions
+from nx_mmsb._analysis.words import in_words, plural
+from nx_mmsb._fitted import Comparison, Fitted
 from nx_mmsb._inference.families import Bernoulli, Poisson, counts_ties
 
 MOST_BLOCKS = 20
@@ -26,12 +28,12 @@ def headline(fitted: Fitted) -> str:
     network = fitted.data.network
     if fitted.data.names == (None,):
         (relation,) = network.relations
-        ties = _plural(network.n_ties, "directed tie" if relation.directed else "undirected tie")
+        ties = plural(network.n_ties, "directed tie" if relation.directed else "undirected tie")
         if len(relation.present) > 1:
             ties += f" in {len(relation.present)} replicates"
     else:
-        ties = f"{_plural(network.n_ties, 'tie')} in {_plural(len(network.relations), 'relation')}"
-    return f"{_plural(fitted.k, 'block')}, {_plural(network.n, 'node')}, {ties}"
+        ties = f"{plural(network.n_ties, 'tie')} in {plural(len(network.relations), 'relation')}"
+    return f"{plural(fitted.k, 'block')}, {plural(network.n, 'node')}, {ties}"
 
 
 def as_text(fitted: Fitted) -> str:
@@ -97,6 +99,7 @@ def _tables(fitted: Fitted) -> Iterator[Table]:
 def _notes(fitted: Fitted) -> Iterator[str]:
     data, estimate, m = fitted.data, fitted.estimate, fitted.memberships
     connected = ~data.network.isolated
+    yield from cautions(fitted)
     if fitted.k > 1:
         rows = np.argsort(-fitted.entropies * connected, kind="stable")[:3]
         mixed = (
@@ -113,23 +116,40 @@ def _notes(fitted: Fitted) -> Iterator[str]:
             "Degree correction is on: blocks describe whom a node is tied to, not how often. A "
             "pair's figure above is multiplied by its nodes' propensities."
         )
-    if isolated := int((~connected).sum()):
-        yield f"{_plural(isolated, 'isolated node')}: membership left at the prior."
+    yield from _absence_notes(fitted)
     yield from _count_notes(fitted)
     if data.self_loops:
-        yield f"{_plural(data.self_loops, 'self-loop')} ignored."
+        yield f"{plural(data.self_loops, 'self-loop')} ignored."
     if unseen := sum(relation.missing.shape[1] for relation in data.network.relations):
-        yield f"{_plural(unseen, 'pair')} not observed."
+        yield f"{plural(unseen, 'pair')} not observed."
     if fitted.comparison is not None:
-        how = "BIC" if fitted.comparison.criterion == "bic" else "cross-validation"
-        yield f"k was chosen by {how} from {_plural(len(fitted.comparison.ks), 'candidate')}."
+        yield _choice_note(fitted.comparison)
     lone = len(fitted.factors) == 1 and counts_ties(estimate.families[0])
     rho = f", sparsity rho {fitted.factors[0][0]:.4g}" if lone else ""
     outcome = "converged" if estimate.converged else "did NOT converge"
     yield (
         f"Mean alpha {estimate.alpha.mean():.3g}{rho}. The {estimate.method} method {outcome} in "
-        f"{_plural(len(estimate.trace), 'sweep')}."
+        f"{plural(len(estimate.trace), 'sweep')}."
     )
+
+
+def _absence_notes(fitted: Fitted) -> Iterator[str]:
+    network = fitted.data.network
+    if isolated := int((network.isolated & network.observed).sum()):
+        note = f"{plural(isolated, 'isolated node')}: membership left at the prior."
+        if fitted.estimate.activity is not None:
+            note += " That is more than chance explains, so B is for the other nodes."
+        yield note
+    if unseen := int((~network.observed).sum()):
+        yield f"{plural(unseen, 'node')} in no observed pair: membership left at the prior."
+
+
+def _choice_note(comparison: Comparison) -> str:
+    how = {"evidence": "the evidence", "bic": "BIC", "cv": "cross-validation"}[comparison.criterion]
+    note = f"k was chosen by {how} from {plural(len(comparison.ks), 'candidate')}."
+    if len(plausible := comparison.plausible()) > 1:
+        return f"{note} The data cannot tell apart k = {in_words(plausible)}."
+    return f"{note} No other is plausible." if len(comparison.ks) > 1 else note
 
 
 def _count_notes(fitted: Fitted) -> Iterator[str]:
@@ -167,7 +187,3 @@ def _figure(value: float) -> str:
 def _short(label: Hashable) -> str:
     text = str(label)
     return text if len(text) <= 24 else text[:21] + "..."
-
-
-def _plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

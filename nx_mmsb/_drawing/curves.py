@@ -61,7 +61,8 @@ def draw_selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     errors = list(selection.standard_errors.values()) if selection.criterion == "cv" else None
     ax.errorbar(ks, scores, errors, color=BLUE, marker="o", markersize=4, capsize=2)
     ax.axvline(selection.k, color=ORANGE, linestyle="--", linewidth=1, zorder=0)
-    score = "BIC" if selection.criterion == "bic" else "Held-out log-likelihood"
+    names = {"evidence": "Penalised log evidence", "bic": "BIC", "cv": "Held-out log-likelihood"}
+    score = names[selection.criterion]
     ax.set(xlabel="Number of blocks, k", ylabel=f"{score} (higher is better)")
     ax.set_title(f"Best: k = {selection.k}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -1,4 +1,4 @@
-"""Choose k: score candidates, from coarse to fine, by BIC or by cross-validation."""
+"""Choose k: score candidates, from coarse to fine, by evidence, BIC or cross-validation."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -9,17 +9,20 @@ from nx_mmsb._inference import costs
 from nx_mmsb._inference.driver import Problem, Run, best_estimates
 from nx_mmsb._inference.jobs import Workers
 from nx_mmsb._inference.likelihood import bic, log_likelihood
-from nx_mmsb._inference.settings import Estimate
+from nx_mmsb._inference.network import Network
+from nx_mmsb._inference.settings import EMPTY, Estimate, Settings
 from nx_mmsb._inference.validation import Trial, score_fold
 from nx_mmsb._types import Array
 
 LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 #: The climb ends once this many rungs above the best have scored worse.
 PATIENCE = 2
+#: Large k are resolved to about one part in this many.
+RESOLUTION = 16
 
 
 class Chooser:
-    """Scores values of k for one problem. `scores[k]` has a number for each fold, or the BIC."""
+    """Scores values of k for one problem. `scores[k]` has a number for each fold, or just one."""
 
     def __init__(
         self, problem: Problem, criterion: str, folds: int, entropy: int, workers: Workers
@@ -42,26 +45,27 @@ class Chooser:
             step = PATIENCE - above if self.scores else PATIENCE + 1
             self.evaluate(rungs[:step])
             rungs = rungs[step:]
+        self._try_without_empty_blocks()
         while between := self._midpoints():
             self.evaluate(between, reuse=True)
+            self._try_without_empty_blocks()
 
     def _midpoints(self) -> list[int]:
-        """Untried values beside the best. Large k are resolved to about a sixteenth."""
+        """Untried values beside the best."""
         tried, best = sorted(self.scores), self.best
         place = tried.index(best)
         beside = tried[max(place - 1, 0) : place + 2]
-        return [(k + best) // 2 for k in beside if abs(k - best) > max(1, best // 16)]
+        return [(k + best) // 2 for k in beside if abs(k - best) > max(1, best // RESOLUTION)]
 
     def evaluate(self, ks: Iterable[int], reuse: bool = False) -> None:
-        """Score each k. With `reuse`, a fold also starts from its own fit at the best k so far."""
-        network, given = self.problem.network, self.problem.given
+        """Score each k. With `reuse`, each fit or fold also starts from its best k so far."""
+        network = self.problem.network
         models = [self.problem.settings.with_k(k) for k in sorted(ks, reverse=True)]
-        if self.criterion == "bic":
-            estimates = best_estimates(network, models, self.entropy, self.workers)
-            for model, estimate in zip(models, estimates, strict=True):
-                shown = self.problem.present(estimate)
-                score = bic(given, model.rules, shown, log_likelihood(given, shown))
-                self.scores[model.k], self._estimates[model.k] = np.array([score]), estimate
+        if reuse and self.criterion == "evidence":
+            start = self._estimates[self.best].memberships
+            models = [replace(model, neighbour=start) for model in models]
+        if self.criterion != "cv":
+            self._fit(models)
             return
 
         starts = self._best_memberships if reuse else [None] * self.folds
@@ -77,6 +81,33 @@ class Chooser:
             if model.k == self.best:
                 self._best_memberships = memberships
 
+    def _fit(self, models: Sequence[Settings]) -> None:
+        """Fit the models to all the data, and keep whichever is the best so far for its k."""
+        problem = self.problem
+        estimates = best_estimates(problem.network, models, self.entropy, self.workers)
+        if self.criterion == "bic":
+            estimates = problem.converge(estimates, self.workers)
+        for model, estimate in zip(models, estimates, strict=True):
+            if self.criterion == "evidence":
+                score = estimate.evidence - _cost_of_rates(problem.network, model, estimate)
+            else:
+                shown = problem.present(estimate)
+                score = bic(problem.given, model.rules, shown, log_likelihood(problem.given, shown))
+            if model.k not in self.scores or score > self.scores[model.k][0]:
+                self.scores[model.k], self._estimates[model.k] = np.array([score]), estimate
+
+    def _try_without_empty_blocks(self) -> None:
+        """A best fit that leaves blocks empty is a start for a smaller k."""
+        settings = self.problem.settings
+        if self.criterion != "evidence" or settings.orders_blocks:
+            return
+        tried = set()
+        while self.best not in tried:
+            tried.add(self.best)
+            m = self._estimates[self.best].memberships
+            if not (used := m.sum(axis=0) >= EMPTY).all():
+                self._fit([replace(settings.with_k(int(used.sum())), init=m[:, used])])
+
     def winner(self) -> Estimate:
         """The best k, fitted to all the data."""
         problem, k = self.problem, self.best
@@ -85,4 +116,17 @@ class Chooser:
             (self._estimates[k],) = best_estimates(
                 problem.network, models, self.entropy, self.workers
             )
-        return problem.present(self._estimates[k])
+        return problem.present(problem.converge([self._estimates[k]], self.workers)[0])
+
+
+def _cost_of_rates(network: Network, model: Settings, estimate: Estimate) -> float:
+    """A prior on k: half a nat for each rate, and BIC's charge for each that is effectively free.
+
+    The evidence alone is right for graphs drawn from the model. On real ones it also spends blocks
+    on whatever else the model lacks, such as returned ties and closed triangles.
+    """
+    total = 0.0
+    for j, (relation, free) in enumerate(zip(network.relations, estimate.free_rates, strict=True)):
+        total += model.rules[j].free_parameters(model.k, relation.directed) / 2
+        total += free * np.log1p(len(relation.values) / model.k) / 2
+    return float(total)

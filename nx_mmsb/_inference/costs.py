@@ -1,17 +1,31 @@
 """Rough costs of a fit, which decide how hard to search and what to refuse."""
 
-from nx_mmsb._inference.network import Network
+from nx_mmsb._inference.families import Bernoulli
+from nx_mmsb._inference.network import Network, Relation
 from nx_mmsb._inference.settings import Settings
 
-#: The collapsed finish gives way to smoothed EM beyond this memory, or this many
-#: multiply-adds a sweep.
-COLLAPSED_BYTES = 2 * 2**30
-COLLAPSED_WORK = 5e10
+#: The finish keeps no messages if they need more memory than this, or more multiply-adds a sweep.
+MESSAGE_BYTES = 4 * 2**30
+MESSAGE_WORK = 7e10
+#: Absent ties are visited in a relation with this few pairs; or in a dense one, up to this many
+#: pairs times blocks.
+FEW_PAIRS = 20_000
+DENSE_WORK = 2e7
 
 
-def collapsed_finish_fits(network: Network, k: int) -> bool:
+def messages_fit(network: Network, k: int) -> bool:
+    """A tie has four float32 k-vectors, and takes part in four products with B."""
     ties = network.n_ties
-    return 8 * k * ties <= COLLAPSED_BYTES and 3 * k * k * ties <= COLLAPSED_WORK
+    return 4 * 4 * k * ties <= MESSAGE_BYTES and 4 * k * k * ties <= MESSAGE_WORK
+
+
+def lists_absences(relation: Relation, k: int) -> bool:
+    """Whether the plain model's finish visits absent ties, for the exact likelihood."""
+    if not isinstance(relation.family, Bernoulli):
+        return False
+    pairs = relation.observed_pairs
+    dense = relation.is_dense and pairs * k <= DENSE_WORK
+    return relation.coverage == 1 and (pairs <= FEW_PAIRS or dense)
 
 
 def seconds(network: Network, settings: Settings) -> float:
@@ -19,7 +33,12 @@ def seconds(network: Network, settings: Settings) -> float:
     k = settings.k
     if settings.method == "sparse":
         rows = network.n * len(network.relations)
-        return 100e-9 * (network.n_ties * 2 * (k + 16) + rows * k * (20 + k / 4)) + 1e-8 * k**3
+        # Absent ties cost about a quarter as much, because the search does not visit them.
+        listed = sum(r.observed_pairs / 4 for r in network.relations if lists_absences(r, k))
+        return (
+            100e-9 * ((network.n_ties + listed) * 2 * (k + 16) + rows * k * (20 + k / 4))
+            + 1e-8 * k**3
+        )
     pairs = sum(relation.observed_pairs for relation in network.relations)
     return 100e-9 * pairs * k * (20 + k) * (4 if settings.method == "nested" else 1)
 
@@ -30,8 +49,8 @@ def memory(network: Network, settings: Settings) -> float:
     total = n * k * (40 + 16 * len(relations)) + 100 * k * k * len(relations) + 60 * network.n_ties
     if settings.method == "naive":
         return total + 16 * k * n * n * sum(len(relation.present) for relation in relations)
-    if settings.method == "sparse" and collapsed_finish_fits(network, k):
-        return total + 8 * k * network.n_ties
+    if settings.method == "sparse" and messages_fit(network, k):
+        return total + 16 * k * network.n_ties
     return total
 
 
@@ -48,6 +67,6 @@ def restarts(network: Network, settings: Settings) -> int:
         return 1
     if settings.n_init is not None:
         return settings.n_init
-    budget = 0.1 if settings.method == "sparse" else 30.0
+    budget = 0.5 if settings.method == "sparse" else 30.0
     affordable = min(4.0, budget / seconds(network, settings))
     return max(1, int(settings.effort * affordable))

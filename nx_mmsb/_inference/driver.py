@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nx_mmsb._inference import costs
+from nx_mmsb._inference.agreement import best_run
 from nx_mmsb._inference.all_pairs.engine import fit_all_pairs
+from nx_mmsb._inference.blocks import rate_cap
 from nx_mmsb._inference.jobs import Workers
 from nx_mmsb._inference.network import Network
 from nx_mmsb._inference.ordering import structural_positions
+from nx_mmsb._inference.participation import activity_of, taking_part
 from nx_mmsb._inference.runtime import Runtime
 from nx_mmsb._inference.settings import Estimate, Settings
-from nx_mmsb._inference.sparse.engine import fit_sparse
-from nx_mmsb._inference.sparse.kernels.nodes import THETA_SHAPE
-
-#: Fewer nats than this are no evidence for one run over another.
-TIE = 2.0
+from nx_mmsb._inference.sparse.engine import converge_sparse, fit_sparse
+from nx_mmsb._types import Array
 
 
 @dataclass(frozen=True)
@@ -47,13 +47,38 @@ def best_estimates(
     ]
     seconds = max(costs.seconds(network, settings) for settings in models)
     outcomes = list(zip(runs, workers.run(run_engine, network, runs, seconds), strict=True))
-    return [_best([e for run, e in outcomes if run.settings is settings]) for settings in models]
+    return [best_run([e for run, e in outcomes if run.settings is settings]) for settings in models]
 
 
-def _best(estimates: Sequence[Estimate]) -> Estimate:
-    """The run of the highest merit. Between runs that tie, the final objective decides."""
-    tied = max(estimate.merit for estimate in estimates) - TIE
-    return max((e for e in estimates if e.merit >= tied), key=lambda e: e.trace[-1])
+def _converge(network: Network, task: tuple[Settings, Estimate], threads: Runtime) -> Estimate:
+    """Go on with the sparse engine's draft, if it is still moving and has sweeps to spare."""
+    settings, estimate = task
+    allowed = (
+        estimate.propensities is not None or (estimate.rates <= _caps(estimate, settings)).all()
+    )
+    done = (estimate.converged and allowed) or estimate.method != "sparse"
+    if done or len(estimate.trace) >= settings.max_iter:
+        return replace(estimate, converged=bool(estimate.converged and allowed))
+    return converge_sparse(network, settings, estimate, threads)
+
+
+def run_to_the_end(network: Network, run: Run, threads: Runtime) -> Estimate:
+    estimate = _converge(network, (run.settings, run_engine(network, run, threads)), threads)
+    return _within_caps(estimate, run.settings)
+
+
+def _within_caps(estimate: Estimate, settings: Settings) -> Estimate:
+    """Keep probabilities within 1. Any excess moves into θ, which changes no prediction."""
+    caps = _caps(estimate, settings)
+    if estimate.propensities is None:
+        return replace(estimate, rates=np.minimum(estimate.rates, caps))
+    excess = np.maximum(estimate.rates.max(axis=(1, 2), keepdims=True) / caps, 1)
+    theta = estimate.propensities * np.sqrt(excess)
+    return replace(estimate, rates=estimate.rates / excess, propensities=theta)
+
+
+def _caps(estimate: Estimate, settings: Settings) -> Array:
+    return np.array(list(map(rate_cap, estimate.families, settings.rules)))[:, None, None]
 
 
 class Problem:
@@ -63,32 +88,27 @@ class Problem:
         self.given, self._position = network, structural_positions(network)
         self.network = network.renumbered(self._position)
         self.settings = settings.renumbered(self._position)
-        self._set_aside = not settings.placing and _too_many_isolated(network)
-        if self._set_aside:
-            self.network = self.network.without(self.network.isolated)
+        # Beside frozen nodes only some ties are kept, so having none of those means nothing.
+        self._activity = activity_of(self.network) if settings.frozen is None else None
+        self.network = taking_part(self.network, self._activity)
 
     def solve(self, entropy: int, workers: Workers) -> Estimate:
-        return self.present(best_estimates(self.network, [self.settings], entropy, workers)[0])
+        (best,) = best_estimates(self.network, [self.settings], entropy, workers)
+        return self.present(self.converge([best], workers)[0])
+
+    def converge(self, estimates: Sequence[Estimate], workers: Workers) -> list[Estimate]:
+        tasks = [(self.settings.with_k(len(e.alpha)), e) for e in estimates]
+        seconds = max(costs.seconds(self.network, settings) for settings, _ in tasks)
+        return workers.run(_converge, self.network, tasks, seconds)
 
     def present(self, estimate: Estimate) -> Estimate:
         """Give isolated nodes their prior, and put the nodes and the blocks in order."""
         prior = self.settings.with_k(len(estimate.alpha)).prior
         isolated, gamma = self.network.isolated, estimate.gamma.copy()
         gamma[isolated] = estimate.alpha + (0 if prior is None else prior[isolated])
-        theta = estimate.propensities
-        if self._set_aside and theta is not None:
-            theta = theta.copy()
-            for j, relation in enumerate(self.network.relations):
-                # The posterior mean for a node that made none of an average node's ties.
-                expected = relation.ends * relation.values.sum() / (~isolated).sum()
-                theta[j][:, isolated] *= THETA_SHAPE / (THETA_SHAPE + expected)
-        estimate = replace(estimate, gamma=gamma, propensities=theta)
+        learned = self.settings.alpha is None
+        estimate = replace(estimate, gamma=gamma, activity=self._activity, alpha_learned=learned)
+        estimate = _within_caps(estimate, self.settings)
         if not self.settings.orders_blocks:
             estimate = estimate.largest_first()
         return estimate.renumbered(np.argsort(self._position))
-
-
-def _too_many_isolated(network: Network) -> bool:
-    """Whether more nodes have no ties than chance explains. They would dilute every block."""
-    by_chance = network.n * np.exp(-2 * network.n_ties / network.n)
-    return bool(network.isolated.sum() > by_chance + 3 * np.sqrt(by_chance))

@@ -17,14 +17,21 @@ AHEAD = 12
 #: loop that writes to an array must not also sum into a variable.
 FAST = {"reassoc", "contract", "nnan", "ninf", "nsz"}
 
+OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": FAST, "error_model": "numpy"}
+
 
 def kernel(function: Kernel) -> Kernel:
     """Compile on first use, release the GIL, and cache on disk if any place is writable."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": FAST, "error_model": "numpy"}
     try:
-        compiled: Any = numba.njit(cache=True, **options)(function)
+        compiled: Any = numba.njit(cache=True, **OPTIONS)(function)
     except RuntimeError:
-        compiled = numba.njit(**options)(function)
+        compiled = numba.njit(**OPTIONS)(function)
+    return compiled
+
+
+def inlined(function: Kernel) -> Kernel:
+    """Compile a step of a kernel into its caller, which must be in the same file."""
+    compiled: Any = numba.njit(forceinline=True, **OPTIONS)(function)
     return compiled
 
 

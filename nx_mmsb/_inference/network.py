@@ -47,6 +47,11 @@ class Relation:
         """The mean value of an observed pair."""
         return float(self.values.sum() / max(self.observed_pairs, 1))
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether a tenth of the pairs have a tie, so that ties are no longer rare events."""
+        return len(self.values) >= 0.1 * self.observed_pairs
+
     @cached_property
     def variation(self) -> float:
         """Σ (R − mean)² over the observed pairs."""
@@ -86,6 +91,16 @@ class Relation:
             values, index = np.append(0.0, values), index + 1
         codes[self.ties[0, ties] - rows.start, self.ties[1, ties]] = index
         return codes, values
+
+    def absences(self) -> tuple[Array, Array]:
+        """The observed pairs whose value is below 1, as (2, pairs), and how far below it is."""
+        pairs, shortfalls = [], []
+        for replicate in range(len(self.present)):
+            codes, values = self.coded_rows(replicate, slice(0, self.n))
+            p, q = np.nonzero(np.isin(codes, np.flatnonzero(values < 1)))
+            pairs.append(np.array([p, q], np.int32))
+            shortfalls.append(1 - values[codes[p, q]])
+        return np.hstack(pairs), np.concatenate(shortfalls)
 
     def lookup(self, sources: Array, targets: Array) -> tuple[Array, Array]:
         """Each pair's value, averaged over replicates, and whether it was observed at all."""
@@ -147,6 +162,15 @@ class Network:
     def isolated(self) -> Array:
         """Which nodes have no tie. Where 0 is a value like any other, no node is isolated."""
         return (self.degrees == 0) & all(counts_ties(r.family) for r in self.relations)
+
+    @cached_property
+    def observed(self) -> Array:
+        """Which nodes are in at least one observed pair."""
+        pairs = np.zeros(self.n)
+        for r in self.relations:
+            pairs += (2 / r.ends) * (r.present.sum(axis=1) - 1.0) @ r.present
+            pairs -= np.bincount(r.missing[:2].ravel(), minlength=self.n)
+        return pairs > 0
 
     def without(self, nodes: Array) -> Self:
         """The same network with some nodes, which must have no ties, unobserved."""

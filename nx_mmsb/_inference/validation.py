@@ -5,15 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import gammaln
 
-from nx_mmsb._inference.driver import Run, run_engine
-from nx_mmsb._inference.likelihood import Predictor, batches
+from nx_mmsb._inference.driver import Run, run_to_the_end
 from nx_mmsb._inference.network import Network, Relation, pair_keys
 from nx_mmsb._inference.ordering import scramble
+from nx_mmsb._inference.predictor import Predictor, batches
 from nx_mmsb._inference.runtime import Runtime
 from nx_mmsb._types import Array
-
-#: From this share of pairs with a tie on, pairs are held out instead of ties.
-DENSE = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,7 +36,7 @@ def score_fold(network: Network, trial: Trial, threads: Runtime) -> tuple[float,
         split(relation, run.fold, trial.folds, run.entropy, run.settings.method == "sparse")
         for relation in network.relations
     ]
-    estimate = run_engine(Network(tuple(part.train for part in splits)), run, threads)
+    estimate = run_to_the_end(Network(tuple(part.train for part in splits)), run, threads)
     total = 0.0
     for j, part in enumerate(splits):
         model, (sources, targets, _) = Predictor(estimate, j), part.pairs
@@ -61,7 +58,7 @@ def split(relation: Relation, fold: int, folds: int, entropy: int, may_thin: boo
     """
     held = _fold_of(relation.ties, relation.n, folds, entropy) == fold
     train = replace(relation, ties=relation.ties[:, ~held], values=relation.values[~held])
-    if may_thin and len(held) < DENSE * relation.observed_pairs:
+    if may_thin and not relation.is_dense:
         train = replace(train, coverage=1 - 1 / folds)
         return Split(train, relation.ties[:, held], relation.values[held], thinned=True)
 

@@ -8,8 +8,7 @@ from planted import complete_weighted, order_like, planted, truth
 from scipy import stats
 
 import nx_mmsb
-from nx_mmsb._analysis import links
-from nx_mmsb._inference import likelihood
+from nx_mmsb._inference import likelihood, predictor
 
 
 def every_pair(G):
@@ -59,13 +58,38 @@ def test_log_likelihood_sums_over_the_observed_pairs(kind, directed):
     assert result.log_likelihood == pytest.approx(total)
 
 
-def test_the_large_graph_log_likelihood_is_close(monkeypatch):
-    G = planted(500, within=0.05, between=0.002)
-    exact = nx_mmsb.fit(G, 3, seed=0).log_likelihood
+@pytest.mark.parametrize("degree_correction", [False, True])
+@pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.parametrize("within", [0.09, 0.9])
+def test_the_large_graph_log_likelihood_is_close(monkeypatch, within, directed, degree_correction):
+    waves = [planted(n, 8, within, 0.002, 0.01, directed=directed) for n in (240, 200)]
+    hidden = every_pair(waves[1])[::11]
+    options = {"replicates": True, "missing": hidden, "degree_correction": degree_correction}
+    fitted = nx_mmsb.fit(waves, init=truth(waves[0]), tol=1, **options)._fitted
+    exact = likelihood.log_likelihood(fitted.data.network, fitted.estimate)
     monkeypatch.setattr(likelihood, "EXACT_NODES", 0)
-    approximate = nx_mmsb.fit(G, 3, seed=0).log_likelihood
+    monkeypatch.setattr(predictor, "TILE", 16)
+    approximate = likelihood.log_likelihood(fitted.data.network, fitted.estimate)
     assert approximate != exact
     assert approximate == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("directed", "options", "learned"),
+    [
+        (True, {}, 3 + 9),
+        (False, {}, 3 + 6),
+        (True, {"blocks": "assortative"}, 3 + 4),
+        (True, {"alpha": 0.1}, 9),
+        (True, {"alpha": 0.1, "blocks": "identity"}, 1),
+        (True, {"alpha": 0.1, "blocks": "identity", "rho": 0.3}, 0),
+        (True, {"k": 1}, 1),
+    ],
+)
+def test_bic_charges_for_what_is_learned(directed, options, learned):
+    G = planted(45, directed=directed)
+    result = nx_mmsb.fit(G, **{"k": 3, "seed": 0, "n_init": 1} | options)
+    assert result.bic == pytest.approx(2 * result.log_likelihood - learned * np.log(G.size()))
 
 
 def test_edge_roles_follow_the_equation_and_the_partner(known):
@@ -85,7 +109,7 @@ def test_edge_roles_follow_the_equation_and_the_partner(known):
 @pytest.mark.parametrize("corrected", [True, False])
 @pytest.mark.parametrize("directed", [True, False])
 def test_likely_links_and_denoise_agree_with_brute_force(directed, corrected, monkeypatch):
-    monkeypatch.setattr(links, "TILE", 8)
+    monkeypatch.setattr(predictor, "TILE", 8)
     G = planted(50, directed=directed, alpha=0.2)
     result = nx_mmsb.fit(G, 3, seed=0, degree_correction=corrected)
     pairs, theta, B = every_pair(G), result.propensities, result.block_probabilities

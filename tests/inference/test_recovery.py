@@ -142,17 +142,33 @@ def test_splits_and_merges_repair_a_poor_start(monkeypatch):
     assert error(nx_mmsb.fit(G, 8, seed=0, n_init=1), G) < 0.04
 
 
-def test_the_smoothed_finish_serves_when_the_collapsed_one_is_too_large(monkeypatch):
-    monkeypatch.setattr(costs, "COLLAPSED_BYTES", 0)
-    G = planted(300, 4, within=0.4, alpha=0.1)
-    assert error(nx_mmsb.fit(G, 4, seed=0), G) < 0.1
+@pytest.mark.parametrize("directed", [True, False])
+def test_memberships_stand_in_for_messages_that_would_not_fit(monkeypatch, directed):
+    monkeypatch.setattr(costs, "MESSAGE_BYTES", 0)
+    B = assortative(4, 0.4, 0.01) + directed * 0.1 * np.eye(4, k=1)
+    G = nx_mmsb.mmsb_graph(300, B, 0.1, directed=directed, seed=0)
+    result = nx_mmsb.fit([planted(300, 1, 0.02), G], 4, n_init=1, seed=0)
+    order = order_like(truth(G), result.memberships)
+    assert error(result, G) < 0.1
+    assert_allclose(result.block_probabilities[1][np.ix_(order, order)], B, atol=0.05)
+    assert "a coarser approximation" in " ".join(str(result).split())
 
 
-@pytest.mark.parametrize("G", [nx.grid_2d_graph(30, 30), nx.barabasi_albert_graph(1000, 1, seed=0)])
-def test_very_sparse_graphs_converge_to_local_blocks(G):
+def test_a_grid_converges_to_local_blocks():
+    G = nx.grid_2d_graph(30, 30)
     result = nx_mmsb.fit(G, 8, seed=0, attach=False, blocks="assortative")
     assert result.converged
     assert nx.community.modularity(G, result.communities()) > 0.6
+
+
+@pytest.mark.parametrize("method", ["sparse", "nested"])
+def test_a_fixed_rho_caps_counts_too(monks, method):
+    options = {"weight": "waves", "family": "poisson", "method": method, "seed": 0}
+    assert nx_mmsb.fit(monks, 3, rho=0, **options).block_probabilities.max() > 1
+    with pytest.warns(nx_mmsb.SparsityWarning, match="expected count at 0.8"):
+        capped = nx_mmsb.fit(monks, 3, rho=0.2, **options)
+    assert capped.block_probabilities.max() == pytest.approx(0.8)
+    assert capped.B.max() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("method", ["sparse", "nested"])

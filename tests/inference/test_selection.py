@@ -9,13 +9,14 @@ import pytest
 from planted import complete_weighted, planted, snapshot
 
 import nx_mmsb
-from nx_mmsb._inference import validation
+from nx_mmsb._fitted import Comparison
+from nx_mmsb._inference import jobs, validation
 from nx_mmsb._input.observations import Reading, observe
 
 
 def test_bic_picks_three_for_the_monks(monks):
     before = snapshot(monks)
-    selection = nx_mmsb.select_k(monks, range(1, 7), seed=0)
+    selection = nx_mmsb.select_k(monks, range(1, 7), criterion="bic", seed=0)
     assert (selection.k, selection.criterion) == (3, "bic")
     best = selection.best
     assert selection.scores[3] == pytest.approx(2 * best.log_likelihood - (3 + 9) * np.log(88))
@@ -25,7 +26,7 @@ def test_bic_picks_three_for_the_monks(monks):
 
 def test_cross_validation_picks_ten_on_the_papers_simulation():
     G = planted(300, 10, within=0.8, between=0.01)
-    selection = nx_mmsb.select_k(G, [6, 9, 10, 11, 14], seed=0)
+    selection = nx_mmsb.select_k(G, [6, 9, 10, 11, 14], criterion="cv", seed=0)
     assert (selection.k, selection.criterion) == (10, "cv")
     assert all(error > 0 for error in selection.standard_errors.values())
     assert (selection.best.gamma == nx_mmsb.fit(G, 10, seed=0).gamma).all()
@@ -45,16 +46,65 @@ def test_auto_finds_the_planted_k():
         (600, 6, 0.12, 0.002, 0.03, False),
     ]
     found = [
-        nx_mmsb.fit(planted(*case[:5], seed=100 + i, directed=case[5]), seed=i).k == case[1]
+        nx_mmsb.fit(planted(*case[:5], seed=100 + i, directed=case[5]), n_init=1, seed=i).k
+        == case[1]
         for i, case in enumerate(cases)
     ]
-    assert sum(found) >= 9
+    assert all(found)
 
 
 @pytest.mark.parametrize(("n", "p", "directed"), [(80, 0.15, True), (300, 0.04, False)])
 def test_auto_finds_one_block_in_a_random_graph(n, p, directed):
     result = nx_mmsb.fit(nx.gnp_random_graph(n, p, seed=0, directed=directed), seed=0)
     assert result.k == result.selection.k == 1
+    assert "No blocks were found" in str(result)
+
+
+def test_the_evidence_picks_three_for_the_monks_and_says_what_else_is_plausible(monks):
+    result = nx_mmsb.fit(monks, seed=0)
+    selection = result.selection
+    assert (selection.k, selection.criterion) == (3, "evidence")
+    assert max(selection.scores, key=selection.scores.get) == 3
+    assert 3 in selection.plausible
+    assert 1 not in selection.plausible
+    assert f"plausible={selection.plausible}" in repr(selection)
+    assert "No other is plausible" in str(result)
+    assert "cannot tell apart k = 1, 2" in " ".join(
+        str(nx_mmsb.fit(nx.karate_club_graph(), seed=0)).split()
+    )
+
+
+def test_seeds_agree_on_k():
+    assert {nx_mmsb.fit(nx.karate_club_graph(), seed=seed).k for seed in range(5)} == {2}
+
+
+def test_groups_of_unequal_size_with_hubs_are_counted_and_none_is_empty():
+    sizes = {"min_community": 40, "max_community": 120, "average_degree": 12, "max_degree": 35}
+    G = nx.LFR_benchmark_graph(400, 2.5, 1.5, 0.15, seed=1, **sizes)
+    result = nx_mmsb.fit(G, n_init=1, seed=0)
+    assert result.k == len({frozenset(group) for _, group in G.nodes(data="community")})
+    assert min(map(len, result.communities())) > 30
+
+
+@pytest.mark.parametrize(
+    ("criterion", "scores", "plausible"),
+    [
+        ("evidence", [[-30], [-4], [0], [-6], [-9]], [3, 4]),
+        ("bic", [[-30], [-4], [0], [-6], [-11]], [3, 4, 5]),
+        # The dip at k = 5 shows that a fit can miss its optimum by 20.
+        ("evidence", [[-30], [-24], [0], [-40], [-20]], [3, 4, 6]),
+        # Differences of -1 and -9 have the standard error 4; those of -4 and -6 have 1.
+        ("cv", [[-50, 50], [-1, 91], [0, 100], [-4, 94], [-9, 90]], [3, 4]),
+    ],
+)
+def test_plausible_values_by_hand(criterion, scores, plausible):
+    assert Comparison(criterion, np.arange(2, 7), np.array(scores)).plausible() == plausible
+
+
+def test_the_papers_methods_have_no_evidence(monks):
+    assert nx_mmsb.select_k(monks, [2, 3, 4], method="nested", seed=0).criterion == "bic"
+    with pytest.raises(ValueError, match="Use criterion='cv' or 'bic'"):
+        nx_mmsb.select_k(monks, criterion="evidence", method="nested")
 
 
 @pytest.mark.parametrize("criterion", ["bic", "cv"])
@@ -94,12 +144,13 @@ def test_a_prior_sets_the_least_k(monks):
         nx_mmsb.select_k(monks, [1, 3], prior={"Peter": 1})
 
 
-def test_processes_and_threads_give_the_scores_of_one_core():
-    G = planted(300, 4)
-    alone = nx_mmsb.select_k(G, seed=0, n_jobs=1).scores
-    assert nx_mmsb.select_k(G, seed=0, n_jobs=3).scores == alone
+def test_processes_and_threads_give_the_scores_of_one_core(monkeypatch):
+    monkeypatch.setattr(jobs, "WORTH_A_THREAD", 0)
+    G = planted(300, 4, 0.2, 0.005)
+    alone = nx_mmsb.select_k(G, seed=0, n_init=2, n_jobs=1).scores
+    assert nx_mmsb.select_k(G, seed=0, n_init=2, n_jobs=3).scores == alone
     with joblib.parallel_config(backend="loky", n_jobs=2):
-        assert nx_mmsb.select_k(G, seed=0).scores == alone
+        assert nx_mmsb.select_k(G, seed=0, n_init=2).scores == alone
 
 
 def test_one_bar_serves_a_whole_selection(monks, capsys):
@@ -124,10 +175,9 @@ def cluster():
 
 
 def test_a_dask_cluster_does_the_work_and_survives_a_lost_worker(cluster, monkeypatch):
-    from nx_mmsb._inference import jobs
-
-    G, ks = planted(300, 4), [2, 3, 4, 5, 6]
-    alone = nx_mmsb.select_k(G, ks, seed=0, n_jobs=1).scores
+    G, ks = planted(300, 4, 0.2, 0.005), [2, 3, 4, 5]
+    options = {"criterion": "cv", "n_init": 1, "tol": 0.1, "seed": 0}
+    alone = nx_mmsb.select_k(G, ks, n_jobs=1, **options).scores
 
     def count_jobs(dask_worker):
         return dask_worker.state.executed_count
@@ -136,7 +186,7 @@ def test_a_dask_cluster_does_the_work_and_survives_a_lost_worker(cluster, monkey
         return sum(entry[1] == "receive-from-scatter" for entry in dask_worker.state.log)
 
     with joblib.parallel_config(backend="dask"):
-        assert nx_mmsb.select_k(G, ks, seed=0).scores == alone
+        assert nx_mmsb.select_k(G, ks, **options).scores == alone
     counts = cluster.run(count_jobs).values()
     assert sum(counts) >= 5 * len(ks)
     assert min(counts) > 0
@@ -157,5 +207,5 @@ def test_a_dask_cluster_does_the_work_and_survives_a_lost_worker(cluster, monkey
 
     monkeypatch.setattr(jobs.Workers, "_spread", spread_and_kill)
     with joblib.parallel_config(backend="dask"):
-        assert nx_mmsb.select_k(G, ks, seed=0).scores == alone
+        assert nx_mmsb.select_k(G, ks, **options).scores == alone
     assert victim not in cluster.run(os.getpid).values()

@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
+from scipy.special import gammaln
 
 from nx_mmsb._inference.modules import modules
 from nx_mmsb._inference.runtime import Runtime
 from nx_mmsb._inference.settings import BlockRule, Settings
-from nx_mmsb._inference.sparse import collapsed, smoothed
-from nx_mmsb._inference.sparse.kernels import nodes, roles
+from nx_mmsb._inference.sparse import propensities, smoothed
+from nx_mmsb._inference.sparse.kernels import nodes
 from nx_mmsb._inference.sparse.sides import Rows, sides_of
 from nx_mmsb._inference.sparse.state import State
 from nx_mmsb._input.observations import Reading, observe
@@ -63,92 +64,45 @@ def test_smoothed_sweep(case):
         ties += R[p, q] * phi
     rate = np.outer(theta[0], theta[-1]) * (m @ B @ m.T)
     likelihood = (R * np.log(rate) - seen * rate).sum() / (1 if directed else 2)
-    priors = (ALPHA * np.log(m)).sum() + 2 * (np.log(theta) - theta + 1).sum()
+    degrees = np.array([R.sum(axis=1), R.sum(axis=0)])[: len(theta)]
+    priors = (ALPHA * np.log(m)).sum() + state.propensity_terms() - (degrees * np.log(theta)).sum()
     assert smoothed.objective(state, ALPHA) == pytest.approx(likelihood + priors, rel=1e-5)
 
     smoothed.sweep(state, ALPHA)
     assert_allclose(state.counts, counts, rtol=1e-4)
     assert_allclose(state.ties[0], ties, rtol=1e-4)
-    expected_sent = (seen * rate).sum(axis=1) / theta[0]
-    assert_allclose(state.theta[0], (2 + R.sum(axis=1)) / (2 + expected_sent), rtol=1e-4)
+    shape, average = state.sides[0].shape, seen.sum(axis=1) * R.sum() / seen.sum()
+    assert_allclose(state.theta[0], (shape + R.sum(axis=1)) / (shape + average), rtol=1e-4)
     senders, receivers = (state.m * state.theta[end, :, None] for end in (0, -1))
     assert_allclose(state.pairs[0], senders.T @ seen @ receivers, rtol=1e-4)
 
 
-@pytest.mark.parametrize("floor", [0, 0.7])
-def test_place_maximises_over_the_simplex(floor):
-    rng = np.random.default_rng(1)
-    a, exposure, previous = rng.gamma(1, 3, (3, 6, 4))
-    previous /= previous.sum(axis=1, keepdims=True)
-    m, tilt = f32(a), np.empty((6, 4), np.float32)
-    nodes.place(f32(exposure), np.float32(floor), f32(previous), m, tilt)
+def test_place_maximises_over_the_simplex():
+    a, exposure = np.random.default_rng(1).gamma(1, 3, (2, 6, 4))
+    m = f32(a)
+    nodes.place(f32(exposure), m)
     for p in range(6):
-        c = np.maximum(exposure[p], floor * exposure[p] @ previous[p])
 
-        def loss(x, p=p, c=c):
+        def loss(x, p=p):
             share = np.exp(x) / np.exp(x).sum()
-            return c @ share - a[p] @ np.log(share)
+            return exposure[p] @ share - a[p] @ np.log(share)
 
         best = np.exp(optimize.minimize(loss, np.zeros(4)).x)
         assert_allclose(m[p], best / best.sum(), atol=1e-3)
-    assert_allclose(m, a * tilt, rtol=1e-5)
 
 
-def test_collapsed_sweep(case):
-    state, _, _ = case
-    smoothed.sweep(state, ALPHA)
-    engine = collapsed.Roles(state)
-    engine.sweep(ALPHA)
-    (relation,) = state.network.relations
-    phi, B, tilt = engine.phi.astype(float), state.rates[0].astype(float), state.tilt
-    copies = np.maximum(relation.values, 1)
+@pytest.mark.parametrize("shape", [0.5, 3, 20])
+def test_the_prior_of_the_propensities_suits_the_degrees(shape):
+    rng = np.random.default_rng(0)
+    baseline = rng.choice([10.0, 30.0], 3000)
+    degrees = rng.poisson(baseline * rng.gamma(shape, 1 / shape, 3000))
+    assert propensities.best_shape(degrees, baseline) == pytest.approx(shape, rel=0.2)
+    assert propensities.propensity_variance(degrees, baseline) == pytest.approx(1 / shape, rel=0.2)
 
-    def without(end, e):
-        p = relation.ties[end, e]
-        own = [(x, f) for x in (0, 1) for f in range(len(copies)) if relation.ties[x, f] == p]
-        rest = [(copies[f] - ((x, f) == (end, e)), phi[x, f]) for x, f in own]
-        a = ALPHA + sum(times * role for times, role in rest)
-        v = sum(times * role * (1 - role) for times, role in rest)
-        u = tilt[p] * a / (1 + phi[end, e] * v / (a * (a - v)))
-        return u / u.sum()
-
-    expected, counts, log_rates = phi.copy(), np.zeros((N, K)), 0
-    for e, value in enumerate(relation.values):
-        joint = np.outer(without(0, e), without(1, e)) * B
-        log_rates += value * np.log(joint.sum())
-        for end in (0, 1):
-            target = min(value, 1) * joint.sum(axis=1 - end) / joint.sum()
-            expected[end, e] += collapsed.STEP * (target - phi[end, e])
-            counts[relation.ties[end, e]] += copies[e] * expected[end, e]
-    objective = log_rates + state.remaining_terms()
-    assert engine.sweep(ALPHA) == pytest.approx(objective, rel=1e-5)
-    assert_allclose(engine.phi, expected, atol=1e-4)
-    assert_allclose(state.counts, counts, atol=1e-3)
-
-
-def test_the_linear_response_brings_the_fixed_point_nearer_the_exact_posterior():
-    """Nodes with two blocks, whose ties' likelihoods are given, integrated exactly on a grid."""
-    alpha, ties, rng = 0.1, 15, np.random.default_rng(0)
-    x = stats.beta.ppf((np.arange(20_000) + 0.5) / 20_000, alpha, alpha)
-
-    def fixed_point(likelihoods, respond):
-        phi = np.full((ties, 2), 0.5, np.float32)
-        for _ in range(300):
-            # Roles of no variance, whose Σ φ² is at its cap, leave plain CVB0.
-            squares = (phi**2).sum(axis=0) if respond else [ties, ties]
-            beliefs = map(f32, ([phi.sum(axis=0)], [squares], [[alpha] * 2], [[1, 1]]))
-            joint = roles.cavity(np.zeros(ties, np.uint32), phi, *beliefs) * likelihoods
-            phi = f32((phi + joint / joint.sum(axis=1, keepdims=True)) / 2)
-        return (alpha + phi[:, 0].sum()) / (2 * alpha + ties)
-
-    errors = []
-    for _ in range(30):
-        odds = rng.lognormal(-1, 1.5, ties)
-        exact = np.average(x, weights=(np.outer(x, odds - 1) + 1).prod(axis=1))
-        likelihoods = np.column_stack([odds, np.ones(ties)])
-        errors.append([abs(fixed_point(likelihoods, respond) - exact) for respond in (True, False)])
-    corrected, cvb0 = np.mean(errors, axis=0)
-    assert corrected < cvb0 / 2
+    theta = propensities.posterior_mean(degrees, baseline, shape)
+    plain = (degrees * np.log(baseline) - theta * baseline - gammaln(degrees + 1)).sum()
+    exact = stats.nbinom.logpmf(degrees, shape, shape / (shape + baseline)).sum()
+    assert plain + propensities.log_evidence(degrees, theta, shape) == pytest.approx(exact)
 
 
 def test_modules_finds_cliques_and_merges_down_to_k():

@@ -2,6 +2,7 @@
 
 from scipy.special import digamma, gammaln, polygamma
 
+from nx_mmsb._inference.settings import MOST_ALPHA
 from nx_mmsb._types import Array
 
 LEAST_ALPHA = 1e-6
@@ -22,7 +23,7 @@ def newton_step(alpha: Array, known: Array, elog: Array) -> Array:
     """An α with a higher bound, where node p's prior is Dirichlet(α + known[p]).
 
     The Hessian is z 11′ − diag(d), the negative of the one printed in the paper, and inverts in
-    linear time. The step is halved until it keeps α positive and raises the bound.
+    linear time. The step is halved until it keeps α in range and raises the bound.
     """
     if len(alpha) == 1:
         return alpha
@@ -33,7 +34,8 @@ def newton_step(alpha: Array, known: Array, elog: Array) -> Array:
     before = expected_log_density(prior, elog)
     for _ in range(30):
         trial = alpha + step
-        if trial.min() >= LEAST_ALPHA and expected_log_density(trial + known, elog) >= before:
+        allowed = trial.min() >= LEAST_ALPHA and trial.mean() <= MOST_ALPHA
+        if allowed and expected_log_density(trial + known, elog) >= before:
             return trial
         step /= 2
     return alpha

@@ -5,13 +5,13 @@ import numpy as np
 from nx_mmsb._inference import blocks
 from nx_mmsb._inference.all_pairs import dirichlet, kernels
 from nx_mmsb._inference.all_pairs.start import block_totals, first_memberships
+from nx_mmsb._inference.convergence import Progress
 from nx_mmsb._inference.families import Bernoulli, Normal, log_table
 from nx_mmsb._inference.network import Network
 from nx_mmsb._inference.runtime import Runtime, even_chunks
 from nx_mmsb._inference.settings import Estimate, Settings
 from nx_mmsb._types import Array
 
-TOLERANCE = 1e-4
 FIRST_ALPHA = 0.1
 #: Pairs times k(k + 8) in one chunk of rows.
 CHUNK = 1_000_000
@@ -20,20 +20,24 @@ CHUNK = 1_000_000
 def fit_all_pairs(
     network: Network, settings: Settings, restart: int, threads: Runtime, rng: np.random.Generator
 ) -> Estimate:
-    m = first_memberships(network, settings, restart, threads, rng)
+    m, support = first_memberships(network, settings, restart, threads, rng)
     em = MeanField(network, settings, threads, m)
-    still = (TOLERANCE if settings.tol is None else settings.tol) * network.n_ties
+    progress = Progress(settings.tol)
+    moving = slice(None) if settings.frozen is None else ~settings.frozen
     trace: list[float] = []
     converged = False
     while len(trace) < settings.max_iter and not converged:
         bound, counts, between = em.expect()
-        converged = bool(trace) and bound - trace[-1] < still
         if trace and bound < trace[-1]:
             # The nested schedule forgets φ, and may find a worse one again: refuse that sweep.
+            # The next would be the same, so the estimates can move no more.
+            converged = True
             break
         trace.append(bound)
         em.maximise(counts, between)
         threads.swept()
+        m = em.gamma[moving] / em.gamma[moving].sum(axis=1, keepdims=True)
+        converged = progress.has_converged(m, np.array(em.rates), em.alpha)
     rates, families = np.array(em.rates), tuple(em.families)
     return Estimate(
         settings.method,
@@ -44,7 +48,8 @@ def fit_all_pairs(
         None,
         np.array(trace),
         converged,
-        trace[-1],
+        evidence=trace[-1],
+        support=support,
     )
 
 
@@ -99,6 +104,8 @@ class MeanField:
 
     def maximise(self, counts: Array, between: Array) -> None:
         """Update γ, α, and each relation's B and ρ."""
+        if (frozen := self.settings.frozen) is not None:
+            counts[frozen] = (self.gamma - self.alpha - self.known)[frozen]
         self.gamma = self.alpha + self.known + counts
         if self.settings.alpha is None:
             elog = dirichlet.expected_log(self.gamma)
@@ -116,10 +123,10 @@ class MeanField:
             # A trace of the overall mean gives a pair of empty blocks a valid parameter.
             seen = ties + 1e-12 * relation.density
             rates = blocks.estimate_rates(
-                seen, pairs + 1e-12, rule, blocks.rate_cap(relation.family)
+                seen, pairs + 1e-12, rule, blocks.rate_cap(relation.family, rule)
             )
         self.rates[j] = rates if relation.directed else (rates + rates.T) / 2
-        if isinstance(relation.family, Normal) and not self.settings.placing:
+        if isinstance(relation.family, Normal) and self.settings.frozen is None:
             # Σ φφ (R − B)², expanded about the overall mean so that large levels lose no digits.
             mean, spread = relation.density, relation.ends * relation.variation
             shift = rates - mean

@@ -17,21 +17,26 @@ from nx_mmsb._types import Array
 
 def first_memberships(
     network: Network, settings: Settings, restart: int, threads: Runtime, rng: np.random.Generator
-) -> Array:
-    """The user's start; or else the sparse engine's fit where it applies; or a spectral start."""
-    if settings.init is not None:
-        return soften(settings.init, 1e-3)
-    if all(counts_ties(relation.family) for relation in network.relations):
-        quick = replace(settings, method="sparse", degree_correction=False, max_iter=30, tol=None)
-        return fit_sparse(network, quick, restart, threads, rng).memberships
+) -> tuple[Array, float]:
+    """The user's start; or else the sparse engine's fit where it applies; or a spectral start.
+
+    Also returns that fit's support for having blocks at all, or NaN.
+    """
+    has_ties = all(counts_ties(relation.family) for relation in network.relations)
+    if settings.init is not None and not (has_ties and settings.frozen is not None):
+        return soften(settings.init, 1e-3), np.nan
+    if has_ties:
+        plain = replace(settings, method="sparse", degree_correction=False, max_iter=30, tol=None)
+        draft = fit_sparse(network, plain, restart, threads, rng)
+        return draft.memberships, draft.support
 
     sides = sides_of(Network(tuple(map(_standardised, network.relations))), settings.k)
     m = spectral_start(sides, settings.k, KINDS[(2 - restart) % len(KINDS)], threads, rng)
     m = soften(np.eye(settings.k)[m.argmax(axis=1)], 0.05)
     if not settings.orders_blocks:
-        return m
+        return m, np.nan
     means = [np.divide(*block_totals(relation, m)) for relation in network.relations]
-    return next(anchored_starts(m, means, settings, rng))
+    return next(anchored_starts(m, means, settings, rng)), np.nan
 
 
 def block_totals(relation: Relation, m: Array) -> tuple[Array, Array]:

@@ -1,7 +1,12 @@
 """Splitting blocks and merging them: the moves that EM cannot make by itself."""
 
-import numpy as np
+from collections.abc import Iterator
+from itertools import islice
 
+import numpy as np
+from scipy.special import entr
+
+from nx_mmsb._inference.network import column_sums
 from nx_mmsb._inference.sparse import smoothed
 from nx_mmsb._inference.sparse.state import State
 from nx_mmsb._types import Array
@@ -9,7 +14,9 @@ from nx_mmsb._types import Array
 POWER_ITERATIONS = 4
 
 
-def fault_lines(state: State, rng: np.random.Generator) -> tuple[Array, Array]:
+def fault_lines(
+    state: State, rng: np.random.Generator, iterations: int = POWER_ITERATIONS
+) -> tuple[Array, Array]:
     """For each block, the best way to cut it in two, and how promising that is.
 
     Block g's ties form a matrix W[p, q] = φ_pqg. If the block is really two, its members fall
@@ -31,7 +38,7 @@ def fault_lines(state: State, rng: np.random.Generator) -> tuple[Array, Array]:
     mass = counts + _typical(counts)
     x = rng.random(m.shape, np.float32)
     strength = np.zeros(state.k)
-    for _ in range(POWER_ITERATIONS):
+    for _ in range(iterations):
         x -= (x * counts).sum(axis=0) / (counts.sum(axis=0) + 1e-20)  # Drop the first vector.
         x /= np.sqrt((x * x * mass).sum(axis=0)) + np.float32(1e-20)
         image = np.zeros_like(x)
@@ -62,24 +69,33 @@ def split(state: State, chosen: Array, cuts: Array) -> State:
     return state.regrouped(m, ties)
 
 
-def prune(state: State, count: int) -> State:
-    """Lose `count` blocks, by the cheapest merges and deletions that share no block."""
+def cheapest_losses(state: State) -> Iterator[tuple[int, int, float]]:
+    """Merges that share no block, cheapest first: the two blocks, and the log-likelihood lost.
+
+    Deleting a block is written as a merge with itself, and costs the ties that depend on it.
+    Once the search is over, a merge is also credited with no longer having to say which of
+    its two blocks each member is in.
+    """
     first, second, loss = _merge_losses(state)
-    # Deleting a block, written as a pair with itself, costs the ties that depend on it.
+    if state.phase != "search":
+        sizes = column_sums(state.m)
+        loss -= entr(sizes[first]) + entr(sizes[second]) - entr(sizes[first] + sizes[second])
     every = np.arange(state.k)
     first, second = np.concatenate([first, every]), np.concatenate([second, every])
     loss = np.concatenate([loss, smoothed.squared_roles(state).sum(axis=0)])
-
-    joins = np.eye(state.k, dtype=np.float32)
-    lost: list[int] = []
     used: set[int] = set()
     for i in np.argsort(loss, kind="stable"):
         if used.isdisjoint((first[i], second[i])):
             used |= {first[i], second[i]}
-            joins[second[i], first[i]] = 1
-            lost.append(second[i])
-            if len(lost) == count:
-                break
+            yield first[i], second[i], loss[i]
+
+
+def prune(state: State, count: int) -> State:
+    """Lose `count` blocks, by the cheapest merges and deletions."""
+    joins, lost = np.eye(state.k, dtype=np.float32), []
+    for kept, merged, _ in islice(cheapest_losses(state), count):
+        joins[merged, kept] = 1
+        lost.append(merged)
     joins = np.delete(joins, lost, axis=1)
     m = state.m @ joins
     m /= m.sum(axis=1, keepdims=True)

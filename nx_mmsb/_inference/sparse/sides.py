@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from nx_mmsb._inference.network import Network, Relation
 from nx_mmsb._inference.runtime import Runtime, row_chunks
+from nx_mmsb._inference.sparse import propensities
 from nx_mmsb._inference.sparse.kernels.ties import multiply
 from nx_mmsb._types import Array
 
@@ -77,6 +79,17 @@ class Side:
         if self.missing is not None:
             chances -= self.missing.times(np.ones((len(chances), 1)), Runtime())[:, 0]
         return chances
+
+    @cached_property
+    def even_degrees(self) -> Array:
+        """The degrees that the nodes could expect if all pairs were alike."""
+        chances = self.observed_pairs()
+        return chances * self.degrees.sum(dtype=float) / max(chances.sum(), 1)
+
+    @cached_property
+    def shape(self) -> float:
+        """The shape of θ's prior that suits the degrees, before any blocks are known."""
+        return propensities.best_shape(self.degrees, self.even_degrees)
 
 
 def single_precision(values: Array) -> Array:

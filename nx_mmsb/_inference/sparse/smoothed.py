@@ -45,7 +45,8 @@ def surprises(state: State, side: Side) -> Array:
 
 def objective(state: State, alpha: Array) -> float:
     """The quasi-log-likelihood plus Σ α log m, whose stationary points `sweep` seeks."""
-    total = state.remaining_terms() + (state.prior(alpha) * np.log(state.m)).sum(dtype=float)
+    total = (state.prior(alpha) * np.log(state.m)).sum(dtype=float)
+    total += state.propensity_terms() - state.expected_ties()
     for side in state.sides:
         if not side.incoming:
             values = side.ties.data

@@ -1,13 +1,13 @@
 """The sparse engine's parameters, and their update from expected role counts.
 
-Pairs without a tie are never visited. To first order their log-likelihood is minus the
-expected number of ties, which is linear in each node's membership (a Poisson
-quasi-likelihood, or for counts the Poisson likelihood itself).
+Pairs without a tie are not visited. To first order their log-likelihood is minus the expected
+number of ties, which is linear in each node's membership (a Poisson quasi-likelihood, or for
+counts the Poisson likelihood itself).
 """
 
 import copy
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, Self
 
 import numpy as np
 
@@ -16,22 +16,33 @@ from nx_mmsb._inference.families import FLOOR
 from nx_mmsb._inference.network import Network
 from nx_mmsb._inference.runtime import Runtime, even_chunks
 from nx_mmsb._inference.settings import Settings
+from nx_mmsb._inference.sparse import propensities
 from nx_mmsb._inference.sparse.kernels import nodes as kernels
 from nx_mmsb._inference.sparse.sides import Side, chunk_size, pass_chunks
 from nx_mmsb._types import Array
 
 #: Products of two pseudo-counts must not underflow in float32.
 LEAST_PRIOR = 1e-8
-#: With degree correction, a block that makes almost no ties could soak up membership and
-#: stand in for a low θ. So no block counts as less active than this share of the node's mean.
-ACTIVITY_FLOOR = 2 / 3
+#: With fewer memberships than this, a side's sums are too quick to be worth a thread.
+WORTH_A_THREAD = 100_000
 
 
 class State:
-    """Memberships m, propensities θ and rates, with the statistics behind them.
+    """Memberships, propensities and rates, with the statistics behind them.
 
     Updates replace arrays and never write into them, so a shallow copy is a snapshot.
     """
+
+    m: Array  # (n, k) memberships.
+    counts: Array  # (n, k): in how many of its ties each node is expected to play each role.
+    theta: Array  # (sides, n) propensities; 1 in the plain model.
+    partners: Sequence[Array]  # By side, (n, k): Σ θ_q m_q over each node's observed pairs.
+    ties: list[Array]  # By relation, (k, k): the expected ties between roles.
+    pairs: list[Array]  # Likewise the expected pairs, each weighted by its two θ.
+    exact_rates: list[Array]  # Likewise (1 − ρ) B.
+    rates: list[Array]  # The same in float32, and never 0.
+    phase: Literal["search", "draft", "converge"]
+    listed: frozenset[int]  # The relations whose absent ties are visited after all.
 
     def __init__(
         self,
@@ -44,9 +55,11 @@ class State:
         self.network, self.sides, self.settings, self.threads = network, sides, settings, threads
         self.isolated = np.flatnonzero(network.isolated)
         self.chunks = pass_chunks([side.ties.indptr for side in sides], settings.k)
-        self.searching = True
-        self.theta, self._learn_theta = _first_propensities(sides, settings)
+        self.phase, self.listed = "search", frozenset()
         self.m = memberships.astype(np.float32)
+        self.theta = np.ones((len(sides), network.n), np.float32)
+        if settings.degree_correction:
+            self.theta = self._propensities([side.even_degrees for side in sides])
         self.counts = self.m * network.degrees[:, None].astype(np.float32)
         sent = (side.ties.times(self.m, threads) for side in sides if not side.incoming)
         self.update_rates([(self.m.T @ reached).astype(float) for reached in sent])
@@ -59,6 +72,7 @@ class State:
         """A state with other blocks, perhaps more or fewer, and the same propensities."""
         state = copy.copy(self)
         state.m = np.ascontiguousarray(memberships, np.float32)
+        state.counts = state.m * self.network.degrees[:, None].astype(np.float32)
         state.update_rates(ties)
         return state
 
@@ -73,93 +87,137 @@ class State:
         return np.maximum(alpha[None] + known, LEAST_PRIOR).astype(np.float32)
 
     def update(self, counts: Array, ties: Sequence[Array], alpha: Array) -> None:
-        """Update θ, m and the rates, in turn.
-
-        `counts[p, g]` is the expected number of p's ties in which it plays role g, and
-        `ties[j][g, h]` the expected number of ties from role g to role h in relation j.
-        """
+        """Smoothed EM's M step, from the expected roles by node and by pair of blocks."""
         m = counts + self.prior(alpha)
-        at_prior = 1 / m[self.isolated].sum(axis=1, keepdims=True)
-        theta, tilt = self.theta.copy(), np.empty_like(m)
-        rates = [self.rates_of(side) for side in self.sides]
-        floor = np.float32(ACTIVITY_FLOOR if self.settings.degree_correction else 0)
-
-        def update_nodes(rows: slice) -> None:
-            previous, exposure = self.m[rows], np.zeros_like(m[rows])
-            for s, side in enumerate(self.sides):
-                propensity = side.degrees[rows], self._learn_theta[s, rows], theta[s, rows]
-                kernels.expose(self.reach[s][rows], rates[s], previous, *propensity, exposure)
-            kernels.place(exposure, floor, previous, m[rows], tilt[rows])
-
-        work = (self.k + 16) * (8 + len(self.sides) * (1 + self.k / 16))
-        self.threads.each(update_nodes, even_chunks(len(m), chunk_size(len(m) * work) / work))
-        # A node without ties stays at its prior, or else such nodes would claim a block.
-        m[self.isolated] *= at_prior / tilt[self.isolated]
-        self.counts, self.tilt, self.theta, self.m = counts, tilt, theta, m
+        at_prior = m[self.isolated] / m[self.isolated].sum(axis=1, keepdims=True)
+        self.expose(lambda rows, exposure: kernels.place(exposure, m[rows]))
+        m[self.isolated] = at_prior  # Or else the nodes without ties would claim a block.
+        self.counts, self.m = counts, m
         self.update_rates(ties)
         self.threads.swept()
 
-    def remaining_terms(self) -> float:
-        """The objective's terms other than Σ R log(m′ B m): pairs without ties, and θ."""
-        total = 0.0
-        for relation, rates, pairs in zip(
-            self.network.relations, self.rates, self.pairs, strict=True
-        ):
-            total -= (rates * pairs).sum() / relation.ends
-        if self.settings.degree_correction:
-            for side, theta in zip(self.sides, self.theta, strict=True):
-                log_prior = kernels.THETA_SHAPE * (np.log(theta) - theta + 1)
-                total += (side.degrees * np.log(theta) + log_prior).sum(dtype=float)
-        return float(total)
+    def expose(self, use: Callable[[slice, Array], object]) -> None:
+        """Update θ, and hand `use` the exposures of one run of nodes after another.
 
-    def _reach(self, side: Side) -> tuple[Array, Array | None]:
-        """Σ θ_q m_q over each node's observed pairs on one side, and the expected pairs.
-
-        No pair is visited: the sum over everyone loses the node itself and its missing pairs.
+        exposure[p, g] is the number of ties that p could expect, were it wholly in block g.
         """
-        relation, theta = side.relation, self.theta[side.opposite]
-        reach = np.zeros_like(self.m)
-        for present in relation.present:
-            kernels.sum_over_others(self.m, theta, present, relation.coverage, reach)
-        if side.missing is not None:
-            reach -= relation.coverage * side.missing.times(self.m * theta[:, None], Runtime())
-            np.maximum(reach, 0, out=reach)
-        if side.incoming:
-            return reach, None
-        own = self.theta[self.sides[side.opposite].opposite]
-        active = self.m * own[:, None] if self.settings.degree_correction else self.m
-        return reach, (active.T @ reach).astype(float)
+        self._adapt_propensities()
+        sides = [
+            (self.partners[s], self.rates_of(side), self.theta[s])
+            for s, side in enumerate(self.sides)
+            if side.j not in self.listed
+        ]
 
-    def update_rates(self, ties: Sequence[Array]) -> None:
-        """Rates are expected ties over expected pairs, lightly shrunk."""
-        spread = self.threads.map if self.m.size > 100_000 else map
-        self.reach, all_pairs = zip(*spread(self._reach, self.sides), strict=True)
-        self.pairs = [pairs for pairs in all_pairs if pairs is not None]
-        self.ties, self.rates, self.exact_rates = list(ties), [], []
+        def expose_rows(rows: slice) -> None:
+            exposure = np.zeros_like(self.m[rows])
+            for partners, rates, theta in sides:
+                kernels.expose(partners[rows], rates, theta[rows], exposure)
+            use(rows, exposure)
+
+        # In the unit of `chunk_size`: placing a node is like eight ties, and each side like more.
+        n, work = len(self.m), (self.k + 16) * (8 + len(self.sides) * (1 + self.k / 16))
+        self.threads.each(expose_rows, even_chunks(n, chunk_size(n * work) / work))
+
+    def expected_ties(self) -> float:
+        """Minus the log-likelihood of the pairs that are not visited."""
+        return sum(
+            float((self.rates[j] * self.pairs[j]).sum()) / relation.ends
+            for j, relation in enumerate(self.network.relations)
+            if j not in self.listed
+        )
+
+    def propensity_terms(self) -> float:
+        """What θ adds to the log-likelihood, once it is integrated out."""
+        if not self.settings.degree_correction:
+            return 0.0
+        return sum(
+            propensities.log_evidence(side.degrees, theta, side.shape)
+            for side, theta in zip(self.sides, self.theta, strict=True)
+        )
+
+    def update_rates(self, ties: Sequence[Array], listed: Mapping[int, Array] = {}) -> None:
+        """Rates are expected ties over expected pairs, lightly shrunk.
+
+        `listed` has the expected pairs of the relations whose pairs were all visited.
+        """
+        spread = self.threads.map if self.m.size > WORTH_A_THREAD else map
+        self.partners, all_pairs = zip(*spread(self._partners, self.sides), strict=True)
+        sent = (pairs for pairs in all_pairs if pairs is not None)
+        self.pairs = [listed.get(j, pairs) for j, pairs in enumerate(sent)]
+        self.ties, rates = list(ties), []
         for j, relation in enumerate(self.network.relations):
             if not relation.directed:
                 self.ties[j] = (self.ties[j] + self.ties[j].T) / 2
                 self.pairs[j] = (self.pairs[j] + self.pairs[j].T) / 2
             rule, seen, pairs = self.settings.rules[j], self.ties[j], self.pairs[j]
             if rule.form == "full":
-                seen, pairs = blocks.shrink(seen, pairs, adapt=not self.searching)
-            # A cap of 1 would push the search to split dense blocks, and θ can absorb any scale.
-            free = rule.rho is None and (self.searching or self.settings.degree_correction)
-            cap = np.inf if free else blocks.rate_cap(relation.family)
-            rates = blocks.estimate_rates(seen, pairs, rule, cap)
-            self.exact_rates.append(rates)
-            least = FLOOR * max(relation.density, FLOOR)
-            self.rates.append(np.maximum(rates, least).astype(np.float32))
+                seen, pairs = blocks.shrink(seen, pairs, relation.directed, self.phase != "search")
+            rates.append(blocks.estimate_rates(seen, pairs, rule, self.cap(j)))
+        self.set_rates(rates)
 
+    def cap(self, j: int) -> float:
+        """The largest entry of B.
 
-def _first_propensities(sides: Sequence[Side], settings: Settings) -> tuple[Array, Array]:
-    """θ for each side and node, and where it is learned. The plain model holds it at 1."""
-    degrees = np.array([side.degrees for side in sides])
-    if not settings.degree_correction:
-        return np.ones_like(degrees), np.zeros(degrees.shape, bool)
-    theta = degrees + kernels.THETA_SHAPE
-    theta /= theta.mean(axis=1, keepdims=True)
-    if settings.propensities is None:
-        return theta, np.ones(degrees.shape, bool)
-    held = np.array([settings.propensities[side.j, int(side.incoming)] for side in sides])
-    return np.where(np.isnan(held), theta, held).astype(np.float32), np.isnan(held)
+        A cap of 1 would reward splitting a block that is denser than its mixed members suggest,
+        so it waits until the blocks are chosen, unless the exact likelihood or a fixed ρ needs it.
+        With degree correction it never applies, because θ can absorb any scale.
+        """
+        waits = self.phase != "converge" or self.settings.degree_correction
+        if waits and j not in self.listed and self.settings.rules[j].rho is None:
+            return np.inf
+        return blocks.rate_cap(self.network.relations[j].family, self.settings.rules[j])
+
+    def set_rates(self, rates: Sequence[Array]) -> None:
+        self.exact_rates = list(rates)
+        self.rates = [
+            np.maximum(B, FLOOR * max(relation.density, FLOOR)).astype(np.float32)
+            for B, relation in zip(rates, self.network.relations, strict=True)
+        ]
+
+    def _partners(self, side: Side) -> tuple[Array, Array | None]:
+        """Σ θ_q m_q over each node's observed pairs on one side, and the expected pairs.
+
+        No pair is visited: the sum over everyone loses the node itself and its missing pairs.
+        """
+        relation, theta = side.relation, self.theta[side.opposite]
+        partners = np.zeros_like(self.m)
+        for present in relation.present:
+            kernels.sum_over_others(self.m, theta, present, relation.coverage, partners)
+        if side.missing is not None:
+            partners -= relation.coverage * side.missing.times(self.m * theta[:, None], Runtime())
+            np.maximum(partners, 0, out=partners)
+        if side.incoming:
+            return partners, None
+        own = self.theta[self.sides[side.opposite].opposite]
+        active = self.m * own[:, None] if self.settings.degree_correction else self.m
+        return partners, (active.T @ partners).astype(float)
+
+    def _propensities(self, baselines: Sequence[Array]) -> Array:
+        """Each θ's posterior mean, unless the settings hold it."""
+        theta = np.array(
+            [
+                propensities.posterior_mean(side.degrees, baseline, side.shape)
+                for side, baseline in zip(self.sides, baselines, strict=True)
+            ]
+        )
+        if (given := self.settings.propensities) is None:
+            return theta
+        held = np.array([given[side.j, int(side.incoming)] for side in self.sides], np.float32)
+        return np.where(np.isnan(held), theta, held)
+
+    def _adapt_propensities(self) -> None:
+        """Measure θ against what the blocks predict, in the relations whose B is given.
+
+        A learned B adapts to θ instead, and θ stays the node's degree over the mean, shrunk.
+        Every block is then about equally active, so none can stand in for a low degree.
+        """
+        if not self.settings.degree_correction or all(r.is_learned for r in self.settings.rules):
+            return
+        self.theta = self._propensities(
+            [
+                side.even_degrees
+                if self.settings.rules[side.j].is_learned
+                else np.einsum("pg,pg->p", self.m @ self.rates_of(side), partners)
+                for side, partners in zip(self.sides, self.partners, strict=True)
+            ]
+        )
