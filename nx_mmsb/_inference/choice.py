@@ -83,18 +83,34 @@ class Chooser:
 
     def _fit(self, models: Sequence[Settings]) -> None:
         """Fit the models to all the data, and keep whichever is the best so far for its k."""
-        problem = self.problem
-        estimates = best_estimates(problem.network, models, self.entropy, self.workers)
+        estimates = best_estimates(self.problem.network, models, self.entropy, self.workers)
         if self.criterion == "bic":
-            estimates = problem.converge(estimates, self.workers)
+            estimates = self.problem.converge(estimates, self.workers)
         for model, estimate in zip(models, estimates, strict=True):
-            if self.criterion == "evidence":
-                score = estimate.evidence - _cost_of_rates(problem.network, model, estimate)
-            else:
-                shown = problem.present(estimate)
-                score = bic(problem.given, model.rules, shown, log_likelihood(problem.given, shown))
-            if model.k not in self.scores or score > self.scores[model.k][0]:
-                self.scores[model.k], self._estimates[model.k] = np.array([score]), estimate
+            score = self._score(estimate)
+            if model.k not in self.scores or score > self.scores[model.k]:
+                self.scores[model.k], self._estimates[model.k] = score, estimate
+
+    def _score(self, estimate: Estimate) -> Array:
+        problem, model = self.problem, self.problem.settings.with_k(len(estimate.alpha))
+        if self.criterion == "evidence":
+            return np.array([estimate.evidence - _cost_of_rates(problem.network, model, estimate)])
+        shown = problem.present(estimate)
+        likelihood = log_likelihood(problem.given, shown)
+        return np.array([bic(problem.given, model.rules, shown, likelihood)])
+
+    def _converge_the_leaders(self) -> None:
+        """A draft on a flat ridge understates its evidence, and a spare block can make up for that.
+
+        So the best k has to beat the next smaller one once both have converged.
+        """
+        done: set[int] = set()
+        while ks := sorted(set(sorted(k for k in self.scores if k <= self.best)[-2:]) - done):
+            drafts = [self._estimates[k] for k in ks]
+            for k, estimate in zip(ks, self.problem.converge(drafts, self.workers), strict=True):
+                self.scores[k] = np.maximum(self.scores[k], self._score(estimate))
+                self._estimates[k] = estimate
+            done.update(ks)
 
     def _try_without_empty_blocks(self) -> None:
         """A best fit that leaves blocks empty is a start for a smaller k."""
@@ -110,13 +126,11 @@ class Chooser:
 
     def winner(self) -> Estimate:
         """The best k, fitted to all the data."""
-        problem, k = self.problem, self.best
-        if k not in self._estimates:
-            models = [problem.settings.with_k(k)]
-            (self._estimates[k],) = best_estimates(
-                problem.network, models, self.entropy, self.workers
-            )
-        return problem.present(problem.converge([self._estimates[k]], self.workers)[0])
+        if self.criterion == "cv":
+            return self.problem.solve(self.entropy, self.workers, self.best)
+        if self.criterion == "evidence":
+            self._converge_the_leaders()
+        return self.problem.present(self._estimates[self.best])
 
 
 def _cost_of_rates(network: Network, model: Settings, estimate: Estimate) -> float:

@@ -92,8 +92,9 @@ class Problem:
         self._activity = activity_of(self.network) if settings.frozen is None else None
         self.network = taking_part(self.network, self._activity)
 
-    def solve(self, entropy: int, workers: Workers) -> Estimate:
-        (best,) = best_estimates(self.network, [self.settings], entropy, workers)
+    def solve(self, entropy: int, workers: Workers, k: int | None = None) -> Estimate:
+        model = self.settings.with_k(k or self.settings.k)
+        (best,) = best_estimates(self.network, [model], entropy, workers)
         return self.present(self.converge([best], workers)[0])
 
     def converge(self, estimates: Sequence[Estimate], workers: Workers) -> list[Estimate]:
