@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from nx_mmsb import datasets
 from nx_mmsb._fit import fit, select_k
 from nx_mmsb._generators import mmsb_graph
-from nx_mmsb._inference.families import Family
-from nx_mmsb._result import MMSBResult, Selection, load
+from nx_mmsb._model.families import Family
+from nx_mmsb._results.result import MMSBResult, Selection, load
 from nx_mmsb._warnings import (
     ConvergenceWarning,
     InputWarning,

@@ -5,12 +5,12 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from nx_mmsb import _attributes
-from nx_mmsb._inference.families import Family
+from nx_mmsb._call import Job
 from nx_mmsb._input import checks
 from nx_mmsb._input.layers import graphs_in
-from nx_mmsb._job import Job
-from nx_mmsb._result import MMSBResult, Selection
+from nx_mmsb._model.families import Family
+from nx_mmsb._results import attributes as _attributes
+from nx_mmsb._results.result import MMSBResult, Selection
 from nx_mmsb._types import Node, Seed
 
 FOLDS = 5

@@ -4,10 +4,10 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nx_mmsb._inference.predictor import batches
 from nx_mmsb._input import checks
 from nx_mmsb._input.limits import machine_memory
 from nx_mmsb._input.model import block_matrix
+from nx_mmsb._model.predictor import batches
 from nx_mmsb._types import Array, Seed
 
 BYTES_AN_EDGE = 250

@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from scipy import sparse
 
-from nx_mmsb._analysis.summary import quantity
 from nx_mmsb._drawing import coloring, matrices, style
-from nx_mmsb._fitted import Fitted
-from nx_mmsb._inference.network import Relation
 from nx_mmsb._input import checks
-from nx_mmsb._result import MMSBResult
+from nx_mmsb._model.network import Relation
+from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.result import MMSBResult
+from nx_mmsb._results.summary import quantity
 from nx_mmsb._types import Array, Node
 
 #: Larger matrices are averaged down to this many rows and columns.

@@ -5,9 +5,9 @@ from collections.abc import Hashable
 import numpy as np
 from matplotlib.axes import Axes
 
-from nx_mmsb._analysis.summary import quantity
 from nx_mmsb._drawing import matrices, style
-from nx_mmsb._result import MMSBResult
+from nx_mmsb._results.result import MMSBResult
+from nx_mmsb._results.summary import quantity
 
 #: Up to this k, each cell shows its figure.
 FIGURES = 10

@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba
 
-from nx_mmsb._analysis.labels import is_blank
 from nx_mmsb._drawing import style
-from nx_mmsb._fitted import Fitted
 from nx_mmsb._input import checks
 from nx_mmsb._input.layers import graphs_in
+from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.labels import is_blank
 from nx_mmsb._types import Array
 
 #: A numeric attribute with more distinct values than this gets a colour scale.

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from nx_mmsb._drawing import style
-from nx_mmsb._result import MMSBResult, Selection
+from nx_mmsb._results.result import MMSBResult, Selection
 
 BLUE, ORANGE = map(tuple, style.PALETTE[:2])
 

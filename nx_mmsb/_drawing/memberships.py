@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from nx_mmsb._drawing import coloring, style
-from nx_mmsb._result import MMSBResult
+from nx_mmsb._results.result import MMSBResult
 
 #: Beyond about this many nodes, a bar is the average of a few neighbours.
 BARS = 1000

@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from nx_mmsb._drawing import coloring, style
-from nx_mmsb._fitted import Fitted
 from nx_mmsb._input import checks
-from nx_mmsb._result import MMSBResult
+from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array
 
 #: A spring layout costs n² a step. Larger graphs are laid out by membership alone.

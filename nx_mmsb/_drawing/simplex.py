@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from nx_mmsb._drawing import callouts, coloring, style
 from nx_mmsb._drawing.coloring import Groups
 from nx_mmsb._input import checks
-from nx_mmsb._result import MMSBResult
+from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array
 
 MARKERS = "os^DvPX"

@@ -12,9 +12,9 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.legend import Legend
 from matplotlib.patches import Patch
 
-from nx_mmsb._fitted import Fitted
 from nx_mmsb._input import checks
-from nx_mmsb._result import MMSBResult
+from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array
 
 #: Okabe and Ito's colour-blind-safe set, then colours from Paul Tol's schemes.

@@ -4,10 +4,10 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from nx_mmsb._inference import costs
-from nx_mmsb._inference.families import counts_ties
-from nx_mmsb._inference.network import Network
-from nx_mmsb._inference.settings import Settings
+from nx_mmsb._engines import costs
+from nx_mmsb._model.families import counts_ties
+from nx_mmsb._model.network import Network
+from nx_mmsb._model.settings import Settings
 
 DAY = 86_400
 #: Assumed where the system does not say how much memory it has.

@@ -5,11 +5,11 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._inference.families import Family
-from nx_mmsb._inference.network import Relation
 from nx_mmsb._input import values
 from nx_mmsb._input.alignment import Alignment
 from nx_mmsb._input.layers import Layer
+from nx_mmsb._model.families import Family
+from nx_mmsb._model.network import Relation
 from nx_mmsb._types import Array
 
 

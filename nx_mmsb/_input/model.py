@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from nx_mmsb._inference.families import Bernoulli, counts_ties, family_name
-from nx_mmsb._inference.network import Network, Relation
-from nx_mmsb._inference.settings import BlockRule, Method, Settings
 from nx_mmsb._input import checks
 from nx_mmsb._input.limits import refuse_if_too_large
 from nx_mmsb._input.observations import Observations
+from nx_mmsb._model.families import Bernoulli, counts_ties, family_name
+from nx_mmsb._model.network import Network, Relation
+from nx_mmsb._model.settings import BlockRule, Method, Settings
 from nx_mmsb._types import Array
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from nx_mmsb._inference.families import FAMILIES, Family
-from nx_mmsb._inference.network import Network
 from nx_mmsb._input import checks
 from nx_mmsb._input.alignment import Alignment
 from nx_mmsb._input.layers import read_layers
 from nx_mmsb._input.measurements import Measurement, as_replicates
+from nx_mmsb._model.families import FAMILIES, Family
+from nx_mmsb._model.network import Network
 from nx_mmsb._types import Node
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from nx_mmsb._inference.families import Bernoulli, Family, Poisson, counts_ties, family_name
 from nx_mmsb._input.layers import Layer, edge_attribute
+from nx_mmsb._model.families import Bernoulli, Family, Poisson, counts_ties, family_name
 from nx_mmsb._types import Array
 from nx_mmsb._warnings import InputWarning, warn
 

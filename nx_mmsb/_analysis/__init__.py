@@ -1,1 +1,0 @@
-"""What is computed from a fit, behind the methods of `MMSBResult`."""

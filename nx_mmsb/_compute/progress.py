@@ -1,0 +1,43 @@
+"""One progress bar for a fit or a whole selection."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from nx_mmsb._compute.workers import Workers
+
+#: Seconds before a bar that was not asked for appears.
+DELAY = 2.0
+
+
+@contextmanager
+def watched_workers(
+    n_jobs: int | None, progress: bool | None, selecting: bool
+) -> Iterator["Workers"]:
+    """Workers that report to a bar: of fits done in a selection, of sweeps in one fit."""
+    from nx_mmsb._compute.workers import Workers
+
+    workers = Workers(n_jobs)
+    if not (_is_interactive() if progress is None else progress):
+        yield workers
+        return
+
+    from tqdm.auto import tqdm
+
+    label, unit = ("Choosing k", " fits") if selecting else ("Fitting", " sweeps")
+    with tqdm(desc=label, unit=unit, delay=0 if progress else DELAY, leave=False) as bar:
+
+        def plan(jobs: int) -> None:
+            bar.total = (bar.total or 0) + jobs
+
+        if selecting:
+            workers.on_plan, workers.on_job = plan, bar.update
+        else:
+            workers.monitor.on_sweep = bar.update
+        yield workers
+
+
+def _is_interactive() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -1,0 +1,116 @@
+"""Relations as each node sees them: the ties that it sends, and the ties that it receives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from nx_mmsb._compute.products import multiply
+from nx_mmsb._compute.threads import Runtime, row_chunks
+from nx_mmsb._model import propensities
+from nx_mmsb._model.network import Network, Relation
+from nx_mmsb._types import Array
+
+
+def chunk_size(work: float) -> float:
+    """The work for one chunk, out of a pass's total. The unit is a tie times a block.
+
+    A chunk is large enough to repay its hand-over to a thread, and small enough that many
+    cores can share a pass and that an interrupt is soon noticed.
+    """
+    return min(max(work / 64, np.sqrt(work * 1e6), 2e6), 1e8)
+
+
+def pass_chunks(indptrs: Sequence[Array], k: int) -> list[slice]:
+    """Runs of rows for one pass over several CSR matrices together."""
+    rows = np.arange(len(indptrs[0])) * len(indptrs)
+    work = np.sum(indptrs, axis=0) * (k + 16.0) + rows * (k * (2 + k / 8))
+    return row_chunks(work, chunk_size(work[-1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A CSR matrix in the types that the kernels take, cut into chunks of rows."""
+
+    indptr: Array
+    indices: Array
+    data: Array
+    chunks: list[slice]
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array, k: int) -> Self:
+        indptr, chunks = matrix.indptr.astype(np.int64), pass_chunks([matrix.indptr], k)
+        data = matrix.data.astype(np.float32, copy=False)
+        return cls(indptr, matrix.indices.astype(np.uint32), data, chunks)
+
+    def pointers(self, rows: slice) -> Array:
+        return self.indptr[rows.start : rows.stop + 1]
+
+    def times(self, X: Array, threads: Runtime, data: Array | None = None) -> Array:
+        """This matrix, or one of the same pattern with other `data`, times X."""
+        X = np.ascontiguousarray(X, np.float32)
+        values, out = self.data if data is None else data, np.empty_like(X)
+        threads.each(
+            lambda rows: multiply(self.pointers(rows), self.indices, values, X, out[rows]),
+            self.chunks,
+        )
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """One direction of one relation. An undirected relation has a single side."""
+
+    relation: Relation
+    j: int  # The relation's place in the network.
+    incoming: bool
+    opposite: int  # The place of the side that holds the other end of each tie.
+    ties: Rows
+    degrees: Array
+    missing: Rows | None
+
+    def observed_pairs(self) -> Array:
+        """How many chances each node had to make a tie on this side."""
+        present = self.relation.present
+        chances = (present.sum(axis=1) - 1.0) @ present
+        if self.missing is not None:
+            chances -= self.missing.times(np.ones((len(chances), 1)), Runtime())[:, 0]
+        return chances
+
+    @cached_property
+    def even_degrees(self) -> Array:
+        """The degrees that the nodes could expect if all pairs were alike."""
+        chances = self.observed_pairs()
+        return chances * self.degrees.sum(dtype=float) / max(chances.sum(), 1)
+
+    @cached_property
+    def shape(self) -> float:
+        """The shape of θ's prior that suits the degrees, before any blocks are known."""
+        return propensities.best_shape(self.degrees, self.even_degrees)
+
+
+def single_precision(values: Array) -> Array:
+    """Convert to float32, where a minute confidence must not round to 0."""
+    return np.copysign(np.maximum(np.abs(values), 1e-12), values).astype(np.float32)
+
+
+def sides_of(network: Network, k: int) -> list[Side]:
+    sides: list[Side] = []
+    for j, relation in enumerate(network.relations):
+        ties = _directions(relation, relation.ties, relation.values)
+        missing = relation.missing
+        unseen = _directions(relation, missing, np.ones(missing.shape[1])) if missing.size else None
+        last = len(sides) + len(ties) - 1
+        for i, matrix in enumerate(ties):
+            degrees = abs(matrix) @ np.ones(network.n, np.float32)
+            gaps = None if unseen is None else Rows.of(unseen[i], k)
+            sides.append(Side(relation, j, i == 1, last - i, Rows.of(matrix, k), degrees, gaps))
+    return sides
+
+
+def _directions(relation: Relation, pairs: Array, values: Array) -> list[sparse.csr_array]:
+    sent = relation.matrix(pairs, single_precision(values))
+    return [sent, sent.T.tocsr()] if relation.directed else [sent]

@@ -1,0 +1,1 @@
+"""The algorithms that fit one model once, and what each costs."""

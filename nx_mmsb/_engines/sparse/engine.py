@@ -1,0 +1,173 @@
+"""One run of the sparse engine: start, search, take the user's order, finish, repair."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from nx_mmsb._compute.sides import Side, sides_of, single_precision
+from nx_mmsb._compute.threads import Runtime
+from nx_mmsb._engines.sparse import search
+from nx_mmsb._engines.sparse.finish import Draft, converge, draft
+from nx_mmsb._engines.sparse.repair import repair
+from nx_mmsb._engines.sparse.state import State
+from nx_mmsb._model.network import Network
+from nx_mmsb._model.propensities import poisson_p_value, propensity_variance
+from nx_mmsb._model.settings import NOTABLE, BlockRule, Estimate, Settings
+from nx_mmsb._starts.anchoring import anchored_starts
+from nx_mmsb._starts.louvain import modules
+from nx_mmsb._starts.spectral import KINDS, MOST_DIMENSIONS, clustered, soften, spectral_start
+from nx_mmsb._types import Array
+
+#: The level at which degrees are found to vary more than Poisson counts. All sides share it.
+SIGNIFICANCE = 0.01
+#: The share of a given start that is spread evenly over the blocks.
+SOFTENING = 0.1
+#: Degrees alone can tell this many blocks apart, such as a core, a semi-periphery and a periphery.
+MOST_LAYERS = 3
+
+
+def fit_sparse(
+    network: Network, settings: Settings, restart: int, threads: Runtime, rng: np.random.Generator
+) -> Estimate:
+    """A draft of the fit, with its evidence."""
+    run = _Run(network, sides_of(network, settings.k), restart, threads, rng)
+    uneven = has_uneven_degrees(run.sides)
+    correct = uneven if settings.degree_correction is None else settings.degree_correction
+    first = run.fit(replace(settings, degree_correction=correct))
+
+    # Uneven degrees may also come from blocks of unequal density, such as a core and its
+    # periphery. The search is poor at finding those, so the plain model gets starts of its own.
+    drafts = [first]
+    hubs = correct and (settings.degree_correction or has_heavy_tail(run.sides))
+    if uneven and not hubs and settings.k > 1:
+        plain = run.plain_drafts(first, replace(settings, degree_correction=False))
+        if not correct:
+            drafts += plain
+        elif max(d.evidence for d in plain) > first.evidence + NOTABLE:
+            drafts = plain
+
+    best = max(_repaired(drafts, rng), key=lambda d: d.evidence)
+    support = best.evidence - run.evidence_of_one_block(best.state.settings)
+    return replace(best.estimate, support=support)
+
+
+def _repaired(drafts: list[Draft], rng: np.random.Generator) -> Iterator[Draft]:
+    """Each draft that differs from the better ones, repaired unless its blocks have an order."""
+    better = np.inf
+    for one in sorted(drafts, key=lambda d: -d.evidence):
+        if one.evidence < better - NOTABLE:
+            better = one.evidence
+            yield one if one.state.settings.orders_blocks else repair(one, rng)
+
+
+def converge_sparse(
+    network: Network, settings: Settings, earlier: Estimate, threads: Runtime
+) -> Estimate:
+    """Take the best of the drafts that `fit_sparse` made to its fixed point."""
+    settings = replace(settings, degree_correction=earlier.propensities is not None)
+    sides = sides_of(network, settings.k)
+    return converge(State(network, sides, settings, threads, earlier.memberships), earlier)
+
+
+def has_uneven_degrees(sides: list[Side]) -> bool:
+    """Whether any in- or out-degrees vary significantly more than Poisson counts would."""
+    least = min(poisson_p_value(side.degrees, side.even_degrees) for side in sides)
+    return least < SIGNIFICANCE / len(sides)
+
+
+def has_heavy_tail(sides: list[Side]) -> bool:
+    """Whether any propensities would vary more than exponential ones do: hubs, for sure."""
+    return any(propensity_variance(side.degrees, side.even_degrees) > 1 for side in sides)
+
+
+@dataclass(frozen=True)
+class _Run:
+    network: Network
+    sides: list[Side]
+    restart: int
+    threads: Runtime
+    rng: np.random.Generator
+
+    def state(self, settings: Settings, memberships: Array) -> State:
+        return State(self.network, self.sides, settings, self.threads, memberships)
+
+    def fit(self, settings: Settings) -> Draft:
+        alpha = search.search_alpha(self.network, settings.k)
+        if settings.init is not None:
+            start = soften(settings.init, SOFTENING)
+            if settings.frozen is not None:
+                start[settings.frozen] = settings.init[settings.frozen]
+            state = self.state(settings, start)
+        else:
+            free = _unordered(settings)
+            state = search.best_start(self._starts(free, alpha), alpha)
+            state = search.improve(state, alpha, settings.effort, self.rng)
+            if settings.orders_blocks:
+                state = search.best_start(self._ordered(state, settings), alpha)
+            state.settings = settings
+        return draft(state, np.full(settings.k, alpha))
+
+    def plain_drafts(self, first: Draft, plain: Settings) -> list[Draft]:
+        """From the blocks of a degree-corrected draft, and from partitions that see the degrees."""
+        k, starts = plain.k, []
+        if first.state.settings.degree_correction:
+            starts.append(self.state(plain, first.state.m))
+        for partition in self._partitions_by_degree(k) if plain.init is None else []:
+            m = soften(np.eye(k, dtype="f")[partition.argmax(axis=1)], SOFTENING)
+            starts += self._ordered(self.state(_unordered(plain), m), plain)
+        return [draft(start, np.full(k, search.search_alpha(self.network, k))) for start in starts]
+
+    def _partitions_by_degree(self, k: int) -> Iterator[Array]:
+        yield spectral_start(self.sides, k, "levels", self.threads, self.rng)
+        if k <= MOST_LAYERS:  # The square root gives every Poisson degree the same noise.
+            degrees = np.sqrt([side.degrees for side in self.sides]).T
+            yield clustered(degrees, k, self.threads, self.rng)
+
+    def evidence_of_one_block(self, settings: Settings) -> float:
+        rules = tuple(BlockRule() for _ in settings.rules)
+        one = Settings(1, rules, degree_correction=settings.degree_correction, max_iter=1)
+        return draft(self.state(one, np.ones((self.network.n, 1))), np.ones(1)).evidence
+
+    def _starts(self, settings: Settings, alpha: float) -> Iterator[State]:
+        k, first = settings.k, self.restart == 0
+        if settings.neighbour is not None:
+            neighbour = self.state(settings, soften(settings.neighbour, SOFTENING))
+            yield search.resize(neighbour, k, alpha, self.rng)
+        parts = modules(_symmetrised(self.network), k, self.threads) if first and k > 1 else None
+        if parts is not None:
+            yield self.state(settings, soften(np.eye(k, dtype="f")[parts]))
+        for kind in self._kinds(settings):
+            yield self.state(settings, spectral_start(self.sides, k, kind, self.threads, self.rng))
+
+    def _kinds(self, settings: Settings) -> tuple[str, ...]:
+        """The first run compares the kinds of start. Later runs take one each, in turn."""
+        if self.restart > 0 or settings.neighbour is not None or settings.k == 1:
+            return (KINDS[-self.restart % len(KINDS)],)
+        if settings.k > MOST_DIMENSIONS:  # Each start is costly, and sees only some blocks.
+            return KINDS[1:2]
+        dense = any(len(r.values) > r.observed_pairs / 4 for r in self.network.relations)
+        return KINDS if dense else KINDS[:2]
+
+    def _ordered(self, state: State, settings: Settings) -> Iterator[State]:
+        """The state's blocks in each order that the user's options suggest, or as they are."""
+        starts = iter([state.m])
+        if settings.orders_blocks:
+            starts = anchored_starts(state.m, state.rates, settings, self.rng)
+        return (self.state(settings, m) for m in starts)
+
+
+def _unordered(settings: Settings) -> Settings:
+    """Splits and merges relabel blocks, so the search ignores whatever tells blocks apart."""
+    rules = tuple(BlockRule("full" if r.form == "fixed" else r.form) for r in settings.rules)
+    return replace(settings, rules=rules, prior=None)
+
+
+def _symmetrised(network: Network) -> sparse.csr_array:
+    """All ties in one matrix, without their directions."""
+    total = sparse.csr_array((network.n, network.n), dtype=np.float32)
+    for relation in network.relations:
+        matrix = relation.matrix(relation.ties, single_precision(relation.values))
+        total += matrix + matrix.T if relation.directed else matrix
+    return total

@@ -1,0 +1,69 @@
+"""The search's update of each node's membership."""
+
+import numpy as np
+
+from nx_mmsb._compute.jit import kernel
+from nx_mmsb._types import Array
+
+ZERO, ONE = np.float32(0), np.float32(1)
+
+
+@kernel
+def expose(partners: Array, B: Array, theta: Array, exposure: Array) -> None:
+    """Add to exposure[p, g] the ties that p could expect on one side, were it wholly in g."""
+    expected = np.dot(partners, B.T)
+    for p in range(len(theta)):
+        scale = theta[p]
+        for g in range(len(B)):
+            exposure[p, g] += scale * expected[p, g]
+
+
+@kernel
+def place(exposure: Array, m: Array) -> None:
+    """Maximise Σ_g a_g log m_g − c·m over the simplex. On entry `m` holds a.
+
+    The answer is m_g = a_g / (c_g + λ), where c is the exposure and λ makes m sum to 1.
+    Newton's method on 1 / Σ m, which is concave in λ, climbs to that λ from the left.
+    """
+    k = m.shape[1]
+    c = np.empty(k, np.float32)
+    for p in range(len(m)):
+        lowest = exposure[p, 0]
+        for g in range(k):
+            lowest = min(lowest, exposure[p, g])
+        total, weighted, lam = ZERO, ZERO, ZERO
+        for g in range(k):
+            c[g] = exposure[p, g] - lowest  # Only differences matter.
+        for g in range(k):
+            total += m[p, g]
+            weighted += m[p, g] * c[g]
+            lam = max(lam, m[p, g] - c[g])
+        lam = max(lam, total - weighted / total)
+        mass, solution = ONE, lam
+        for _ in range(50):
+            mass, slope, solution = ZERO, ZERO, lam
+            for g in range(k):
+                w = ONE / (c[g] + lam)
+                mass += m[p, g] * w
+                slope += m[p, g] * w * w
+            if mass < 1.001:
+                break
+            lam += mass * (mass - ONE) / slope
+        for g in range(k):
+            m[p, g] /= mass * (c[g] + solution)
+
+
+@kernel
+def sum_over_others(m: Array, theta: Array, present: Array, coverage: float, out: Array) -> None:
+    """Add to out[p] the sum of θ_q m_q over all q ≠ p, where both are present."""
+    k = m.shape[1]
+    total = np.zeros(k)
+    for q in range(len(m)):
+        weight = theta[q] * present[q]
+        for g in range(k):
+            total[g] += weight * m[q, g]
+    for p in range(len(m)):
+        if present[p]:
+            weight = theta[p]
+            for g in range(k):
+                out[p, g] += coverage * max(total[g] - weight * m[p, g], 0.0)

@@ -1,0 +1,136 @@
+"""Splitting blocks and merging them: the moves that EM cannot make by itself."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+from scipy.special import entr
+
+from nx_mmsb._engines.sparse import smoothed
+from nx_mmsb._engines.sparse.state import State
+from nx_mmsb._model.network import column_sums
+from nx_mmsb._types import Array
+
+POWER_ITERATIONS = 4
+
+
+def fault_lines(
+    state: State, rng: np.random.Generator, iterations: int = POWER_ITERATIONS
+) -> tuple[Array, Array]:
+    """For each block, the best way to cut it in two, and how promising that is.
+
+    Block g's ties form a matrix W[p, q] = φ_pqg. If the block is really two, its members fall
+    into groups with different partners, and the second left singular vector of the normalised
+    W tells them apart. One sparse product advances the power iteration of every block at once.
+
+    Returns each node's side of each cut, (n, k) and signed, and the k scores.
+    """
+    m, sides, threads = state.m, state.sides, state.threads
+    ratios = [smoothed.surprises(state, side) for side in sides]
+    # W = diag(m_g) · ratios · diag(pull_g). `weights` holds pull_g² over W's column sums.
+    weights = []
+    for side in sides:
+        pull = m @ state.rates_of(side).T
+        received = pull * sides[side.opposite].ties.times(m, threads, ratios[side.opposite])
+        weights.append(pull * (pull / (received + _typical(received))))
+
+    counts = state.counts
+    mass = counts + _typical(counts)
+    x = rng.random(m.shape, np.float32)
+    strength = np.zeros(state.k)
+    for _ in range(iterations):
+        x -= (x * counts).sum(axis=0) / (counts.sum(axis=0) + 1e-20)  # Drop the first vector.
+        x /= np.sqrt((x * x * mass).sum(axis=0)) + np.float32(1e-20)
+        image = np.zeros_like(x)
+        for side, ratio, weight in zip(sides, ratios, weights, strict=True):
+            partners = sides[side.opposite].ties.times(m * x, threads, ratios[side.opposite])
+            image += side.ties.times(weight * partners, threads, ratio)
+        image *= m
+        strength = (x * image).sum(axis=0)
+        x = image / mass
+    return x, strength * counts.sum(axis=0)
+
+
+def _typical(counts: Array) -> Array:
+    """A regulariser for each column: half the count of the node at the end of a random tie."""
+    return (counts * counts).sum(axis=0) / (2 * counts.sum(axis=0) + 1e-20) + np.float32(1e-10)
+
+
+def split(state: State, chosen: Array, cuts: Array) -> State:
+    """Add a block for each chosen one, and give it the nodes on one side of the cut."""
+    share = np.where(cuts[:, chosen] > 0, np.float32(0.95), np.float32(0.05))
+    m = np.hstack([state.m, state.m[:, chosen] * share])
+    m[:, chosen] *= 1 - share
+
+    # Both halves inherit the parent's rates. The first sweep then tells them apart.
+    parent = np.concatenate([np.arange(state.k), chosen])
+    part = m.sum(axis=0) / state.m.sum(axis=0)[parent]
+    ties = [seen[np.ix_(parent, parent)] * np.outer(part, part) for seen in state.ties]
+    return state.regrouped(m, ties)
+
+
+def cheapest_losses(state: State) -> Iterator[tuple[int, int, float]]:
+    """Merges that share no block, cheapest first: the two blocks, and the log-likelihood lost.
+
+    Deleting a block is written as a merge with itself, and costs the ties that depend on it.
+    Once the search is over, a merge is also credited with no longer having to say which of
+    its two blocks each member is in.
+    """
+    first, second, loss = _merge_losses(state)
+    if state.phase != "search":
+        sizes = column_sums(state.m)
+        loss -= entr(sizes[first]) + entr(sizes[second]) - entr(sizes[first] + sizes[second])
+    every = np.arange(state.k)
+    first, second = np.concatenate([first, every]), np.concatenate([second, every])
+    loss = np.concatenate([loss, smoothed.squared_roles(state).sum(axis=0)])
+    used: set[int] = set()
+    for i in np.argsort(loss, kind="stable"):
+        if used.isdisjoint((first[i], second[i])):
+            used |= {first[i], second[i]}
+            yield first[i], second[i], loss[i]
+
+
+def prune(state: State, count: int) -> State:
+    """Lose `count` blocks, by the cheapest merges and deletions."""
+    joins, lost = np.eye(state.k, dtype=np.float32), []
+    for kept, merged, _ in islice(cheapest_losses(state), count):
+        joins[merged, kept] = 1
+        lost.append(merged)
+    joins = np.delete(joins, lost, axis=1)
+    m = state.m @ joins
+    m /= m.sum(axis=1, keepdims=True)
+    return state.regrouped(m, [joins.T @ seen @ joins for seen in state.ties])
+
+
+def _merge_losses(state: State) -> tuple[Array, Array, Array]:
+    """Every pair of blocks, and the log-likelihood of ties between roles that a merge loses."""
+    k = state.k
+    first, second = np.triu_indices(k, 1)
+    loss = np.zeros(len(first))
+    for side in state.sides:
+        ties, pairs = state.ties[side.j], state.pairs[side.j] + 1e-30
+        if side.incoming:
+            ties, pairs = ties.T, pairs.T
+        loss += _row_loss(ties, pairs, first, second)
+        # The 2×2 corner of the pair was merged by rows on each side; it is merged once.
+        index = np.array([[first, first, second, second], [first, second, first, second]])
+        c, p = ties[tuple(index)], pairs[tuple(index)]
+        by_rows = _fit(c, p).sum(axis=0) - _fit(c[:2] + c[2:], p[:2] + p[2:]).sum(axis=0)
+        whole = _fit(c, p).sum(axis=0) - _fit(c.sum(axis=0), p.sum(axis=0))
+        loss += whole / 2 - by_rows
+    return first, second, loss
+
+
+def _row_loss(ties: Array, pairs: Array, first: Array, second: Array) -> Array:
+    ties, pairs = ties.astype("f"), pairs.astype("f")
+    apart = _fit(ties, pairs).sum(axis=1)
+    together = [
+        _fit(ties[g] + ties[g + 1 :], pairs[g] + pairs[g + 1 :]).sum(axis=1)
+        for g in range(len(ties))
+    ]
+    return apart[first] + apart[second] - np.concatenate(together)
+
+
+def _fit(ties: Array, pairs: Array) -> Array:
+    """The Poisson log-likelihood of a block at its best rate, less terms that merging keeps."""
+    return ties * np.log(ties / pairs + 1e-30)

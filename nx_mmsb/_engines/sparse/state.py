@@ -1,0 +1,222 @@
+"""The sparse engine's parameters, and their update from expected role counts.
+
+Pairs without a tie are not visited. To first order their log-likelihood is minus the expected
+number of ties, which is linear in each node's membership (a Poisson quasi-likelihood, or for
+counts the Poisson likelihood itself).
+"""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, Self
+
+import numpy as np
+
+from nx_mmsb._compute.sides import Side, chunk_size, pass_chunks
+from nx_mmsb._compute.threads import Runtime, even_chunks
+from nx_mmsb._engines.sparse.kernels import nodes as kernels
+from nx_mmsb._model import blocks, propensities
+from nx_mmsb._model.families import FLOOR
+from nx_mmsb._model.network import Network
+from nx_mmsb._model.settings import Settings
+from nx_mmsb._types import Array
+
+#: Products of two pseudo-counts must not underflow in float32.
+LEAST_PRIOR = 1e-8
+#: With fewer memberships than this, a side's sums are too quick to be worth a thread.
+WORTH_A_THREAD = 100_000
+
+
+class State:
+    """Memberships, propensities and rates, with the statistics behind them.
+
+    Updates replace arrays and never write into them, so a shallow copy is a snapshot.
+    """
+
+    m: Array  # (n, k) memberships.
+    counts: Array  # (n, k): in how many of its ties each node is expected to play each role.
+    theta: Array  # (sides, n) propensities; 1 in the plain model.
+    partners: Sequence[Array]  # By side, (n, k): Σ θ_q m_q over each node's observed pairs.
+    ties: list[Array]  # By relation, (k, k): the expected ties between roles.
+    pairs: list[Array]  # Likewise the expected pairs, each weighted by its two θ.
+    exact_rates: list[Array]  # Likewise (1 − ρ) B.
+    rates: list[Array]  # The same in float32, and never 0.
+    phase: Literal["search", "draft", "converge"]
+    listed: frozenset[int]  # The relations whose absent ties are visited after all.
+
+    def __init__(
+        self,
+        network: Network,
+        sides: Sequence[Side],
+        settings: Settings,
+        threads: Runtime,
+        memberships: Array,
+    ) -> None:
+        self.network, self.sides, self.settings, self.threads = network, sides, settings, threads
+        self.isolated = np.flatnonzero(network.isolated)
+        self.chunks = pass_chunks([side.ties.indptr for side in sides], settings.k)
+        self.phase, self.listed = "search", frozenset()
+        self.m = memberships.astype(np.float32)
+        self.theta = np.ones((len(sides), network.n), np.float32)
+        if settings.degree_correction:
+            self.theta = self._propensities([side.even_degrees for side in sides])
+        self.counts = self.m * network.degrees[:, None].astype(np.float32)
+        sent = (side.ties.times(self.m, threads) for side in sides if not side.incoming)
+        self.update_rates([(self.m.T @ reached).astype(float) for reached in sent])
+
+    @property
+    def k(self) -> int:
+        return self.m.shape[1]
+
+    def regrouped(self, memberships: Array, ties: Sequence[Array]) -> Self:
+        """A state with other blocks, perhaps more or fewer, and the same propensities."""
+        state = copy.copy(self)
+        state.m = np.ascontiguousarray(memberships, np.float32)
+        state.counts = state.m * self.network.degrees[:, None].astype(np.float32)
+        state.update_rates(ties)
+        return state
+
+    def rates_of(self, side: Side) -> Array:
+        """The rates with this side's own block as the row."""
+        rates = self.rates[side.j]
+        return np.ascontiguousarray(rates.T) if side.incoming else rates
+
+    def prior(self, alpha: Array) -> Array:
+        """Each node's Dirichlet prior; a single row if all have the same."""
+        known = 0 if self.settings.prior is None else self.settings.prior
+        return np.maximum(alpha[None] + known, LEAST_PRIOR).astype(np.float32)
+
+    def update(self, counts: Array, ties: Sequence[Array], alpha: Array) -> None:
+        """Smoothed EM's M step, from the expected roles by node and by pair of blocks."""
+        m = counts + self.prior(alpha)
+        at_prior = m[self.isolated] / m[self.isolated].sum(axis=1, keepdims=True)
+        self.expose(lambda rows, exposure: kernels.place(exposure, m[rows]))
+        m[self.isolated] = at_prior  # Or else the nodes without ties would claim a block.
+        self.counts, self.m = counts, m
+        self.update_rates(ties)
+        self.threads.swept()
+
+    def expose(self, use: Callable[[slice, Array], object]) -> None:
+        """Update θ, and hand `use` the exposures of one run of nodes after another.
+
+        exposure[p, g] is the number of ties that p could expect, were it wholly in block g.
+        """
+        self._adapt_propensities()
+        sides = [
+            (self.partners[s], self.rates_of(side), self.theta[s])
+            for s, side in enumerate(self.sides)
+            if side.j not in self.listed
+        ]
+
+        def expose_rows(rows: slice) -> None:
+            exposure = np.zeros_like(self.m[rows])
+            for partners, rates, theta in sides:
+                kernels.expose(partners[rows], rates, theta[rows], exposure)
+            use(rows, exposure)
+
+        # In the unit of `chunk_size`: placing a node is like eight ties, and each side like more.
+        n, work = len(self.m), (self.k + 16) * (8 + len(self.sides) * (1 + self.k / 16))
+        self.threads.each(expose_rows, even_chunks(n, chunk_size(n * work) / work))
+
+    def expected_ties(self) -> float:
+        """Minus the log-likelihood of the pairs that are not visited."""
+        return sum(
+            float((self.rates[j] * self.pairs[j]).sum()) / relation.ends
+            for j, relation in enumerate(self.network.relations)
+            if j not in self.listed
+        )
+
+    def propensity_terms(self) -> float:
+        """What θ adds to the log-likelihood, once it is integrated out."""
+        if not self.settings.degree_correction:
+            return 0.0
+        return sum(
+            propensities.log_evidence(side.degrees, theta, side.shape)
+            for side, theta in zip(self.sides, self.theta, strict=True)
+        )
+
+    def update_rates(self, ties: Sequence[Array], listed: Mapping[int, Array] = {}) -> None:
+        """Rates are expected ties over expected pairs, lightly shrunk.
+
+        `listed` has the expected pairs of the relations whose pairs were all visited.
+        """
+        spread = self.threads.map if self.m.size > WORTH_A_THREAD else map
+        self.partners, all_pairs = zip(*spread(self._partners, self.sides), strict=True)
+        sent = (pairs for pairs in all_pairs if pairs is not None)
+        self.pairs = [listed.get(j, pairs) for j, pairs in enumerate(sent)]
+        self.ties, rates = list(ties), []
+        for j, relation in enumerate(self.network.relations):
+            if not relation.directed:
+                self.ties[j] = (self.ties[j] + self.ties[j].T) / 2
+                self.pairs[j] = (self.pairs[j] + self.pairs[j].T) / 2
+            rule, seen, pairs = self.settings.rules[j], self.ties[j], self.pairs[j]
+            if rule.form == "full":
+                seen, pairs = blocks.shrink(seen, pairs, relation.directed, self.phase != "search")
+            rates.append(blocks.estimate_rates(seen, pairs, rule, self.cap(j)))
+        self.set_rates(rates)
+
+    def cap(self, j: int) -> float:
+        """The largest entry of B.
+
+        A cap of 1 would reward splitting a block that is denser than its mixed members suggest,
+        so it waits until the blocks are chosen, unless the exact likelihood or a fixed ρ needs it.
+        With degree correction it never applies, because θ can absorb any scale.
+        """
+        waits = self.phase != "converge" or self.settings.degree_correction
+        if waits and j not in self.listed and self.settings.rules[j].rho is None:
+            return np.inf
+        return blocks.rate_cap(self.network.relations[j].family, self.settings.rules[j])
+
+    def set_rates(self, rates: Sequence[Array]) -> None:
+        self.exact_rates = list(rates)
+        self.rates = [
+            np.maximum(B, FLOOR * max(relation.density, FLOOR)).astype(np.float32)
+            for B, relation in zip(rates, self.network.relations, strict=True)
+        ]
+
+    def _partners(self, side: Side) -> tuple[Array, Array | None]:
+        """Σ θ_q m_q over each node's observed pairs on one side, and the expected pairs.
+
+        No pair is visited: the sum over everyone loses the node itself and its missing pairs.
+        """
+        relation, theta = side.relation, self.theta[side.opposite]
+        partners = np.zeros_like(self.m)
+        for present in relation.present:
+            kernels.sum_over_others(self.m, theta, present, relation.coverage, partners)
+        if side.missing is not None:
+            partners -= relation.coverage * side.missing.times(self.m * theta[:, None], Runtime())
+            np.maximum(partners, 0, out=partners)
+        if side.incoming:
+            return partners, None
+        own = self.theta[self.sides[side.opposite].opposite]
+        active = self.m * own[:, None] if self.settings.degree_correction else self.m
+        return partners, (active.T @ partners).astype(float)
+
+    def _propensities(self, baselines: Sequence[Array]) -> Array:
+        """Each θ's posterior mean, unless the settings hold it."""
+        theta = np.array(
+            [
+                propensities.posterior_mean(side.degrees, baseline, side.shape)
+                for side, baseline in zip(self.sides, baselines, strict=True)
+            ]
+        )
+        if (given := self.settings.propensities) is None:
+            return theta
+        held = np.array([given[side.j, int(side.incoming)] for side in self.sides], np.float32)
+        return np.where(np.isnan(held), theta, held)
+
+    def _adapt_propensities(self) -> None:
+        """Measure θ against what the blocks predict, in the relations whose B is given.
+
+        A learned B adapts to θ instead, and θ stays the node's degree over the mean, shrunk.
+        Every block is then about equally active, so none can stand in for a low degree.
+        """
+        if not self.settings.degree_correction or all(r.is_learned for r in self.settings.rules):
+            return
+        self.theta = self._propensities(
+            [
+                side.even_degrees
+                if self.settings.rules[side.j].is_learned
+                else np.einsum("pg,pg->p", self.m @ self.rates_of(side), partners)
+                for side, partners in zip(self.sides, self.partners, strict=True)
+            ]
+        )

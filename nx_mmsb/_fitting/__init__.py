@@ -1,0 +1,1 @@
+"""Many runs of an engine: restarts, and the choice of k."""

@@ -1,0 +1,115 @@
+"""Fit a model: run the restarts, and keep the best."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nx_mmsb._compute.threads import Runtime
+from nx_mmsb._compute.workers import Workers
+from nx_mmsb._engines import costs
+from nx_mmsb._engines.all_pairs.engine import fit_all_pairs
+from nx_mmsb._engines.sparse.engine import converge_sparse, fit_sparse
+from nx_mmsb._fitting.agreement import best_run
+from nx_mmsb._fitting.ordering import structural_positions
+from nx_mmsb._model.blocks import rate_cap
+from nx_mmsb._model.network import Network
+from nx_mmsb._model.participation import activity_of, taking_part
+from nx_mmsb._model.settings import Estimate, Settings
+from nx_mmsb._types import Array
+
+
+@dataclass(frozen=True)
+class Run:
+    """One run of an engine. Its random numbers depend on these fields, not on where it runs."""
+
+    settings: Settings
+    entropy: int
+    restart: int = 0
+    fold: int = -1
+
+
+def run_engine(network: Network, run: Run, threads: Runtime) -> Estimate:
+    settings = run.settings
+    rng = np.random.default_rng([run.entropy, settings.k, run.restart, run.fold + 1])
+    engine = fit_sparse if settings.method == "sparse" else fit_all_pairs
+    return engine(network, settings, run.restart, threads, rng)
+
+
+def best_estimates(
+    network: Network, models: Sequence[Settings], entropy: int, workers: Workers
+) -> list[Estimate]:
+    """For each model, the best of its restarts."""
+    runs = [
+        Run(settings, entropy, restart)
+        for settings in models
+        for restart in range(costs.restarts(network, settings))
+    ]
+    seconds = max(costs.seconds(network, settings) for settings in models)
+    outcomes = list(zip(runs, workers.run(run_engine, network, runs, seconds), strict=True))
+    return [best_run([e for run, e in outcomes if run.settings is settings]) for settings in models]
+
+
+def _converge(network: Network, task: tuple[Settings, Estimate], threads: Runtime) -> Estimate:
+    """Go on with the sparse engine's draft, if it is still moving and has sweeps to spare."""
+    settings, estimate = task
+    allowed = (
+        estimate.propensities is not None or (estimate.rates <= _caps(estimate, settings)).all()
+    )
+    done = (estimate.converged and allowed) or estimate.method != "sparse"
+    if done or len(estimate.trace) >= settings.max_iter:
+        return replace(estimate, converged=bool(estimate.converged and allowed))
+    return converge_sparse(network, settings, estimate, threads)
+
+
+def run_to_the_end(network: Network, run: Run, threads: Runtime) -> Estimate:
+    estimate = _converge(network, (run.settings, run_engine(network, run, threads)), threads)
+    return _within_caps(estimate, run.settings)
+
+
+def _within_caps(estimate: Estimate, settings: Settings) -> Estimate:
+    """Keep probabilities within 1. Any excess moves into θ, which changes no prediction."""
+    caps = _caps(estimate, settings)
+    if estimate.propensities is None:
+        return replace(estimate, rates=np.minimum(estimate.rates, caps))
+    excess = np.maximum(estimate.rates.max(axis=(1, 2), keepdims=True) / caps, 1)
+    theta = estimate.propensities * np.sqrt(excess)
+    return replace(estimate, rates=estimate.rates / excess, propensities=theta)
+
+
+def _caps(estimate: Estimate, settings: Settings) -> Array:
+    return np.array(list(map(rate_cap, estimate.families, settings.rules)))[:, None, None]
+
+
+class Problem:
+    """A network and its settings as the engines get them, and the way back to the user's."""
+
+    def __init__(self, network: Network, settings: Settings) -> None:
+        self.given, self._position = network, structural_positions(network)
+        self.network = network.renumbered(self._position)
+        self.settings = settings.renumbered(self._position)
+        # Beside frozen nodes only some ties are kept, so having none of those means nothing.
+        self._activity = activity_of(self.network) if settings.frozen is None else None
+        self.network = taking_part(self.network, self._activity)
+
+    def solve(self, entropy: int, workers: Workers, k: int | None = None) -> Estimate:
+        model = self.settings.with_k(k or self.settings.k)
+        (best,) = best_estimates(self.network, [model], entropy, workers)
+        return self.present(self.converge([best], workers)[0])
+
+    def converge(self, estimates: Sequence[Estimate], workers: Workers) -> list[Estimate]:
+        tasks = [(self.settings.with_k(len(e.alpha)), e) for e in estimates]
+        seconds = max(costs.seconds(self.network, settings) for settings, _ in tasks)
+        return workers.run(_converge, self.network, tasks, seconds)
+
+    def present(self, estimate: Estimate) -> Estimate:
+        """Give isolated nodes their prior, and put the nodes and the blocks in order."""
+        prior = self.settings.with_k(len(estimate.alpha)).prior
+        isolated, gamma = self.network.isolated, estimate.gamma.copy()
+        gamma[isolated] = estimate.alpha + (0 if prior is None else prior[isolated])
+        learned = self.settings.alpha is None
+        estimate = replace(estimate, gamma=gamma, activity=self._activity, alpha_learned=learned)
+        estimate = _within_caps(estimate, self.settings)
+        if not self.settings.orders_blocks:
+            estimate = estimate.largest_first()
+        return estimate.renumbered(np.argsort(self._position))

@@ -1,0 +1,88 @@
+"""Cross-validation: hold part of the data out, fit the rest, and score what was held out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import gammaln
+
+from nx_mmsb._compute.threads import Runtime
+from nx_mmsb._fitting.ordering import scramble
+from nx_mmsb._fitting.restarts import Run, run_to_the_end
+from nx_mmsb._model.network import Network, Relation, pair_keys
+from nx_mmsb._model.predictor import Predictor, batches
+from nx_mmsb._types import Array
+
+
+@dataclass(frozen=True)
+class Trial:
+    run: Run
+    folds: int
+
+
+@dataclass(frozen=True)
+class Split:
+    """A relation's training part, and the pairs and values to score."""
+
+    train: Relation
+    pairs: Array
+    values: Array
+    thinned: bool
+
+
+def score_fold(network: Network, trial: Trial, threads: Runtime) -> tuple[float, Array]:
+    """One fold's held-out log-likelihood, and the memberships fitted without it."""
+    run = trial.run
+    splits = [
+        split(relation, run.fold, trial.folds, run.entropy, run.settings.method == "sparse")
+        for relation in network.relations
+    ]
+    estimate = run_to_the_end(Network(tuple(part.train for part in splits)), run, threads)
+    total = 0.0
+    for j, part in enumerate(splits):
+        model, (sources, targets, _) = Predictor(estimate, j), part.pairs
+        if part.thinned:
+            # The held-out ties are a Poisson process with 1/folds of the model's rate.
+            rates = np.maximum(model.raw_means(sources, targets) / trial.folds, 1e-300)
+            total += (part.values * np.log(rates) - gammaln(part.values + 1)).sum()
+            total -= model.total_over_pairs(part.train) / trial.folds
+        else:
+            total += model.log_densities(sources, targets, part.values).sum()
+    return float(total), estimate.memberships.astype(np.float32)
+
+
+def split(relation: Relation, fold: int, folds: int, entropy: int, may_thin: bool) -> Split:
+    """Hold out one fold of the pairs.
+
+    In a sparse relation only the fold's ties are removed. That scales every rate by the share
+    kept and changes nothing else, so no list of n² / folds pairs is needed.
+    """
+    held = _fold_of(relation.ties, relation.n, folds, entropy) == fold
+    train = replace(relation, ties=relation.ties[:, ~held], values=relation.values[~held])
+    if may_thin and not relation.is_dense:
+        train = replace(train, coverage=1 - 1 / folds)
+        return Split(train, relation.ties[:, held], relation.values[held], thinned=True)
+
+    found_pairs, found_values = [], []
+    for replicate in range(len(relation.present)):
+        for rows in batches(relation.n, relation.n):
+            codes, values = relation.coded_rows(replicate, rows)
+            p, q = np.nonzero(codes >= 0)
+            pairs = np.array([p + rows.start, q, np.full(len(p), replicate)], np.int32)
+            chosen = _fold_of(pairs, relation.n, folds, entropy) == fold
+            found_pairs.append(pairs[:, chosen])
+            found_values.append(values[codes[p, q][chosen]])
+    pairs = np.hstack(found_pairs)
+    missing = np.hstack([relation.missing, pairs])
+    train = replace(train, missing=missing[:, np.argsort(pair_keys(missing, relation.n))])
+    return Split(train, pairs, np.concatenate(found_values), thinned=False)
+
+
+def _fold_of(pairs: Array, n: int, folds: int, entropy: int) -> Array:
+    """A pseudo-random fold for each pair of nodes.
+
+    It is the same in both directions and in every relation and replicate. Ties are often
+    returned and repeated, and a copy left in training would reward memorising them.
+    """
+    ends = np.sort(pairs[:2], axis=0).astype(np.uint64)
+    key = ends[0] * np.uint64(n) + ends[1] + np.uint64(entropy % 2**62)
+    return (scramble(scramble(key)) >> np.uint64(32)) % np.uint64(folds)

@@ -1,1 +1,0 @@
-"""Inference on arrays. Nothing in this package knows about networkx or node labels."""

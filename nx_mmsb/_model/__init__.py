@@ -1,0 +1,1 @@
+"""The model: data, parameters and likelihood, as arrays."""

@@ -1,0 +1,135 @@
+"""The M step for B and ρ, from the expected ties and pairs between blocks.
+
+The likelihood sees B and ρ only through their product, the *rates* (1 − ρ) B. The engines
+work with the rates, and `factor` splits them again for the user.
+"""
+
+import numpy as np
+from scipy.special import gammaln, log_softmax, logsumexp
+
+from nx_mmsb._model.families import Bernoulli, Family, counts_ties
+from nx_mmsb._model.settings import BlockRule
+from nx_mmsb._types import Array
+
+TINY = 1e-30
+#: The shape of the rates' Gamma prior is the number of pseudo-ties that pull each toward its
+#: peers. It is one of these, with a standard normal prior on its logarithm.
+LEAST_SHAPE = 0.1
+SHAPES = np.geomspace(LEAST_SHAPE, 100, 13)
+SHAPE_PRIOR = log_softmax(-(np.log(SHAPES) ** 2) / 2)
+#: An evenly spaced sample of this many cells says enough about the shape.
+MOST_CELLS = 4000
+
+
+def estimate_rates(ties: Array, pairs: Array, rule: BlockRule, cap: float) -> Array:
+    """The paper's B̂(g, h) = Σ R φ_g φ_h / Σ φ_g φ_h, under the rule's constraints.
+
+    `cap` is the largest rate that the family allows.
+    """
+    k = len(ties)
+    if rule.form in ("identity", "fixed"):
+        B = np.eye(k) if rule.B is None else rule.B
+        if rule.rho is not None:
+            return (1 - rule.rho) * B
+        scale = ties[B > 0].sum() / max((B * pairs).sum(), TINY)
+        return min(scale, cap if rule.B is None else 1.0) * B
+
+    rates = ties / np.maximum(pairs, TINY)
+    if rule.form == "assortative":
+        between = ~np.eye(k, dtype=bool)
+        rates[between] = ties[between].sum() / max(pairs[between].sum(), TINY)
+    return np.minimum(rates, cap * (1 - (rule.rho or 0.0)))
+
+
+def most_likely_scale(ties: Array, pairs: Array, B: Array) -> float:
+    """The 1 − ρ that maximises Σ ties log((1 − ρ) B) + (pairs − ties) log(1 − (1 − ρ) B)."""
+    hits, misses = ties[B > 0].sum(), np.maximum(pairs - ties, 0)
+    low, high = 0.0, 1.0
+    for _ in range(50):  # The derivative falls in the scale, so bisect on its sign.
+        scale = (low + high) / 2
+        rising = hits / scale > (misses * B / (1 - scale * B)).sum()
+        low, high = (scale, high) if rising else (low, scale)
+    return high
+
+
+def shrink(ties: Array, pairs: Array, directed: bool, adapt: bool) -> tuple[Array, Array]:
+    """Add a Gamma prior's pseudo-ties and pseudo-pairs, centred on the pooled rate.
+
+    Rates within blocks and rates between blocks are pooled separately. With `adapt`, the prior's
+    shape is learned, so many rates that differ by no more than Poisson noise are pulled together
+    firmly, and rates that really differ, or are too few to tell, are left nearly alone.
+    """
+    ties, pairs = ties.copy(), pairs.copy()
+    for group, cells, times in _pools(len(ties), directed):
+        seen, exposed = ties[cells] / times, pairs[cells] / times
+        pooled, shape = _pooled_rate(seen, exposed), LEAST_SHAPE
+        if adapt:
+            shape = times * _learned_shape(seen, pooled * exposed)
+        ties[group] += shape
+        pairs[group] += shape / pooled
+    return ties, pairs
+
+
+def occam_factor(ties: Array, pairs: Array, directed: bool) -> float:
+    """log p(ties) with the rates integrated over the prior of `shrink`, less that at their mean."""
+    total, rates = 0.0, np.divide(*shrink(ties, pairs, directed, adapt=True))
+    for _, cells, times in _pools(len(ties), directed):
+        seen, exposed, fitted = ties[cells] / times, pairs[cells] / times, rates[cells]
+        pooled = _pooled_rate(seen, exposed)
+        logs = gamma_poisson(seen, pooled * exposed, SHAPES[:, None]).sum(axis=1)
+        total += logsumexp(SHAPE_PRIOR + logs) + seen.sum() * np.log(pooled)
+        total -= (seen * np.log(fitted) - exposed * fitted).sum()
+        total -= np.log1p(min(len(seen), seen.sum())) / 2  # The pooled rate is estimated too.
+    return float(total)
+
+
+def effective_rates(ties: Array, pairs: Array, directed: bool) -> float:
+    """How many rates `shrink` leaves free: each counts by the weight of its own data."""
+    total, with_prior = 0.0, shrink(ties, pairs, directed, adapt=True)[1]
+    for _, cells, _ in _pools(len(ties), directed):
+        freedom = pairs[cells] / with_prior[cells]
+        total += freedom.sum() + (1 - freedom.mean() if cells.any() else 0)  # The pooled rate too.
+    return float(total)
+
+
+def _pools(k: int, directed: bool) -> list[tuple[Array, Array, int]]:
+    """The cells within and between blocks, the distinct ones, and how often these count a tie."""
+    within = np.eye(k, dtype=bool)
+    if directed:
+        return [(within, within, 1), (~within, ~within, 1)]
+    return [(within, within, 2), (~within, np.triu(~within), 1)]
+
+
+def _pooled_rate(ties: Array, pairs: Array) -> float:
+    return (ties.sum() + LEAST_SHAPE) / (pairs.sum() + LEAST_SHAPE)
+
+
+def _learned_shape(ties: Array, expected: Array) -> float:
+    """The shape's posterior mean, on the scale of its logarithm."""
+    stride = len(ties) // MOST_CELLS + 1
+    logs = gamma_poisson(ties[::stride], expected[::stride], SHAPES[:, None]).sum(axis=1)
+    weights = np.exp(SHAPE_PRIOR + logs - logs.max())
+    return float(np.exp(weights @ np.log(SHAPES) / weights.sum()))
+
+
+def gamma_poisson(counts: Array, expected: Array, shape: Array | float) -> Array:
+    """log E θ^count exp(−θ expected), for θ from a Gamma with mean 1 and this shape."""
+    rising = gammaln(shape + counts) - gammaln(shape)
+    return rising - shape * np.log1p(expected / shape) - counts * np.log(shape + expected)
+
+
+def rate_cap(family: Family, rule: BlockRule) -> float:
+    """The largest entry of B. Counts have none, unless a fixed ρ caps their means at 1 − ρ."""
+    return 1.0 if isinstance(family, Bernoulli) or rule.rho else np.inf
+
+
+def factor(rates: Array, rule: BlockRule, family: Family) -> tuple[float, Array]:
+    """Split the rates into ρ and B. A learned ρ is the largest that the data allow."""
+    if rule.rho is not None:
+        scale = 1 - rule.rho
+    elif not counts_ties(family):
+        scale = 1.0
+    else:
+        top = 1.0 if rule.B is None else rule.B.max()
+        scale = float(np.clip(rates.max() / top, 1e-15, 1.0))
+    return 1 - scale if rule.rho is None else rule.rho, rates / scale if rule.B is None else rule.B

@@ -1,0 +1,95 @@
+"""Reasons not to take a fit's blocks at face value. The summary prints them first."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from nx_mmsb._model.settings import EMPTY, NOTABLE, SAME_SOLUTION
+from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.words import in_words
+
+#: A block is scattered if no component has over half of it, and it spans at least this many.
+SEVERAL = 3
+
+
+def cautions(fitted: Fitted) -> Iterator[str]:
+    if fitted.k == 1:
+        if fitted.comparison is not None and len(fitted.comparison.ks) > 1:
+            yield "No blocks were found: one group explains the ties best."
+        return
+    for check in (_no_support, _empty_blocks, _scattered_blocks, _disagreement, _coarse):
+        if caution := check(fitted):
+            yield f"Caution: {caution}"
+
+
+def _no_support(fitted: Fitted) -> str | None:
+    support = fitted.estimate.support
+    if not support < NOTABLE:  # NaN too.
+        return None
+    verdict = "at least as well" if support <= 0 else "almost as well"
+    remedy = " Leave k out to have it chosen." if fitted.comparison is None else ""
+    return (
+        f"a model with no blocks explains the ties {verdict} (log Bayes factor {support:.1f}), "
+        f"so these may be fitted to noise.{remedy}"
+    )
+
+
+def _empty_blocks(fitted: Fitted) -> str | None:
+    sizes = np.bincount(fitted.top_blocks, minlength=fitted.k)
+    empty = np.flatnonzero((fitted.memberships.sum(axis=0) < EMPTY) | (sizes == 0)).tolist()
+    if not empty:
+        return None
+    return (
+        f"no node has its largest share in {_blocks(empty)}, so what B says there rests on "
+        "little or nothing. Try a smaller k."
+    )
+
+
+def _scattered_blocks(fitted: Fitted) -> str | None:
+    network = fitted.data.network
+    ends = np.hstack([relation.ties[:2] for relation in network.relations])
+    ties = sparse.csr_array((np.ones(ends.shape[1], bool), tuple(ends)), (network.n, network.n))
+    count, components = connected_components(ties, directed=False)
+    tied = ~network.isolated
+    entries = fitted.top_blocks[tied], components[tied]
+    members = sparse.csr_array((np.ones(tied.sum()), entries), (fitted.k, count))
+    largest = members.max(axis=1).toarray().ravel()
+    scattered = (2 * largest <= members.sum(axis=1)) & (np.diff(members.indptr) >= SEVERAL)
+    if not scattered.any():
+        return None
+    return (
+        f"the members of {_blocks(np.flatnonzero(scattered).tolist())} are scattered over "
+        "components that have no ties to each other, so they are not a group. Fit the large "
+        "components alone."
+    )
+
+
+def _disagreement(fitted: Fitted) -> str | None:
+    rivals = fitted.estimate.rivals
+    others = rivals[rivals[:, 0] >= SAME_SOLUTION]
+    runs, agreeing = len(rivals) + 1, len(rivals) + 1 - len(others)
+    # Runs that merely got stuck do not matter, if most runs found the same and far better blocks.
+    if not len(others) or (2 * agreeing > runs and others[:, 1].min() > NOTABLE):
+        return None
+    distance, gap = others[others[:, 1].argmin()]
+    fits = "about as well" if gap < NOTABLE else f"less well, by {gap:,.0f} in log evidence"
+    return (
+        f"the restarts disagree. {agreeing} of {runs} reached these blocks. The best of the others "
+        f"differs in {distance:.0%} of the memberships, and fits {fits}. Raise n_init, and report "
+        "only what several seeds share."
+    )
+
+
+def _coarse(fitted: Fitted) -> str | None:
+    if not fitted.estimate.coarse:
+        return None
+    return (
+        "this many ties and blocks needed a coarser approximation. The top blocks hold up, but "
+        "nodes can look too mixed, and B too sharp. A smaller k avoids it."
+    )
+
+
+def _blocks(numbers: Sequence[int]) -> str:
+    return f"block{'s' if len(numbers) > 1 else ''} {in_words(numbers)}"

@@ -1,0 +1,417 @@
+"""What `fit` and `select_k` return. The methods check their arguments and hand the work on."""
+
+import os
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+import networkx as nx
+import numpy as np
+from scipy.special import betaincinv
+
+from nx_mmsb._input import checks
+from nx_mmsb._input.layers import graphs_in
+from nx_mmsb._model import likelihood
+from nx_mmsb._model.families import Family, counts_ties
+from nx_mmsb._results import attributes as _attributes
+from nx_mmsb._results import labels as _labels
+from nx_mmsb._results import links, newcomers, summary, views
+from nx_mmsb._results import storage as _storage
+from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._types import Array, Node
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MMSBResult:
+    """A fitted blockmodel, as `fit` and `load` return it.
+
+    It is immutable, can be pickled, and is unaffected by later changes to the graph. Blocks are
+    ordered largest first, unless `blocks`, `alpha`, `prior` or `init` gave them an order.
+
+    With several relations, `rho`, `B`, `block_probabilities` and `propensities` are dicts by
+    relation, and methods about pairs need ``relation=``.
+    """
+
+    _fitted: Fitted
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        """The nodes, in the order of the arrays' rows."""
+        return self._fitted.data.nodes
+
+    @property
+    def k(self) -> int:
+        """The number of blocks."""
+        return self._fitted.k
+
+    @property
+    def memberships(self) -> Array:
+        """The posterior means of π, n×k. Each row sums to 1."""
+        return _read_only(self._fitted.memberships)
+
+    @property
+    def gamma(self) -> Array:
+        """The parameters of each node's approximate Dirichlet posterior, n×k."""
+        return _read_only(self._fitted.estimate.gamma)
+
+    @property
+    def alpha(self) -> Array:
+        """The Dirichlet prior's parameter, a k-vector."""
+        return _read_only(self._fitted.estimate.alpha)
+
+    @property
+    def rho(self) -> Any:
+        """The sparsity ρ; 0 for a family without ties, such as the normal."""
+        return self._by_relation(float(rho) for rho, _ in self._fitted.factors)
+
+    @property
+    def B(self) -> Any:
+        """The k×k block matrix, with the sender's block as the row."""
+        return self._by_relation(_read_only(B) for _, B in self._fitted.factors)
+
+    @property
+    def block_probabilities(self) -> Any:
+        """``(1 - rho) * B``: the probability of a tie between two blocks, or its mean value."""
+        return self._by_relation(map(_read_only, self._fitted.estimate.rates))
+
+    @property
+    def propensities(self) -> Any:
+        """Each node's factors for sending and for receiving, n×2.
+
+        Without degree correction they are 1, except for isolated nodes that were set aside.
+        """
+        theta = self._fitted.estimate.node_factors
+        if theta is None:
+            theta = np.ones((len(self._fitted.rules), 2, len(self.nodes)))
+        return self._by_relation(_read_only(both.T) for both in theta)
+
+    @property
+    def degree_corrected(self) -> bool:
+        """Whether nodes have propensities of their own."""
+        return self._fitted.estimate.propensities is not None
+
+    @property
+    def method(self) -> str:
+        """``"sparse"``, ``"nested"`` or ``"naive"``."""
+        return self._fitted.estimate.method
+
+    @property
+    def converged(self) -> bool:
+        """Whether the memberships, B and α stopped moving within ``max_iter`` sweeps."""
+        return self._fitted.estimate.converged
+
+    @property
+    def n_iter(self) -> int:
+        """The number of sweeps after the search."""
+        return len(self.trace)
+
+    @property
+    def trace(self) -> Array:
+        """The objective at each sweep.
+
+        For ``"nested"`` and ``"naive"`` it is the paper's lower bound, and never falls. For
+        ``"sparse"`` it is a leave-one-out quasi-log-likelihood: not a bound, and it may fall.
+        """
+        return _read_only(self._fitted.estimate.trace)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-probability of the observed pairs, given the estimated memberships and B.
+
+        For a Bernoulli relation on more than 5,000 nodes, the unlikely pairs without a tie are
+        summed by a series, which is within 0.4%.
+        """
+        return self._fitted.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """The paper's approximate BIC, which counts only what was learned. Higher is better."""
+        fitted = self._fitted
+        return likelihood.bic(
+            fitted.data.network, fitted.rules, fitted.estimate, self.log_likelihood
+        )
+
+    @property
+    def selection(self) -> "Selection | None":
+        """How k was chosen, or None if it was given."""
+        compared = self._fitted.comparison
+        if compared is None:
+            return None
+        ks = compared.ks.tolist()
+        scores = dict(zip(ks, compared.scores.mean(axis=1).tolist(), strict=True))
+        errors = dict(zip(ks, compared.standard_errors().tolist(), strict=True))
+        return Selection(self.k, compared.criterion, scores, errors, self, compared.plausible())
+
+    def membership(self, node: Node) -> Array:
+        """One node's membership vector."""
+        return self.memberships[self._row(node)]
+
+    def credible_interval(self, node: Node, level: float = 0.9) -> tuple[Array, Array]:
+        """The lower and upper ends of a central interval for each of a node's k memberships.
+
+        They come from the Dirichlet with parameters `gamma`, which is overconfident, and for
+        the paper's methods badly so. The manual gives the coverage that was measured.
+        """
+        tail = (1 - checks.number("level", level, "(0, 1)")) / 2
+        gamma = self.gamma[self._row(node)]
+        if self.k == 1:
+            return np.ones(1), np.ones(1)
+        rest = np.maximum(gamma.sum() - gamma, 1e-300)
+        return betaincinv(gamma, rest, tail), betaincinv(gamma, rest, 1 - tail)
+
+    def prior_shifts(self) -> list[tuple[Node, float]]:
+        """``(node, distance)`` for the nodes in ``prior``, those that moved furthest first.
+
+        The distance is the total variation between the prior mean and the posterior mean.
+        """
+        return list(self._fitted.prior_shifts)
+
+    def communities(self, threshold: float | None = None) -> list[set[Node]]:
+        """The blocks as k sets of nodes, which ``nx.community`` functions take.
+
+        By default each node is in its top block only. With a `threshold` it is also in every
+        block where its membership is at least that. A block that no node is in gives an empty set.
+
+        Examples
+        --------
+        >>> G = nx.karate_club_graph()
+        >>> result = nx_mmsb.fit(G, k=2, seed=0)
+        >>> nx.community.is_partition(G, result.communities())
+        True
+        """
+        least = np.inf if threshold is None else checks.number("threshold", threshold, "[0, 1]")
+        return views.communities(self._fitted, least)
+
+    def node_order(self) -> list[Node]:
+        """The nodes by top block, and purest first within each: the order of `draw_adjacency`."""
+        return [self.nodes[row] for row in self._fitted.block_order()]
+
+    def predict(self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None) -> Array:
+        """The probability of a tie for each ``(u, v)``: (1 − ρ) π_u′ B π_v.
+
+        With degree correction this is multiplied by the two propensities, and stops at 0.99.
+        For counts it is the probability of at least one. The normal family and your own have
+        no ties, so for them it is the same as `expected_values`.
+        """
+        ends = checks.pairs_of("pairs", pairs, self._fitted.data.index)
+        return links.pair_scores(self._fitted, relation, ends[0], ends[1], "pi")
+
+    def expected_values(
+        self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None
+    ) -> Array:
+        """The mean value of each ``(u, v)``, such as its expected count."""
+        model = self._fitted.relation(relation)[1]
+        return model.bounded(
+            model.raw_means(*checks.pairs_of("pairs", pairs, self._fitted.data.index))
+        )
+
+    def edge_roles(self, u: Node, v: Node, relation: Hashable = None) -> tuple[Array, Array]:
+        """The sender's and the receiver's φ: in which block each acted toward the other.
+
+        These are the marginals of φ_gh ∝ π_ug f(R(u, v) | B_gh) π_vh, for any pair, tied or not.
+        For counts or with degree correction, the sparse engine's form applies: a tie has
+        φ_gh ∝ π_ug B_gh π_vh, whatever its count, and a pair without one keeps the memberships.
+        """
+        p, q = self._row(u), self._row(v)
+        if p == q:
+            raise ValueError(f"{u!r} has no roles toward itself. Pass two different nodes.")
+        sender, receiver = links.pair_roles(self._fitted, relation, np.array([p]), np.array([q]))
+        return sender[0], receiver[0]
+
+    def likely_links(
+        self, n: int = 10, relation: Hashable = None
+    ) -> list[tuple[Node, Node, float]]:
+        """The `n` likeliest pairs that have no tie, as ``(u, v, probability)``, best first.
+
+        Unobserved pairs are candidates too. The search is exact, and builds no n×n array.
+        """
+        count = checks.integer("n", n, 0)
+        return links.likely_links(self._fitted, relation, count) if count else []
+
+    def denoise(
+        self, threshold: float, using: Literal["pi", "phi"] = "pi", relation: Hashable = None
+    ) -> nx.Graph:
+        """The estimated network: the pairs that score at least `threshold`, as a new graph.
+
+        ``"pi"`` scores a pair by π′Bπ, as `predict` does. ``"phi"`` uses the pair's own roles,
+        φ′Bφ, and so stays closer to the data. The score is the edge attribute ``"probability"``.
+        """
+        ties = counts_ties(self._fitted.relation(relation)[1].family)
+        threshold = checks.number("threshold", threshold, "[0, 1]" if ties else "(-inf, inf)")
+        return links.denoise(
+            self._fitted, relation, threshold, checks.choice("using", using, ["pi", "phi"])
+        )
+
+    def transform(self, G: Any, *, missing: Any = None) -> dict[Node, Array]:
+        """Memberships for the nodes that G adds, with the fitted model held still.
+
+        Pass the whole grown graph, in the form that `fit` was given. It is left untouched.
+        `missing` adds to the pairs that were unobserved in the fit.
+        """
+        return newcomers.transform(self._fitted, G, missing)
+
+    def match_labels(
+        self, labels: Mapping[Any, Any], *, distinct: bool = True
+    ) -> dict[int, Hashable]:
+        """Map each block to the known label that it overlaps most.
+
+        `labels` gives some of the nodes a label, or a list or set of labels; nodes that were not
+        fitted are ignored. With `distinct`, blocks get different labels as far as the labels go
+        round, by the best overall match.
+
+        Examples
+        --------
+        >>> G = nx_mmsb.datasets.sampson()
+        >>> result = nx_mmsb.fit(G, k=3, seed=0)
+        >>> result.match_labels(nx.get_node_attributes(G, "faction"))[2]
+        'Outcasts'
+        """
+        return _labels.match_labels(self._fitted, labels, checks.flag("distinct", distinct))
+
+    def precision_recall(
+        self,
+        labels: Mapping[Any, Any],
+        using: Literal["pi", "phi", "observed"] = "pi",
+        relation: Hashable = None,
+    ) -> tuple[Array, Array, Array]:
+        """How well predicted ties pick out the pairs of labelled nodes that share a label.
+
+        Returns the precision, the recall and the threshold, from the highest threshold down.
+        `using` is as for `denoise`; ``"observed"`` scores the data's own ties, for comparison.
+        """
+        using = checks.choice("using", using, ["pi", "phi", "observed"])
+        return _labels.precision_recall(self._fitted, labels, using, relation)
+
+    def annotate(
+        self, G: Any, attach: Literal["vector", "columns"] = "vector", prefix: str = "mmsb"
+    ) -> None:
+        """Write the memberships onto the nodes of a graph, or of each of several.
+
+        Every fitted node gets ``mmsb_block``, its top block, and ``mmsb_entropy``, from 0 for a
+        pure node to 1 for an even one. ``"vector"`` adds the list ``mmsb_membership``.
+        ``"columns"`` adds ``mmsb_0``, ``mmsb_1``, … instead, which GraphML and GEXF can hold.
+        What an earlier fit wrote under the same `prefix` is removed.
+        """
+        _attributes.attach_to_nodes(self._fitted, self._graphs(G, attach, prefix), attach, prefix)
+
+    def annotate_edges(
+        self,
+        G: nx.Graph,
+        attach: Literal["vector", "columns"] = "vector",
+        prefix: str = "mmsb",
+        relation: Hashable = None,
+    ) -> None:
+        """Write each edge's `edge_roles` onto it.
+
+        The source's are ``mmsb_source_block`` with ``mmsb_source_roles``, or for ``"columns"``
+        with ``mmsb_source_0``, …, and the target's likewise. The source of an undirected edge
+        is the end that comes first in `nodes`.
+        """
+        if len(graphs := self._graphs(G, attach, prefix)) > 1:
+            raise TypeError("annotate_edges takes one graph. Call it for each, with relation=.")
+        _attributes.attach_to_edges(self._fitted, graphs[0], relation, attach, prefix)
+
+    def block_graph(self, relation: Hashable = None) -> nx.Graph:
+        """A graph of the blocks, with `block_probabilities` as the edges' ``"weight"``.
+
+        A block has ``"size"``, the sum of its memberships, and ``"members"``, the set of nodes
+        whose top block it is. Ties within a block are its self-loop.
+        """
+        return views.block_graph(self._fitted, relation)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each node, with the columns ``0`` to ``k - 1``, ``block`` and ``entropy``."""
+        return views.data_frame(self._fitted)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result, ties included, to one ``.npz`` file that `load` reads.
+
+        The file is replaced whole or not at all. Node labels must be integers, strings, floats
+        or tuples of these.
+        """
+        _storage.write(self._fitted, path)
+
+    def __repr__(self) -> str:
+        return f"<MMSBResult: {summary.headline(self._fitted)}>"
+
+    def __str__(self) -> str:
+        return summary.as_text(self._fitted)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._fitted)
+
+    def _row(self, node: Node) -> int:
+        return int(checks.rows_of("The call", [node], self._fitted.data.index)[0])
+
+    def _by_relation(self, values: Iterable[Any]) -> Any:
+        named = dict(zip(self._fitted.data.names, values, strict=True))
+        return named.get(None, named)
+
+    def _graphs(self, G: Any, attach: Any, prefix: Any) -> list[nx.Graph]:
+        _attributes.check_form(attach, prefix, ["vector", "columns"])
+        graphs = graphs_in(G)
+        if not any(node in self._fitted.data.index for graph in graphs for node in graph):
+            raise ValueError(
+                f"G must be a networkx graph with fitted nodes, such as "
+                f"{checks.listing(self.nodes, 3)}. Check that its labels have the same type."
+            )
+        return graphs
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The outcome of `select_k`.
+
+    Attributes
+    ----------
+    k : int
+        The number of blocks with the highest score.
+    criterion : {"evidence", "bic", "cv"}
+        How the candidates were scored.
+    scores : dict
+        By k: the penalised log evidence, the BIC, or the mean held-out log-likelihood of a fold.
+        Higher is better.
+    standard_errors : dict
+        By k: the standard error of the score over the folds, after taking out what each fold
+        adds to every candidate alike. 0 without cross-validation.
+    best : MMSBResult
+        The fit with `k` blocks to all the data.
+    plausible : list of int
+        The candidates that the data cannot tell from `k`, itself included.
+    """
+
+    k: int
+    criterion: str
+    scores: dict[int, float]
+    standard_errors: dict[int, float] = field(repr=False)
+    best: MMSBResult = field(repr=False)
+    plausible: list[int] = field(default_factory=list)
+
+
+def load(
+    path: str | os.PathLike[str], *, family: Family | Mapping[Any, Family] | None = None
+) -> MMSBResult:
+    """Read a result that `MMSBResult.save` wrote, in this release or any earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. It holds only numbers and text, so opening it runs no code.
+    family : Family or mapping by relation, optional
+        Needed only if the fit used a family of your own.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, foreign, or from a newer release.
+    """
+    return MMSBResult(_storage.read(path, family))
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view

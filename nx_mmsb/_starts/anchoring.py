@@ -1,0 +1,45 @@
+"""Give blocks that were found freely the order that a prior, a fixed B or a fixed α implies."""
+
+from collections.abc import Iterator, Sequence
+from itertools import permutations
+
+import numpy as np
+
+from nx_mmsb._model.settings import Settings
+from nx_mmsb._starts.spectral import soften
+from nx_mmsb._types import Array
+
+
+def anchored_starts(
+    m: Array, rates: Sequence[Array], settings: Settings, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Yield a start for each clue to the order. The caller keeps the one that fits best."""
+    from scipy.optimize import linear_sum_assignment  # Slow to import, and seldom needed.
+
+    if settings.prior is not None:
+        known = settings.prior / np.maximum(settings.prior.sum(axis=1, keepdims=True), 1e-30)
+        yield soften(m[:, linear_sum_assignment(known.T @ m, maximize=True)[1]], 0.1)
+        yield soften(known, 0.1)  # Where the ties alone say little, grow from the known nodes.
+    for rule, found in zip(settings.rules, rates, strict=True):
+        if rule.B is not None:
+            yield soften(m[:, _most_alike_order(rule.B, found, rng)], 0.1)
+    if settings.alpha is not None and np.ptp(settings.alpha) > 0:
+        ranks = np.argsort(np.argsort(settings.alpha))
+        yield soften(m[:, np.argsort(m.sum(axis=0))[ranks]], 0.1)
+
+
+def _most_alike_order(B: Array, found: Array, rng: np.random.Generator) -> Array:
+    """The order of the found blocks whose rates correlate best with B."""
+    from scipy.optimize import quadratic_assignment
+
+    k = len(B)
+    if k <= 6:
+        orders = np.array(list(permutations(range(k))))
+    else:
+        method, options = ("2opt", {}) if k <= 16 else ("faq", {"P0": "randomized"})
+        runs = (
+            quadratic_assignment(B, found, method, {"maximize": True, "rng": rng, **options})
+            for _ in range(max(2, 200 // k))
+        )
+        orders = np.array([run.col_ind for run in runs])
+    return max(orders, key=lambda order: (B * found[np.ix_(order, order)]).sum())

@@ -1,0 +1,109 @@
+"""A starting partition from multilevel modularity (Louvain), merged down to k parts.
+
+Spectra are poor guides on very sparse graphs, such as grids and collaboration networks, where
+this start is at its best.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from nx_mmsb._compute.jit import kernel
+from nx_mmsb._compute.threads import Runtime, row_chunks
+from nx_mmsb._types import Array
+
+PASSES = 8
+TIES_BETWEEN_CHECKS = 1_000_000
+
+
+def modules(A: sparse.csr_array, k: int, threads: Runtime) -> Array | None:
+    """Each node's part, for a symmetric A; or None if A has fewer than k modules."""
+    labels, merged = np.arange(A.shape[0]), False
+    while A.shape[0] > k:
+        volumes = A.sum(axis=1, dtype=float)
+        parts = _local_optimum(A, volumes, threads)
+        count = np.count_nonzero(np.bincount(parts, volumes))
+        if count < k or count > 0.95 * np.count_nonzero(volumes):
+            break
+        (A, labels), merged = _contract(A, parts, labels), True
+    if not merged:
+        return None
+    while A.shape[0] > k:
+        A, labels = _contract(A, _absorb_smallest(A, k), labels)
+    return labels
+
+
+def _local_optimum(A: sparse.csr_array, volumes: Array, threads: Runtime) -> Array:
+    """Start with every node alone, and pass over the nodes until few of them move."""
+    parts, sizes = np.arange(len(volumes), dtype=np.int32), volumes.copy()
+    graph = A.indptr.astype(np.int64), A.indices.astype(np.int32, copy=False), A.data
+    for _ in range(PASSES):
+        moved = 0
+        for rows in row_chunks(A.indptr, TIES_BETWEEN_CHECKS):  # In turn: each builds on the last.
+            threads.check()
+            moved += move_nodes(rows.start, rows.stop, *graph, volumes, volumes.sum(), sizes, parts)
+        if moved <= len(parts) // 100:
+            break
+    return parts
+
+
+@kernel
+def move_nodes(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    volumes: Array,
+    total: float,
+    sizes: Array,
+    parts: Array,
+) -> int:
+    """Move each node to the neighbouring part that raises modularity most. Counts the moves."""
+    links, seen, moved = np.zeros(len(parts)), np.empty(len(parts), np.int32), 0
+    for p in range(start, stop):
+        count = 0
+        for e in range(indptr[p], indptr[p + 1]):
+            if indices[e] != p:
+                part = parts[indices[e]]
+                if links[part] == 0:
+                    seen[count] = part
+                    count += 1
+                links[part] += data[e]
+        best, share = parts[p], volumes[p] / total
+        sizes[best] -= volumes[p]
+        top = links[best] - share * sizes[best]
+        for i in range(count):
+            gain = links[seen[i]] - share * sizes[seen[i]]
+            if gain > top:
+                best, top = seen[i], gain
+            links[seen[i]] = 0
+        sizes[best] += volumes[p]
+        moved += best != parts[p]
+        parts[p] = best
+    return moved
+
+
+def _absorb_smallest(A: sparse.csr_array, k: int) -> Array:
+    """Join some of the smallest parts to the larger part that each is most attached to."""
+    volumes = A.sum(axis=1, dtype=float)
+    order = np.argsort(volumes, kind="stable")
+    count = min(len(order) - k, max(1, len(order) // 5))
+    small, large = order[:count], order[count:]
+    parts = np.arange(len(order))
+    parts[small] = large[:count]  # A part with no useful link keeps the sizes even.
+    links = A[small][:, large].tocoo()
+    gains = links.data - volumes[small[links.row]] * volumes[large[links.col]] / volumes.sum()
+    rising = np.argsort(gains, kind="stable")[np.count_nonzero(gains <= 0) :][::-1]
+    best = rising[np.unique(links.row[rising], return_index=True)[1]]
+    parts[small[links.row[best]]] = large[links.col[best]]
+    return parts
+
+
+def _contract(A: sparse.csr_array, parts: Array, labels: Array) -> tuple[sparse.csr_array, Array]:
+    """The graph of the parts, and the original nodes' labels in it."""
+    parts = np.unique(parts, return_inverse=True)[1].astype(np.int32)
+    size = parts.max() + 1
+    renamed = sparse.csr_array((A.data, parts[A.indices], A.indptr), shape=(len(parts), size))
+    rows = np.arange(len(parts) + 1, dtype=A.indptr.dtype)
+    join = sparse.csc_array((np.ones(len(parts), A.dtype), parts, rows), (size, len(parts)))
+    return join.tocsr() @ renamed, parts[labels]

@@ -1,0 +1,91 @@
+"""Starting points: embed the nodes by a regularised spectrum, cluster them, and soften."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from nx_mmsb._compute.sides import Side
+from nx_mmsb._compute.threads import Runtime
+from nx_mmsb._starts.kmeans import kmeans
+from nx_mmsb._types import Array
+
+#: Each kind of start sees a structure that the others can miss.
+KINDS = ("communities", "roles", "levels")
+ITERATIONS = 6
+SPARE_DIMENSIONS = 6
+MOST_DIMENSIONS = 122
+
+
+def spectral_start(
+    sides: Sequence[Side], k: int, kind: str, threads: Runtime, rng: np.random.Generator
+) -> Array:
+    """Memberships, (n, k), that lean toward the clusters of one kind of embedding.
+
+    "communities" groups nodes that are tied to each other. "roles" groups nodes that send to
+    and receive from the same others, which finds cyclic and two-sided structure. "levels" does
+    the same but also tells nodes apart by how strong their ties are.
+    """
+    n = len(sides[0].degrees)
+    operator = (_neighbours if kind == "communities" else _shared_partners)(sides, threads)
+    points = _leading_subspace(operator, n, min(k, MOST_DIMENSIONS), rng)
+    if kind != "levels":
+        points /= np.linalg.norm(points, axis=1, keepdims=True) + np.float32(1e-20)
+    return clustered(points, k, threads, rng)
+
+
+def clustered(points: Array, k: int, threads: Runtime, rng: np.random.Generator) -> Array:
+    return soften(np.eye(k, dtype=np.float32)[kmeans(points, k, threads, rng)])
+
+
+def soften(memberships: Array, share: float = 0.3) -> Array:
+    """Spread a share of each row evenly, because EM can never leave an exact zero."""
+    softened = (1 - share) * memberships + share / memberships.shape[1]
+    return softened / softened.sum(axis=1, keepdims=True)
+
+
+def _damping(degrees: Array) -> Array:
+    """1 / √(degree + mean degree), so that neither hubs nor twigs own an eigenvector."""
+    return ((degrees + max(degrees.mean(), 1e-20)) ** -0.5)[:, None]
+
+
+def _neighbours(sides: Sequence[Side], threads: Runtime) -> Callable[[Array], Array]:
+    """(L + I/4)² for the symmetrised adjacency L; the shift favours positive eigenvalues."""
+    scale = _damping(np.sum([side.degrees for side in sides], axis=0))
+
+    def step(X: Array) -> Array:
+        scaled = scale * X
+        return scale * sum(side.ties.times(scaled, threads) for side in sides) + X / 4
+
+    return lambda X: step(step(X))
+
+
+def _shared_partners(sides: Sequence[Side], threads: Runtime) -> Callable[[Array], Array]:
+    """Σ L L′ over the sides, where signs and directions cannot cancel."""
+    scales = [_damping(side.degrees) for side in sides]
+
+    def apply(X: Array) -> Array:
+        total = np.zeros_like(X)
+        for side, scale in zip(sides, scales, strict=True):
+            partners = sides[side.opposite].ties.times(scale * X, threads)
+            total += scale * side.ties.times(scales[side.opposite] ** 2 * partners, threads)
+        return total
+
+    return apply
+
+
+def _leading_subspace(
+    operator: Callable[[Array], Array], n: int, dimensions: int, rng: np.random.Generator
+) -> Array:
+    """Leading eigenvectors, scaled by √eigenvalue, by randomised subspace iteration."""
+    X = rng.random((n, min(n, dimensions + SPARE_DIMENSIONS)), np.float32) - np.float32(0.5)
+    for _ in range(ITERATIONS):
+        X = _orthonormal(operator(X))
+    values, vectors = np.linalg.eigh(X.T @ operator(X))
+    return X @ (vectors * np.sqrt(np.abs(values)))[:, -dimensions:]
+
+
+def _orthonormal(X: Array) -> Array:
+    """Whiten the columns. Directions beyond the rank of X fade out instead of blowing up."""
+    X = X.astype(float)
+    values, vectors = np.linalg.eigh(X.T @ X)
+    return (X @ (vectors / np.sqrt(np.abs(values) + 1e-13 * values[-1] + 1e-100))).astype("f")

@@ -1,0 +1,139 @@
+"""The finish's quadrature, messages and evidence, against integrals that are done exactly."""
+
+from itertools import product
+
+import networkx as nx
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import gammaln, logsumexp
+
+import nx_mmsb
+from nx_mmsb._engines.sparse import evidence
+from nx_mmsb._engines.sparse.concentration import estimate_alpha
+from nx_mmsb._engines.sparse.kernels import shares
+from nx_mmsb._model import blocks
+
+
+def one_node(heard, weights, prior, exposure):
+    """Run the kernel on one node to its fixed point: m, E t (1 − t), the messages, log Z / L(m)."""
+    (links, k), f = heard.shape, np.float32
+    m, sent = np.full((1, k), 1 / k, f), np.full((links, k), 1 / k, f)
+    centres, mixing, integrals = np.zeros((3, 1, k), f)
+    csr = np.array([0, links]), np.arange(links, dtype=np.uint32), f(weights)
+    given = csr, f(heard), sent, f([prior]), f([exposure])
+    for _ in range(60):
+        shares.update_nodes(np.array([0]), *given, 0.8, (m, centres, mixing, integrals))
+    arrays = (np.array(x, float) for x in (m, mixing, integrals, [prior]))
+    return m[0], mixing[0], sent, evidence.node_factors(*arrays)[0]
+
+
+def test_the_vector_log_and_exp_have_single_precision():
+    x = np.geomspace(1e-18, 1e18, 500, dtype=np.float32)
+    assert_allclose([shares.log(value) for value in x], np.log(x), rtol=1e-6, atol=1e-6)
+    assert_allclose([shares.exp(value) for value in np.log(x)], x, rtol=2e-5)
+
+
+@pytest.mark.parametrize("prior", [(0.02, 0.02), (0.05, 0.3), (1, 2)])
+@pytest.mark.parametrize(("links", "contrast"), [(1, 3), (7, 3), (60, 0.4), (400, 0.2)])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_node_with_two_blocks_against_a_fine_grid(prior, links, contrast, weighted):
+    rng = np.random.default_rng(links)
+    t = stats.beta.ppf((np.arange(20_000) + 0.5) / 20_000, *prior)
+    for _ in range(4):
+        heard = rng.lognormal(0, contrast, (links, 2))
+        weights = rng.choice([1, 1 + 2 * weighted], links)
+        exposure = rng.uniform(0, 3, 2)
+        m, mixing, sent, factor = one_node(heard, weights, prior, exposure)
+
+        points = np.column_stack([t, 1 - t])
+        chances = points @ heard.T
+        logs = np.log(chances) @ weights - points @ exposure
+        mass = np.exp(logs - logs.max())
+        assert m[0] == pytest.approx(np.average(t, weights=mass), abs=0.015)
+        assert mixing[0] == pytest.approx(np.average(t * (1 - t), weights=mass), abs=0.006)
+        assert sent[0, 0] == pytest.approx(np.average(t, weights=mass / chances[:, 0]), abs=0.02)
+        at_m = np.log(heard @ m) @ weights - m @ exposure
+        assert factor + at_m == pytest.approx(logsumexp(logs) - np.log(len(t)), abs=0.06)
+
+
+@pytest.mark.parametrize("counts", [(9, 0, 0, 0), (5, 3, 1, 0), (200, 100, 0, 50)])
+def test_ties_with_certain_roles_give_the_conjugate_dirichlet(counts):
+    prior, roles = np.array([0.05, 0.1, 0.2, 0.4]), np.repeat(np.arange(4), counts)
+    m, mixing, sent, factor = one_node(
+        np.eye(4)[roles] + 1e-12, np.ones(len(roles)), prior, [2] * 4
+    )
+    a = prior + counts
+    assert_allclose(m, a / a.sum(), rtol=0.04)
+    assert_allclose(sent[-1], (a - np.eye(4)[roles[-1]]) / (a.sum() - 1), rtol=0.06)
+    assert evidence.dirichlet_weight(m[None], mixing[None]) == pytest.approx(a.sum(), rel=0.1)
+    exact = (gammaln(a) - gammaln(prior)).sum() - gammaln(a.sum()) + gammaln(prior.sum())
+    assert factor + np.log(m) @ counts == pytest.approx(exact, abs=0.1)
+
+
+def test_a_low_degree_alone_does_not_give_a_share_of_an_idle_block():
+    """A node with 44 ties where 50 are expected. The mode would make it 12% idle."""
+    m = one_node(np.tile([1, 1e-6], (44, 1)), np.ones(44), [0.02, 0.02], [50, 0])[0]
+    assert m[1] < 0.01
+
+
+@pytest.mark.parametrize("directed", [True, False])
+def test_a_whole_small_graph_against_its_exact_posterior(directed):
+    """With a minute α every node is pure, and all 2^12 partitions can be listed."""
+    B, n = np.array([[0.8, 0.15 + 0.15 * directed], [0.15, 0.55]]), 12
+    G = nx_mmsb.mmsb_graph(n, B, 1e-3, directed=directed, seed=4)
+    A, listed = nx.to_numpy_array(G), ~np.eye(n, dtype=bool) if directed else np.tri(n, k=-1) > 0
+    partitions = np.array(list(product([0, 1], repeat=n)))
+    logs = np.array([stats.bernoulli.logpmf(A, B[np.ix_(z, z)])[listed].sum() for z in partitions])
+
+    result = nx_mmsb.fit(G, blocks=B, rho=0, alpha=1e-3, degree_correction=False, seed=0)
+    # The partitions with the two labels swapped are another mode, and a fit describes one.
+    near = (partitions == result.memberships.argmax(axis=1)).mean(axis=1) > 0.5
+    partitions, logs = partitions[near], logs[near]
+    exact = np.average(partitions, weights=np.exp(logs - logs.max()), axis=0)
+    assert_allclose(result.memberships[:, 1], exact, atol=0.06)
+    exact_evidence = logsumexp(logs) - n * np.log(2)
+    assert result._fitted.estimate.evidence == pytest.approx(exact_evidence, abs=0.2)
+
+
+def test_alpha_is_recovered_from_known_memberships():
+    alpha = np.array([0.05, 0.2, 0.4])
+    m = np.random.default_rng(0).dirichlet(alpha, 20_000)
+    assert_allclose(estimate_alpha(m, m * (1 - m)), alpha, rtol=0.05)
+
+
+@pytest.mark.parametrize("directed", [True, False])
+def test_the_occam_factor_of_the_rates_against_monte_carlo(directed):
+    rng = np.random.default_rng(0)
+    ties, pairs = np.array([[12, 3], [1 if directed else 3, 6.0]]), np.array([[30, 25], [25, 20.0]])
+    rates = np.divide(*blocks.shrink(ties, pairs, directed, adapt=True))
+    half = 1 if directed else 0.5  # An undirected tie within a block is there twice.
+    between = ([0, 1], [1, 0]) if directed else ([0], [1])
+    exact = 0
+    for cells, share in ((([0, 1], [0, 1]), half), (between, 1)):
+        seen, exposed = ties[cells] * share, pairs[cells] * share
+        shape = rng.choice(blocks.SHAPES, (200_000, 1), p=np.exp(blocks.SHAPE_PRIOR))
+        drawn = rng.gamma(shape, seen.sum() / exposed.sum() / shape, (200_000, len(seen)))
+        exact += np.log(stats.poisson.pmf(seen, drawn * exposed).prod(axis=1).mean())
+        exact -= (
+            stats.poisson.logpmf(seen, rates[cells] * exposed).sum() + np.log(1 + len(seen)) / 2
+        )
+    assert blocks.occam_factor(ties, pairs, directed) == pytest.approx(exact, abs=0.03)
+
+
+def test_many_like_rates_are_pooled_and_different_ones_are_kept():
+    rng, pairs, between = (
+        np.random.default_rng(0),
+        np.full((20, 20), 500.0),
+        ~np.eye(20, dtype=bool),
+    )
+    for true, most_error, free in (
+        (np.full((20, 20), 0.01), 0.3, (0, 100)),
+        (rng.gamma(0.5, 0.1, (20, 20)), 1.05, (350, 400)),
+    ):
+        ties = rng.poisson(true * pairs).astype(float)
+        shrunk = np.divide(*blocks.shrink(ties, pairs, True, adapt=True))
+        raw_error = np.abs(ties / pairs - true)[between].mean()
+        assert np.abs(shrunk - true)[between].mean() < most_error * raw_error
+        assert free[0] < blocks.effective_rates(ties, pairs, True) < free[1]

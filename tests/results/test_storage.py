@@ -1,0 +1,129 @@
+import json
+from datetime import date
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from planted import Exponential, complete_weighted, planted
+
+import nx_mmsb
+from nx_mmsb._results import storage as _storage
+
+DATA = Path(__file__).parent.parent / "data"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "fit.npz"
+
+
+def test_everything_comes_back(path):
+    relations = nx_mmsb.datasets.sampson_relations()
+    options = {"weight": {"esteem": "weight"}, "family": {"esteem": "poisson"}, "seed": 0}
+    result = nx_mmsb.fit(relations, prior={"Peter": 0}, missing=[("Mark", "Hugh")], **options)
+    result.save(path)
+    loaded = nx_mmsb.load(path)
+    assert str(loaded) == str(result)
+    assert loaded.selection.scores == result.selection.scores
+    assert (loaded.bic, loaded.rho) == (result.bic, result.rho)
+    assert loaded.likely_links(5, "blame") == result.likely_links(5, "blame")
+    relations["esteem"].add_edge("Novice", "Peter", weight=3)
+    assert (loaded.transform(relations)["Novice"] == result.transform(relations)["Novice"]).all()
+
+
+def test_what_version_2_adds_comes_back(path):
+    G = nx.gnp_random_graph(40, 0.3, seed=0)
+    G.add_nodes_from(range(40, 60))
+    result = nx_mmsb.fit(G, 4, alpha=0.01, tol=1, seed=0)
+    result.save(path)
+    loaded = nx_mmsb.load(path)
+    for words in ("no blocks", "restarts disagree", "more than chance"):
+        assert words in " ".join(str(loaded).split())
+    assert (str(loaded), loaded.bic) == (str(result), result.bic)
+    assert loaded.predict([(0, 50)]) == result.predict([(0, 50)])
+
+
+def test_labels_come_back_as_they_were(path):
+    labels = [1, "1", 2.5, 3.0, -(2**70), "é\0\ud800", (1, ("a", 2.0)), (), float("inf"), False]
+    nx_mmsb.fit(nx.path_graph([*labels, np.int64(7)]), 2, seed=0).save(path)
+    assert repr(nx_mmsb.load(path).nodes) == repr((*labels, 7))
+
+
+@pytest.mark.parametrize("label", [frozenset([1]), date(2020, 1, 1), (1, b"x"), float("nan")])
+def test_other_labels_are_refused_before_anything_is_written(path, label):
+    with pytest.raises(ValueError, match="would not come back"):
+        nx_mmsb.fit(nx.path_graph([1, 2, label]), 2, seed=0).save(path)
+    assert list(path.parent.iterdir()) == []
+
+
+def test_a_failed_save_leaves_the_earlier_file(known, path, monkeypatch):
+    known[1].save(path)
+    before = path.read_bytes()
+
+    def disk_full(file, **arrays):
+        file.write(b"half")
+        raise OSError("No space left")
+
+    monkeypatch.setattr(np, "savez_compressed", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        known[1].save(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("damage", ["empty", "cut", "flipped", "text", "foreign", "npy", "newer"])
+def test_an_unreadable_file_is_named(known, path, damage):
+    known[1].save(path)
+    whole = path.read_bytes()
+    if damage == "foreign":
+        np.savez(path, x=np.array([{}], dtype=object))
+    elif damage == "npy":
+        with open(path, "wb") as file:
+            np.save(file, np.eye(2))
+    elif damage == "newer":
+        header = json.dumps({"format": "nx_mmsb", "version": _storage.VERSION + 1}).encode()
+        np.savez(path, header=np.frombuffer(header, np.uint8))
+    else:
+        flipped = whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]
+        path.write_bytes(
+            {"empty": b"", "cut": whole[:-200], "flipped": flipped, "text": b"a,b"}[damage]
+        )
+    with pytest.raises(
+        ValueError, match=rf"fit\.npz.*{'Upgrade' if damage == 'newer' else 'damaged'}"
+    ):
+        nx_mmsb.load(path)
+
+
+def test_a_family_of_your_own_is_passed_again(path):
+    rng = np.random.default_rng(0)
+    G, _ = complete_weighted(lambda same: rng.exponential(1 + 5 * same), n=18)
+    result = nx_mmsb.fit(G, 3, weight="w", family=Exponential(), seed=0)
+    result.save(path)
+    with pytest.raises(ValueError, match=r"load\(path, family="):
+        nx_mmsb.load(path)
+    assert nx_mmsb.load(path, family=Exponential()).log_likelihood == result.log_likelihood
+
+
+def test_the_path_is_used_as_given(tmp_path):
+    nx_mmsb.fit(planted(20), 2, seed=0).save(str(tmp_path / "model"))
+    assert nx_mmsb.load(tmp_path / "model").k == 2
+
+
+@pytest.mark.parametrize("name", ["version1_sparse", "version1_nested"])
+def test_version_1_files_still_open(name):
+    """Never regenerate these files: they stand for what users have saved."""
+    result, saved = (
+        nx_mmsb.load(DATA / f"{name}.npz"),
+        json.loads((DATA / f"{name}.json").read_text()),
+    )
+    assert repr(result.nodes) == saved["nodes"]
+    assert_allclose(result.memberships, saved["memberships"])
+    assert result.log_likelihood == pytest.approx(saved["log_likelihood"])
+    assert_allclose(result.predict([result.nodes[:2]], saved["relation"]), saved["predict"])
+    assert_allclose([shift for _, shift in result.prior_shifts()], saved["prior_shifts"])
+    assert f"{result.k} blocks" in str(result)
+    assert (result.selection and list(result.selection.scores.values())) == pytest.approx(
+        saved["scores"]
+    )
