@@ -1,6 +1,7 @@
 """Set-up shared by the tests and the docstring examples."""
 
 import matplotlib
+import matplotlib.pyplot as plt
 import networkx as nx
 import pytest
 
@@ -12,3 +13,5 @@ matplotlib.use("Agg")
 @pytest.fixture(autouse=True)
 def _examples_namespace(doctest_namespace):
     doctest_namespace.update(nx=nx, nx_mmsb=nx_mmsb)
+    yield
+    plt.close("all")

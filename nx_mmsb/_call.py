@@ -11,8 +11,8 @@ from nx_mmsb._input import checks
 from nx_mmsb._input.limits import refuse_if_too_large
 from nx_mmsb._input.model import check_k, read_settings
 from nx_mmsb._input.observations import Reading, observe
+from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.families import Bernoulli
-from nx_mmsb._model.settings import Estimate
 from nx_mmsb._results.fitted import Comparison, Fitted
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._warnings import ConvergenceWarning, SelectionWarning, SparsityWarning, warn
@@ -21,7 +21,7 @@ from nx_mmsb._warnings import ConvergenceWarning, SelectionWarning, SparsityWarn
 BIC_PAIRS = 400
 
 
-class Job:
+class Call:
     """Checked input, ready to fit. The engines, and Numba, are imported only when it runs."""
 
     def __init__(self, G: Any, k: int | None, options: Mapping[str, Any]) -> None:
@@ -51,11 +51,11 @@ class Job:
 
     def select(self, ks: list[int] | None, criterion: str, folds: int) -> Fitted:
         from nx_mmsb._fitting.restarts import Problem
-        from nx_mmsb._fitting.selection import Chooser
+        from nx_mmsb._fitting.selection import Selector
 
         network, least = self.data.network, self.settings.k
         most = max(least, costs.largest_k(network, self.settings)) if ks is None else ks[-1]
-        if criterion == "auto" and self.settings.method == "sparse":
+        if criterion == "auto" and not self.settings.method.visits_every_pair:
             criterion = "evidence"
         elif criterion == "auto":
             pairs = network.n * (network.n - 1) * sum(len(r.present) for r in network.relations)
@@ -63,14 +63,14 @@ class Job:
         self._check_selection(least if ks is None else ks[0], most, criterion, folds)
         with watched_workers(self.n_jobs, self.progress, selecting=True) as workers:
             problem = Problem(network, self.settings)
-            chooser = Chooser(problem, criterion, folds, self.entropy, workers)
+            selector = Selector(problem, criterion, folds, self.entropy, workers)
             if ks is None:
-                chooser.explore(most)
+                selector.explore(most)
             else:
-                chooser.evaluate(ks)
-            estimate = chooser.winner()
+                selector.evaluate(ks)
+            estimate = selector.winner()
 
-        tried, best = sorted(chooser.scores), chooser.best
+        tried, best = sorted(selector.scores), selector.best
         if len(tried) > 1 and (best == tried[-1] < network.n or best == tried[0] > least):
             side = "larger" if best == tried[-1] else "smaller"
             warn(
@@ -78,7 +78,7 @@ class Job:
                 f"{tried[-1]}). Try {side} values with select_k(G, ks=...).",
                 SelectionWarning,
             )
-        scores = np.array([chooser.scores[k] for k in tried])
+        scores = np.array([selector.scores[k] for k in tried])
         return self._conclude(estimate, Comparison(criterion, np.array(tried), scores))
 
     def _check_selection(self, least: int, most: int, criterion: str, folds: int) -> None:
@@ -94,10 +94,10 @@ class Job:
                 f"{self.settings.k}."
             )
         refuse_if_too_large(network, self.settings.with_k(check_k(most, network)))
-        if criterion == "evidence" and self.settings.method != "sparse":
+        if criterion == "evidence" and self.settings.method.visits_every_pair:
             raise ValueError(
                 f"criterion='evidence' needs the sparse engine, but this fit uses "
-                f"method={self.settings.method!r}. Use criterion='cv' or 'bic'."
+                f"method={self.settings.method.name!r}. Use criterion='cv' or 'bic'."
             )
         if criterion == "cv" and folds > network.n_ties:
             raise ValueError(
@@ -111,7 +111,7 @@ class Job:
             if estimate.support < 0 and settings.k > 1:
                 remedy += " It finds no blocks to settle on, so first try leaving k out."
             warn(
-                f"The fit did not converge in max_iter={settings.max_iter} sweeps. {remedy}",
+                f"The fit did not converge in max_iter={settings.effort.max_iter} sweeps. {remedy}",
                 ConvergenceWarning,
             )
         for name, rule, rates, family in zip(

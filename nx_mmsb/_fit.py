@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from nx_mmsb._call import Job
+from nx_mmsb._call import Call
 from nx_mmsb._input import checks
 from nx_mmsb._input.layers import graphs_in
 from nx_mmsb._model.families import Family
-from nx_mmsb._results import attributes as _attributes
+from nx_mmsb._results import attributes
 from nx_mmsb._results.result import MMSBResult, Selection
 from nx_mmsb._types import Node, Seed
 
@@ -133,13 +133,13 @@ def fit(
     """
     options = dict(locals())
     checks.keywords("fit", unknown, _DEFAULTS)
-    _attributes.check_form(attach, prefix)
+    attributes.check_form(attach, prefix)
     if isinstance(k, str):
         checks.choice("k", k, ["auto"], " or an integer")
-    job = Job(G, None if isinstance(k, str) else checks.integer("k", k, 1), options)
-    fitted = job.select(None, "auto", FOLDS) if job.k_is_open else job.fit()
+    call = Call(G, None if isinstance(k, str) else checks.integer("k", k, 1), options)
+    fitted = call.select(None, "auto", FOLDS) if call.k_is_open else call.fit()
     if attach:
-        _attributes.attach_to_nodes(fitted, graphs_in(G), attach, prefix)
+        attributes.attach_to_nodes(fitted, graphs_in(G), attach, prefix)
     return MMSBResult(fitted)
 
 
@@ -156,7 +156,7 @@ def select_k(
 ) -> Selection:
     """Choose the number of blocks. Nothing is attached to the graph.
 
-    Every candidate, fold and restart is a joblib job. They use this machine's cores, or a
+    Every candidate, fold and restart is a joblib call. They use this machine's cores, or a
     cluster inside ``with joblib.parallel_config(backend="dask")``, with the same result.
 
     Parameters
@@ -201,7 +201,7 @@ def select_k(
         raise ValueError("ks is empty. Give at least one candidate, or leave ks out.")
     criterion = checks.choice("criterion", criterion, ["auto", "evidence", "bic", "cv"])
     folds = checks.integer("folds", folds, 2)
-    job = Job(G, None, _DEFAULTS | fit_options)
-    selection = MMSBResult(job.select(candidates, criterion, folds)).selection
+    call = Call(G, None, _DEFAULTS | fit_options)
+    selection = MMSBResult(call.select(candidates, criterion, folds)).selection
     assert selection is not None
     return selection

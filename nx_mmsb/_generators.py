@@ -4,8 +4,8 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nx_mmsb._compute.machine import machine_memory
 from nx_mmsb._input import checks
-from nx_mmsb._input.limits import machine_memory
 from nx_mmsb._input.model import block_matrix
 from nx_mmsb._model.predictor import batches
 from nx_mmsb._types import Array, Seed

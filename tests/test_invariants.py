@@ -19,6 +19,12 @@ VALUES = {
     "poisson": st.sampled_from([1, 2, 7, 10**9]) | st.floats(1e-3, 100),
     "normal": st.floats(-100, 100).filter(bool),
 }
+#: The least prediction and entry of B, the largest prediction, and the largest entry.
+RANGES = {
+    "bernoulli": (0, 1, 1 + 1e-12),
+    "poisson": (0, 1, np.inf),
+    "normal": (-np.inf, np.inf, np.inf),
+}
 
 
 @st.composite
@@ -92,14 +98,13 @@ def test_invariants(problem):
             B, rho = (result.B, result.rho) if relation is None else (result.B[j], result.rho[j])
             chances = result.predict(pairs, relation)
             assert 0 <= rho < 1
-            if options["family"] != "normal":
-                assert ((chances >= 0) & (chances <= 1)).all()
-            if options["family"] == "bernoulli":
-                assert ((B >= 0) & (B <= 1 + 1e-12)).all()
-            if not G.is_directed():
-                assert_allclose(B, B.T)
-                back = result.predict([(q, p) for p, q in pairs], relation)
-                assert_allclose(chances, back, atol=1e-12)
+            least, most_chance, most_rate = RANGES[options["family"]]
+            assert least <= chances.min() <= chances.max() <= most_chance
+            assert least <= B.min() <= B.max() <= most_rate
+            # An undirected relation is the same both ways; a directed one, only the same way.
+            mirrored = pairs if G.is_directed() else [(q, p) for p, q in pairs]
+            assert_allclose(B, B if G.is_directed() else B.T)
+            assert_allclose(chances, result.predict(mirrored, relation), atol=1e-12)
             for ours, theirs in zip(
                 answers(result, relation, pairs), answers(loaded, relation, pairs), strict=True
             ):

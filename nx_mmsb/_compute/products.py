@@ -24,7 +24,7 @@ def multiply(indptr: Array, indices: Array, data: Array, X: Array, out: Array) -
 
 
 @kernel
-def surprise(
+def tie_ratio(
     indptr: Array, indices: Array, data: Array, left: Array, right: Array, out: Array
 ) -> None:
     """out[e] = R(p, q) / (left[p] · right[q]) for each tie e = (p, q)."""
@@ -55,7 +55,7 @@ def expect_roles(
     partners = np.dot(own, B)
     for start in range(0, len(own), BATCH):
         pointers, rows = indptr[start : start + BATCH + 1], partners[start : start + BATCH]
-        surprise(pointers, indices, data, rows, m, ratio)
+        tie_ratio(pointers, indices, data, rows, m, ratio)
         multiply(pointers, indices, ratio, m, rows)
     pull = np.dot(partners, B.T)
     for p in range(len(own)):

@@ -8,27 +8,32 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from nx_mmsb._compute.machine import TIE_OVERHEAD
 from nx_mmsb._compute.products import multiply
-from nx_mmsb._compute.threads import Runtime, row_chunks
+from nx_mmsb._compute.threads import Threads, row_chunks
 from nx_mmsb._model import propensities
 from nx_mmsb._model.network import Network, Relation
 from nx_mmsb._types import Array
 
+#: A chunk of a pass is large enough to repay its hand-over to a thread, and small enough that an
+#: interrupt is soon noticed.
+LEAST_WORK, MOST_WORK = 2e6, 1e8
+#: Between those, a pass has up to this many chunks, so that many cores can share it.
+MOST_CHUNKS = 64
+
 
 def chunk_size(work: float) -> float:
-    """The work for one chunk, out of a pass's total. The unit is a tie times a block.
-
-    A chunk is large enough to repay its hand-over to a thread, and small enough that many
-    cores can share a pass and that an interrupt is soon noticed.
-    """
-    return min(max(work / 64, np.sqrt(work * 1e6), 2e6), 1e8)
+    """The work for one chunk, out of a pass's total. Their size and number grow together."""
+    growing = np.sqrt(work * LEAST_WORK / 2)
+    return min(max(work / MOST_CHUNKS, growing, LEAST_WORK), MOST_WORK)
 
 
 def pass_chunks(indptrs: Sequence[Array], k: int) -> list[slice]:
     """Runs of rows for one pass over several CSR matrices together."""
-    rows = np.arange(len(indptrs[0])) * len(indptrs)
-    work = np.sum(indptrs, axis=0) * (k + 16.0) + rows * (k * (2 + k / 8))
-    return row_chunks(work, chunk_size(work[-1]))
+    by_tie = np.sum(indptrs, axis=0) * float(k + TIE_OVERHEAD)
+    # A row is read and written, and multiplied by B, which BLAS does eight entries at a time.
+    by_row = np.arange(len(indptrs[0])) * (len(indptrs) * k * (2 + k / 8))
+    return row_chunks(by_tie + by_row, chunk_size(by_tie[-1] + by_row[-1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +54,7 @@ class Rows:
     def pointers(self, rows: slice) -> Array:
         return self.indptr[rows.start : rows.stop + 1]
 
-    def times(self, X: Array, threads: Runtime, data: Array | None = None) -> Array:
+    def times(self, X: Array, threads: Threads, data: Array | None = None) -> Array:
         """This matrix, or one of the same pattern with other `data`, times X."""
         X = np.ascontiguousarray(X, np.float32)
         values, out = self.data if data is None else data, np.empty_like(X)
@@ -77,7 +82,7 @@ class Side:
         present = self.relation.present
         chances = (present.sum(axis=1) - 1.0) @ present
         if self.missing is not None:
-            chances -= self.missing.times(np.ones((len(chances), 1)), Runtime())[:, 0]
+            chances -= self.missing.times(np.ones((len(chances), 1)), Threads())[:, 0]
         return chances
 
     @cached_property

@@ -6,24 +6,23 @@ chunks by the data alone and results are combined in order, so the number of thr
 changes a result.
 """
 
-import os
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (Loads the BLAS that kernels call, so that it is limited too.)
-from threadpoolctl import ThreadpoolController
 
+from nx_mmsb._compute.blas import limit_this_thread, one_blas_thread
 from nx_mmsb._types import Array
 
 Chunk = TypeVar("Chunk")
 Value = TypeVar("Value")
+
+#: Chunks in waiting for each thread: enough that none idles, and few enough to hold their results.
+QUEUED = 4
 
 
 class Abandoned(Exception):
@@ -41,7 +40,7 @@ class Monitor:
         return Monitor, ()  # A job in another process reports to nobody.
 
 
-class Runtime:
+class Threads:
     """The threads of one job."""
 
     def __init__(
@@ -58,7 +57,7 @@ class Runtime:
                 yield work(chunk)
                 continue
             running.append(self._pool.submit(work, chunk))
-            if len(running) > 4 * self._threads:
+            if len(running) > QUEUED * self._threads:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
@@ -77,12 +76,12 @@ class Runtime:
 
 
 @contextmanager
-def runtime(threads: int = 1, monitor: Monitor | None = None) -> Iterator[Runtime]:
+def started_threads(count: int = 1, monitor: Monitor | None = None) -> Iterator[Threads]:
     """Start a job's threads, and keep BLAS to one thread meanwhile."""
-    pool = ThreadPoolExecutor(threads, "nx_mmsb") if threads > 1 else None
-    with _one_blas_thread:
+    pool = ThreadPoolExecutor(count, "nx_mmsb", limit_this_thread) if count > 1 else None
+    with one_blas_thread():
         try:
-            yield Runtime(pool, threads, monitor)
+            yield Threads(pool, count, monitor)
         finally:
             if pool is not None:
                 pool.shutdown(cancel_futures=True)
@@ -100,48 +99,3 @@ def even_chunks(rows: int, size: float) -> list[slice]:
     """Cut `rows` rows into runs of at least `size` and under twice that."""
     count = 2 ** int(np.log2(max(rows / max(size, 1), 1)))
     return [slice(rows * i // count, rows * (i + 1) // count) for i in range(count)]
-
-
-class _OneBlasThread:
-    """Limits BLAS, which is process-wide, from the first job's start to the last job's end."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._jobs = 0
-        self._original: list[int] = []
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._jobs == 0:
-                self._original = [library.num_threads for library in _blas_libraries()]
-                _set_blas_threads([1] * len(self._original))
-            self._jobs += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._jobs -= 1
-            if self._jobs == 0:
-                _set_blas_threads(self._original)
-
-    def renew_lock(self) -> None:
-        self._lock = threading.Lock()
-
-
-@cache
-def _blas_libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-def _set_blas_threads(counts: Sequence[int]) -> None:
-    # From 3.8, threadpoolctl obeys only the thread that last set a limit, until that thread
-    # lets go. The first job to start and the last to end may be on any two threads.
-    for library, count in zip(_blas_libraries(), counts, strict=True):
-        let_go = getattr(library, "clear_controlling_thread", lambda force: None)
-        let_go(force=True)
-        library.set_num_threads(count)
-        let_go(force=True)
-
-
-_one_blas_thread = _OneBlasThread()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_one_blas_thread.renew_lock)

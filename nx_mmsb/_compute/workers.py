@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 
 import joblib
 
-from nx_mmsb._compute.threads import Monitor, Runtime, runtime
+from nx_mmsb._compute.machine import Cost, machine_memory
+from nx_mmsb._compute.threads import Monitor, Threads, started_threads
 from nx_mmsb._model.network import Network
 
 Task = TypeVar("Task")
@@ -15,6 +16,7 @@ Outcome = TypeVar("Outcome")
 
 #: Quicker jobs than this spend their time in Python, where threads only get in each other's way.
 WORTH_A_THREAD = 0.03
+#: How often a batch of jobs is sent again, after a cluster has lost a worker.
 RETRIES = 3
 
 
@@ -29,30 +31,44 @@ class Workers:
 
     def run(
         self,
-        job: Callable[[Network, Task, Runtime], Outcome],
+        job: Callable[[Network, Task, Threads], Outcome],
         network: Network,
         tasks: Sequence[Task],
-        seconds: float,
+        cost: Cost,
     ) -> list[Outcome]:
-        """job(network, task, threads) for every task; the longest takes about `seconds`."""
-        backend, configured = joblib.parallel.get_active_backend(prefer="threads")
-        local = getattr(backend, "uses_threads", False) and not hasattr(backend, "client")
-        wanted = self.n_jobs or (configured if configured not in (None, 1) else -1)
+        """job(network, task, threads) for every task. `cost` is that of the dearest."""
+        backend, wanted = self._configuration()
         cores = wanted if wanted > 0 else max(1, joblib.cpu_count() + 1 + wanted)
+        on_cluster = hasattr(backend, "client")
+        in_process = getattr(backend, "uses_threads", False) and not on_cluster
+        # On this machine, no more jobs go at once than its memory holds.
+        at_once = min(cores, len(tasks), max(1, int(machine_memory() // cost.memory)))
         self.on_plan(len(tasks))
         done: dict[int, Outcome] = {}
         try:
-            if len(tasks) == 1 or (local and (cores == 1 or seconds < WORTH_A_THREAD)):
+            if len(tasks) == 1 or (in_process and (at_once == 1 or cost.seconds < WORTH_A_THREAD)):
                 for i, task in enumerate(tasks):
                     done[i] = _run(job, network, i, task, cores, self.monitor)[1]
                     self.on_job()
             else:
-                threads = max(1, cores // len(tasks)) if local else 1
-                self._spread(job, network, tasks, wanted, threads, done)
+                threads = cores // at_once if in_process else 1
+                streams = backend.supports_return_generator
+                self._spread(
+                    job, network, tasks, wanted if on_cluster else at_once, threads, streams, done
+                )
         except BaseException:
             self.monitor.abandoned = True
             raise
         return [done[i] for i in range(len(tasks))]
+
+    def _configuration(self) -> tuple[Any, int]:
+        """joblib's backend, and `n_jobs`: the caller's, or else joblib's, or else every core."""
+        backend = joblib.parallel.get_active_backend(prefer="threads")[0]
+        # Asked with a preference for threads, joblib answers n_jobs=1 whatever was configured.
+        configured = joblib.parallel.get_active_backend()[1]
+        if isinstance(backend, joblib.parallel.SequentialBackend):
+            configured = 1
+        return backend, self.n_jobs or configured or -1
 
     def _spread(
         self,
@@ -61,17 +77,18 @@ class Workers:
         tasks: Sequence[Any],
         n_jobs: int,
         threads: int,
+        streams: bool,
         done: dict[int, Any],
     ) -> None:
+        """Fill in `done`. Unless the backend `streams` its results, they all come at the end."""
         for retries in range(RETRIES, -1, -1):
             calls = [
                 joblib.delayed(_run)(job, network, i, task, threads, self.monitor)
                 for i, task in enumerate(tasks)
                 if i not in done
             ]
-            parallel = joblib.Parallel(
-                n_jobs, prefer="threads", batch_size=1, return_as="generator_unordered"
-            )
+            return_as = "generator_unordered" if streams else "list"
+            parallel = joblib.Parallel(n_jobs, prefer="threads", batch_size=1, return_as=return_as)
             try:
                 for i, outcome in parallel(calls):
                     done[i] = outcome
@@ -86,5 +103,5 @@ class Workers:
 def _run(
     job: Callable[..., Outcome], network: Network, i: int, task: Any, cores: int, monitor: Monitor
 ) -> tuple[int, Outcome]:
-    with runtime(cores, monitor) as threads:
+    with started_threads(cores, monitor) as threads:
         return i, job(network, task, threads)

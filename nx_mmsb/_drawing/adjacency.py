@@ -73,7 +73,7 @@ def draw_adjacency(
         panels = [ax, ax.inset_axes((1.05, 0, 1, 1))] if both else [ax]
 
     n, cells = len(rows), min(len(rows), CELLS)
-    cell = np.arange(n) * cells // n
+    cell = np.arange(n, dtype=np.int64) * cells // n
     pool = sparse.csr_array((np.ones(n), (cell, rows)), shape=(cells, ties.n))
     observed, pairs = _pooled(ties, pool)
     images = {"Observed": observed}

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from nx_mmsb._drawing import style
+from nx_mmsb._model.methods import METHODS
 from nx_mmsb._results.result import MMSBResult, Selection
 
 BLUE, ORANGE = map(tuple, style.PALETTE[:2])
@@ -30,7 +31,8 @@ def draw_convergence(result: MMSBResult, *, ax: Axes | None = None) -> Axes:
     trace = style.fitted_of(result).estimate.trace
     ax = _line_axes(ax)
     ax.plot(np.arange(len(trace)) + 1, trace, color=BLUE, marker="." if len(trace) < 60 else "")
-    objective = "Leave-one-out objective" if result.method == "sparse" else "Lower bound"
+    is_bound = METHODS[result.method].visits_every_pair
+    objective = "Lower bound" if is_bound else "Leave-one-out objective"
     outcome = "converged" if result.converged else "did not converge"
     ax.set(xlabel="Sweep", ylabel=objective, title=f"The {result.method} method {outcome}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -1,5 +1,11 @@
-"""Rough costs of a fit, which decide how hard to search and what to refuse."""
+"""Rough costs of a fit, which decide how hard to search and what to refuse.
 
+They depend on the data alone, never on the machine, so that a seed gives one result anywhere.
+"""
+
+from collections.abc import Iterable
+
+from nx_mmsb._compute.machine import TIE_OVERHEAD, Cost
 from nx_mmsb._model.families import Bernoulli
 from nx_mmsb._model.network import Network, Relation
 from nx_mmsb._model.settings import Settings
@@ -7,66 +13,97 @@ from nx_mmsb._model.settings import Settings
 #: The finish keeps no messages if they need more memory than this, or more multiply-adds a sweep.
 MESSAGE_BYTES = 4 * 2**30
 MESSAGE_WORK = 7e10
-#: Absent ties are visited in a relation with this few pairs; or in a dense one, up to this many
-#: pairs times blocks.
-FEW_PAIRS = 20_000
-DENSE_WORK = 2e7
+#: For each block, a link has four float32 numbers, and takes part in four products with B.
+BYTES_A_LINK, PRODUCTS_A_LINK = 16, 4
+#: Absent ties are visited in a relation with this few pairs, or in a dense one with up to so many.
+FEW_PAIRS, DENSE_PAIRS = 20_000, 1_000_000
+MOST_RESTARTS = 4
+#: A search for k may always go as far as the first, and never beyond the second.
+USUAL_K, MOST_K = 32, 256
+#: Between them, it stops where a sweep would take this many multiply-adds.
+SEARCH_WORK = 3e9
+
+#: Seconds for one number of one tie, node or pair, over a run of a hundred sweeps.
+UNIT = 100e-9
+#: Reaching a node or a pair at all is like this many more blocks.
+NODE_OVERHEAD = 20
+#: Solving a pair's roles afresh takes about this many steps.
+INNER_STEPS = 4
 
 
 def messages_fit(network: Network, k: int) -> bool:
-    """A tie has four float32 k-vectors, and takes part in four products with B."""
-    ties = network.n_ties
-    return 4 * 4 * k * ties <= MESSAGE_BYTES and 4 * k * k * ties <= MESSAGE_WORK
+    return _links_fit(network.n_ties, k)
 
 
-def lists_absences(relation: Relation, k: int) -> bool:
+def absences_fit(network: Network, k: int) -> bool:
+    """Whether there is room for the messages of the absent ties too."""
+    return _links_fit(network.n_ties + _listed_pairs(network), k)
+
+
+def lists_absences(relation: Relation) -> bool:
     """Whether the plain model's finish visits absent ties, for the exact likelihood."""
-    if not isinstance(relation.family, Bernoulli):
+    if not isinstance(relation.family, Bernoulli) or relation.coverage < 1:
         return False
-    pairs = relation.observed_pairs
-    dense = relation.is_dense and pairs * k <= DENSE_WORK
-    return relation.coverage == 1 and (pairs <= FEW_PAIRS or dense)
+    return relation.observed_pairs <= (DENSE_PAIRS if relation.is_dense else FEW_PAIRS)
+
+
+def dearest(network: Network, models: Iterable[Settings]) -> Cost:
+    """The cost of one run of the largest of some models."""
+    largest = max(models, key=lambda settings: settings.k)
+    return Cost(seconds(network, largest), memory(network, largest))
 
 
 def seconds(network: Network, settings: Settings) -> float:
-    """The order of magnitude of one run's time on one core, for a hundred sweeps."""
-    k = settings.k
-    if settings.method == "sparse":
-        rows = network.n * len(network.relations)
-        # Absent ties cost about a quarter as much, because the search does not visit them.
-        listed = sum(r.observed_pairs / 4 for r in network.relations if lists_absences(r, k))
-        return (
-            100e-9 * ((network.n_ties + listed) * 2 * (k + 16) + rows * k * (20 + k / 4))
-            + 1e-8 * k**3
-        )
-    pairs = sum(relation.observed_pairs for relation in network.relations)
-    return 100e-9 * pairs * k * (20 + k) * (4 if settings.method == "nested" else 1)
+    """The order of magnitude of one run's time on one core."""
+    k, method = settings.k, settings.method
+    if method.visits_every_pair:
+        pairs = sum(relation.observed_pairs for relation in network.relations)
+        return UNIT * pairs * k * (k + NODE_OVERHEAD) * (1 if method.keeps_roles else INNER_STEPS)
+    # The search does not visit absent ties, so four cost about as much as one tie.
+    ends = 2 * (network.n_ties + _listed_pairs(network) / 4)
+    by_tie = ends * (k + TIE_OVERHEAD)
+    by_node = network.n * len(network.relations) * k * (NODE_OVERHEAD + k / 4)  # BLAS is quick.
+    merges = k**3 / 10  # Only one sweep in ten looks for any.
+    return UNIT * (by_tie + by_node + merges)
 
 
 def memory(network: Network, settings: Settings) -> float:
     """The order of magnitude of one run's peak memory, in bytes."""
     n, k, relations = network.n, settings.k, network.relations
-    total = n * k * (40 + 16 * len(relations)) + 100 * k * k * len(relations) + 60 * network.n_ties
-    if settings.method == "naive":
-        return total + 16 * k * n * n * sum(len(relation.present) for relation in relations)
-    if settings.method == "sparse" and messages_fit(network, k):
-        return total + 16 * k * network.n_ties
-    return total
+    by_node = n * k * 4 * (10 + 4 * len(relations))  # Ten float32 arrays, and four a relation.
+    by_block = k * k * 8 * 12 * len(relations)  # A dozen float64 tables a relation.
+    by_tie = 60 * network.n_ties  # The list of ties, and its CSR forms.
+    roles = 0.0
+    if settings.method.keeps_roles:  # Two float64 vectors a pair.
+        roles = 2 * 8 * k * n * n * sum(len(relation.present) for relation in relations)
+    elif not settings.method.visits_every_pair and messages_fit(network, k):
+        listed = _listed_pairs(network) if absences_fit(network, k) else 0
+        roles = BYTES_A_LINK * k * (network.n_ties + listed)
+    return by_node + by_block + by_tie + roles
 
 
 def largest_k(network: Network, settings: Settings) -> int:
     """Where a search for k ends: at what the ties can support, and what is quick to fit."""
     ties = network.n_ties
-    affordable = max(32, int((3e9 / ties) ** 0.5) - 16) if settings.method == "sparse" else 32
-    return max(1, min(network.n // 2, int((2 * ties) ** 0.5), affordable, 256))
+    quick = 0 if settings.method.visits_every_pair else (SEARCH_WORK / ties) ** 0.5 - TIE_OVERHEAD
+    supported = min(network.n / 2, (2 * ties) ** 0.5)  # Two nodes a block, and a tie a rate.
+    return max(1, int(min(supported, max(quick, USUAL_K), MOST_K)))
 
 
 def restarts(network: Network, settings: Settings) -> int:
     """Small problems get more runs, because there they cost next to nothing."""
-    if settings.init is not None or settings.k == 1:
+    if settings.start.memberships is not None or settings.k == 1:
         return 1
-    if settings.n_init is not None:
-        return settings.n_init
-    budget = 0.5 if settings.method == "sparse" else 30.0
-    affordable = min(4.0, budget / seconds(network, settings))
-    return max(1, int(settings.effort * affordable))
+    if settings.effort.n_init is not None:
+        return settings.effort.n_init
+    affordable = min(MOST_RESTARTS, settings.method.restart_budget / seconds(network, settings))
+    return max(1, int(settings.effort.search * affordable))
+
+
+def _listed_pairs(network: Network) -> float:
+    return sum(r.observed_pairs for r in network.relations if lists_absences(r))
+
+
+def _links_fit(links: float, k: int) -> bool:
+    work = PRODUCTS_A_LINK * k * k * links
+    return BYTES_A_LINK * k * links <= MESSAGE_BYTES and work <= MESSAGE_WORK

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nx_mmsb._model.settings import NOTABLE, SAME_SOLUTION, Estimate
+from nx_mmsb._model.estimate import NOTABLE, SAME_SOLUTION, Estimate
 from nx_mmsb._types import Array
 
 

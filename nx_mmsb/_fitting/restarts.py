@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nx_mmsb._compute.threads import Runtime
+from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
 from nx_mmsb._engines.all_pairs.engine import fit_all_pairs
@@ -13,9 +13,10 @@ from nx_mmsb._engines.sparse.engine import converge_sparse, fit_sparse
 from nx_mmsb._fitting.agreement import best_run
 from nx_mmsb._fitting.ordering import structural_positions
 from nx_mmsb._model.blocks import rate_cap
+from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.network import Network
 from nx_mmsb._model.participation import activity_of, taking_part
-from nx_mmsb._model.settings import Estimate, Settings
+from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
 
@@ -29,10 +30,10 @@ class Run:
     fold: int = -1
 
 
-def run_engine(network: Network, run: Run, threads: Runtime) -> Estimate:
+def run_engine(network: Network, run: Run, threads: Threads) -> Estimate:
     settings = run.settings
     rng = np.random.default_rng([run.entropy, settings.k, run.restart, run.fold + 1])
-    engine = fit_sparse if settings.method == "sparse" else fit_all_pairs
+    engine = fit_all_pairs if settings.method.visits_every_pair else fit_sparse
     return engine(network, settings, run.restart, threads, rng)
 
 
@@ -45,24 +46,24 @@ def best_estimates(
         for settings in models
         for restart in range(costs.restarts(network, settings))
     ]
-    seconds = max(costs.seconds(network, settings) for settings in models)
-    outcomes = list(zip(runs, workers.run(run_engine, network, runs, seconds), strict=True))
+    cost = costs.dearest(network, models)
+    outcomes = list(zip(runs, workers.run(run_engine, network, runs, cost), strict=True))
     return [best_run([e for run, e in outcomes if run.settings is settings]) for settings in models]
 
 
-def _converge(network: Network, task: tuple[Settings, Estimate], threads: Runtime) -> Estimate:
+def _converge(network: Network, task: tuple[Settings, Estimate], threads: Threads) -> Estimate:
     """Go on with the sparse engine's draft, if it is still moving and has sweeps to spare."""
     settings, estimate = task
     allowed = (
         estimate.propensities is not None or (estimate.rates <= _caps(estimate, settings)).all()
     )
-    done = (estimate.converged and allowed) or estimate.method != "sparse"
-    if done or len(estimate.trace) >= settings.max_iter:
+    done = (estimate.converged and allowed) or estimate.method.visits_every_pair
+    if done or len(estimate.trace) >= settings.effort.max_iter:
         return replace(estimate, converged=bool(estimate.converged and allowed))
     return converge_sparse(network, settings, estimate, threads)
 
 
-def run_to_the_end(network: Network, run: Run, threads: Runtime) -> Estimate:
+def run_to_the_end(network: Network, run: Run, threads: Threads) -> Estimate:
     estimate = _converge(network, (run.settings, run_engine(network, run, threads)), threads)
     return _within_caps(estimate, run.settings)
 
@@ -89,7 +90,7 @@ class Problem:
         self.network = network.renumbered(self._position)
         self.settings = settings.renumbered(self._position)
         # Beside frozen nodes only some ties are kept, so having none of those means nothing.
-        self._activity = activity_of(self.network) if settings.frozen is None else None
+        self._activity = activity_of(self.network) if settings.start.frozen is None else None
         self.network = taking_part(self.network, self._activity)
 
     def solve(self, entropy: int, workers: Workers, k: int | None = None) -> Estimate:
@@ -99,8 +100,8 @@ class Problem:
 
     def converge(self, estimates: Sequence[Estimate], workers: Workers) -> list[Estimate]:
         tasks = [(self.settings.with_k(len(e.alpha)), e) for e in estimates]
-        seconds = max(costs.seconds(self.network, settings) for settings, _ in tasks)
-        return workers.run(_converge, self.network, tasks, seconds)
+        cost = costs.dearest(self.network, [settings for settings, _ in tasks])
+        return workers.run(_converge, self.network, tasks, cost)
 
     def present(self, estimate: Estimate) -> Estimate:
         """Give isolated nodes their prior, and put the nodes and the blocks in order."""

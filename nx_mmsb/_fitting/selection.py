@@ -1,7 +1,6 @@
 """Choose k: score candidates, from coarse to fine, by evidence, BIC or cross-validation."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,9 +8,10 @@ from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
 from nx_mmsb._fitting.restarts import Problem, Run, best_estimates
 from nx_mmsb._fitting.validation import Trial, score_fold
+from nx_mmsb._model.estimate import EMPTY, Estimate
 from nx_mmsb._model.likelihood import bic, log_likelihood
 from nx_mmsb._model.network import Network
-from nx_mmsb._model.settings import EMPTY, Estimate, Settings
+from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
 LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
@@ -21,7 +21,7 @@ PATIENCE = 2
 RESOLUTION = 16
 
 
-class Chooser:
+class Selector:
     """Scores values of k for one problem. `scores[k]` has a number for each fold, or just one."""
 
     def __init__(
@@ -63,18 +63,18 @@ class Chooser:
         models = [self.problem.settings.with_k(k) for k in sorted(ks, reverse=True)]
         if reuse and self.criterion == "evidence":
             start = self._estimates[self.best].memberships
-            models = [replace(model, neighbour=start) for model in models]
+            models = [model.starting(hint=start) for model in models]
         if self.criterion != "cv":
             self._fit(models)
             return
 
         starts = self._best_memberships if reuse else [None] * self.folds
         trials = [
-            Trial(Run(replace(model, neighbour=start), self.entropy, fold=fold), self.folds)
+            Trial(Run(model.starting(hint=start), self.entropy, fold=fold), self.folds)
             for model in models
             for fold, start in enumerate(starts)
         ]
-        outcomes = self.workers.run(score_fold, network, trials, costs.seconds(network, models[0]))
+        outcomes = self.workers.run(score_fold, network, trials, costs.dearest(network, models))
         for i, model in enumerate(models):
             scores, memberships = zip(*outcomes[i * self.folds : (i + 1) * self.folds], strict=True)
             self.scores[model.k] = np.array(scores)
@@ -122,7 +122,7 @@ class Chooser:
             tried.add(self.best)
             m = self._estimates[self.best].memberships
             if not (used := m.sum(axis=0) >= EMPTY).all():
-                self._fit([replace(settings.with_k(int(used.sum())), init=m[:, used])])
+                self._fit([settings.with_k(int(used.sum())).starting(memberships=m[:, used])])
 
     def winner(self) -> Estimate:
         """The best k, fitted to all the data."""

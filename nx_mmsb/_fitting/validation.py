@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import gammaln
 
-from nx_mmsb._compute.threads import Runtime
+from nx_mmsb._compute.threads import Threads
 from nx_mmsb._fitting.ordering import scramble
 from nx_mmsb._fitting.restarts import Run, run_to_the_end
 from nx_mmsb._model.network import Network, Relation, pair_keys
@@ -29,11 +29,12 @@ class Split:
     thinned: bool
 
 
-def score_fold(network: Network, trial: Trial, threads: Runtime) -> tuple[float, Array]:
+def score_fold(network: Network, trial: Trial, threads: Threads) -> tuple[float, Array]:
     """One fold's held-out log-likelihood, and the memberships fitted without it."""
     run = trial.run
+    may_thin = not run.settings.method.visits_every_pair
     splits = [
-        split(relation, run.fold, trial.folds, run.entropy, run.settings.method == "sparse")
+        split(relation, run.fold, trial.folds, run.entropy, may_thin)
         for relation in network.relations
     ]
     estimate = run_to_the_end(Network(tuple(part.train for part in splits)), run, threads)

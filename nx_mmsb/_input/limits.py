@@ -1,27 +1,12 @@
 """Refuse a job that cannot finish, before it starts."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
-
+from nx_mmsb._compute.machine import machine_memory
 from nx_mmsb._engines import costs
 from nx_mmsb._model.families import counts_ties
 from nx_mmsb._model.network import Network
 from nx_mmsb._model.settings import Settings
 
 DAY = 86_400
-#: Assumed where the system does not say how much memory it has.
-DEFAULT_MEMORY = 64 * 2**30
-
-
-def machine_memory() -> int:
-    """Physical memory in bytes, or a container's limit if that is lower."""
-    total = DEFAULT_MEMORY
-    with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with suppress(ValueError, OSError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
 
 
 def refuse_if_too_large(network: Network, settings: Settings) -> None:
@@ -33,7 +18,7 @@ def refuse_if_too_large(network: Network, settings: Settings) -> None:
         need = f"{seconds / DAY:,.0f} days on one core"
     else:
         return
-    if settings.method == "sparse":
+    if not settings.method.visits_every_pair:
         remedy = "Choose a smaller k, or fit a subgraph."
     elif all(counts_ties(relation.family) for relation in network.relations):
         remedy = "It visits every pair. Use method='sparse', whose cost follows the edges."
@@ -43,6 +28,6 @@ def refuse_if_too_large(network: Network, settings: Settings) -> None:
             "method='sparse' can fit."
         )
     raise ValueError(
-        f"method={settings.method!r} with k={settings.k:,} on {network.n:,} nodes would need about "
-        f"{need}. {remedy}"
+        f"method={settings.method.name!r} with k={settings.k:,} on {network.n:,} nodes would "
+        f"need about {need}. {remedy}"
     )

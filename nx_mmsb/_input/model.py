@@ -9,8 +9,9 @@ from nx_mmsb._input import checks
 from nx_mmsb._input.limits import refuse_if_too_large
 from nx_mmsb._input.observations import Observations
 from nx_mmsb._model.families import Bernoulli, counts_ties, family_name
+from nx_mmsb._model.methods import METHODS, NESTED, SPARSE, Method
 from nx_mmsb._model.network import Network, Relation
-from nx_mmsb._model.settings import BlockRule, Method, Settings
+from nx_mmsb._model.settings import BlockRule, Effort, Settings, Start
 from nx_mmsb._types import Array
 
 
@@ -50,21 +51,22 @@ def read_settings(
         "degree_correction", options["degree_correction"], ["auto", True, False]
     )
     method = _method(network, options["method"], correction)
+    may_choose = correction == "auto" and not method.visits_every_pair
     n_init, tol = options["n_init"], options["tol"]
     settings = Settings(
         k=k,
         rules=rules,
         method=method,
         alpha=None if alpha is None else np.broadcast_to(alpha, k).copy(),
-        degree_correction=None
-        if correction == "auto" and method == "sparse"
-        else correction is True,
+        degree_correction=None if may_choose else correction is True,
         prior=_pseudo_counts(known, k, data) if known else None,
-        init=init,
-        n_init=None if n_init is None else checks.integer("n_init", n_init, 1),
-        effort=checks.number("effort", options["effort"], "[0, 1000]"),
-        max_iter=checks.integer("max_iter", options["max_iter"], 1),
-        tol=None if tol is None else checks.number("tol", tol, "[0, inf)"),
+        effort=Effort(
+            n_init=None if n_init is None else checks.integer("n_init", n_init, 1),
+            search=checks.number("effort", options["effort"], "[0, 1000]"),
+            max_iter=checks.integer("max_iter", options["max_iter"], 1),
+            tol=None if tol is None else checks.number("tol", tol, "[0, inf)"),
+        ),
+        start=Start(memberships=init),
     )
     refuse_if_too_large(network, settings)
     return settings, is_open
@@ -89,18 +91,17 @@ def _refuse_empty(data: Observations) -> None:
             )
 
 
-def _method(network: Network, method: Any, degree_correction: Any) -> Method:
-    method = checks.choice("method", method, ["auto", "sparse", "nested", "naive"])
+def _method(network: Network, name: Any, degree_correction: Any) -> Method:
+    name = checks.choice("method", name, ["auto", *METHODS])
     others = [family_name(r.family) for r in network.relations if not counts_ties(r.family)]
-    if others and method == "sparse":
+    method = METHODS.get(name, NESTED if others else SPARSE)
+    if others and not method.visits_every_pair:
         raise ValueError(
             f"method='sparse' skips pairs without an edge, which the {others[0]} family does not "
             "allow. Use method='auto' or 'nested', or family='bernoulli' or 'poisson'."
         )
-    if method == "auto":
-        method = "nested" if others else "sparse"
-    if degree_correction is True and method != "sparse":
-        cause = f"the {others[0]} family" if others else f"method={method!r}"
+    if degree_correction is True and method.visits_every_pair:
+        cause = f"the {others[0]} family" if others else f"method={name!r}"
         raise ValueError(
             f"degree_correction=True needs the sparse engine, which {cause} rules out. Pass "
             "degree_correction=False, or fit ties or counts with method='sparse'."

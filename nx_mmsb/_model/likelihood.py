@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.families import Bernoulli, Normal
 from nx_mmsb._model.network import Network, Relation
 from nx_mmsb._model.participation import taking_part
 from nx_mmsb._model.predictor import HighPairs, Predictor, batches
-from nx_mmsb._model.settings import BlockRule, Estimate
+from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 
 #: Beyond this many nodes, the Bernoulli likelihood of unlikely pairs is summed by a series.

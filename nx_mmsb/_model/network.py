@@ -83,7 +83,7 @@ class Relation:
         present = self.present[replicate]
         listed = everyone != senders if self.directed else everyone > senders
         codes = np.where(listed & present[senders] & present, 0, -1).astype(np.int32)
-        span = (replicate * self.n + np.array([rows.start, rows.stop])) * self.n
+        span = pair_keys(np.array([[rows.start, rows.stop], [0, 0], [replicate] * 2]), self.n)
         gaps, ties = (slice(*np.searchsorted(keys, span)) for keys in self._keys)
         codes[self.missing[0, gaps] - rows.start, self.missing[1, gaps]] = -1
         values, index = np.unique(self.values[ties], return_inverse=True)

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
+from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.families import Bernoulli, Poisson, log_table
 from nx_mmsb._model.network import Relation
-from nx_mmsb._model.settings import Estimate
 from nx_mmsb._types import Array
 
 #: With degree correction, θ_p θ_q π_p′ B π_q can pass 1. As a probability it stops here.
@@ -33,7 +33,7 @@ class Predictor:
             self.receivers = self.m * self.theta[1, :, None]
         #: The paper draws two roles and then a value, which gives a mixture of f over roles.
         #: The sparse engine, and any Bernoulli, has f itself with the mixed mean.
-        self.is_mixture = estimate.method != "sparse" and not isinstance(self.family, Bernoulli)
+        self.is_mixture = estimate.method.mixes_densities and not isinstance(self.family, Bernoulli)
 
     @cached_property
     def of_ties(self) -> "Predictor":

@@ -25,7 +25,7 @@ def check_form(
         raise ValueError("prefix is empty. Pass a name, such as 'mmsb'.")
 
 
-def attach_to_nodes(fitted: Fitted, graphs: Iterable[nx.Graph], attach: str, prefix: str) -> None:
+def attach_to_nodes(fitted: Fitted, graphs: Sequence[nx.Graph], attach: str, prefix: str) -> None:
     vector, block, entropy = names = [f"{prefix}_{x}" for x in ("membership", "block", "entropy")]
     columns = [f"{prefix}_{g}" for g in range(fitted.k)]
 
@@ -45,7 +45,7 @@ def attach_to_nodes(fitted: Fitted, graphs: Iterable[nx.Graph], attach: str, pre
                 new[block], new[entropy] = blocks[row], entropies[row]
             yield data, stale, new
 
-    _apply(change for G in graphs for change in changes(G))
+    _apply((change for G in graphs for change in changes(G)), graphs)
 
 
 def attach_to_edges(
@@ -75,7 +75,7 @@ def attach_to_edges(
                         new |= {f"{start}_{g}": share for g, share in enumerate(roles)}
                     yield data, [f"{start}_roles", *_earlier_columns(data, start)], new
 
-    _apply(changes())
+    _apply(changes(), [G])
 
 
 def _earlier_columns(data: Attributes, prefix: str) -> list[str]:
@@ -88,7 +88,15 @@ def _earlier_columns(data: Attributes, prefix: str) -> list[str]:
     return run
 
 
-def _apply(changes: Iterable[Change]) -> None:
+def _clear_caches(graphs: Iterable[nx.Graph]) -> None:
+    """networkx caches converted graphs, attributes and all, and clears them when it writes one."""
+    for G in graphs:
+        while G is not None:  # A view shares its attributes with the graph behind it.
+            (getattr(G, "__networkx_cache__", None) or {}).clear()
+            G = getattr(G, "_graph", None)
+
+
+def _apply(changes: Iterable[Change], graphs: Iterable[nx.Graph]) -> None:
     before: list[tuple[Attributes, Attributes]] = []
     try:
         for data, stale, new in changes:
@@ -101,3 +109,4 @@ def _apply(changes: Iterable[Change]) -> None:
             data.clear()
             data.update(original)
         raise
+    _clear_caches(graphs)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from nx_mmsb._model.settings import EMPTY, NOTABLE, SAME_SOLUTION
+from nx_mmsb._model.estimate import EMPTY, NOTABLE, SAME_SOLUTION
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.words import in_words
 

@@ -9,9 +9,10 @@ from scipy.special import entr
 
 from nx_mmsb._input.observations import Observations
 from nx_mmsb._model import blocks, likelihood
+from nx_mmsb._model.estimate import NOTABLE, Estimate
 from nx_mmsb._model.network import Relation
 from nx_mmsb._model.predictor import Predictor
-from nx_mmsb._model.settings import NOTABLE, BlockRule, Estimate
+from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 
 

@@ -90,10 +90,9 @@ def _least_mean(model: Predictor, threshold: float, using: str) -> float:
     """A mean below which no pair without a tie can score `threshold`."""
     if using == "phi" and model.is_mixture:
         return -np.inf
-    if using == "phi" and isinstance(model.family, Bernoulli):
-        # Each φ is at most π / (1 − x), where x is the mean, so φ′Bφ ≤ x / (1 − x)².
-        threshold = 2 * threshold / (2 * threshold + 1 + np.sqrt(4 * threshold + 1))
-    elif isinstance(model.family, Poisson):
+    # Otherwise the absence of a tie can only lower a score: φ′Bφ ≤ π′Bπ. That is the inequality
+    # of Atkinson, Watterson and Moran (1960), for the matrix 1 − B.
+    if isinstance(model.family, Poisson):
         threshold = -np.log1p(-min(threshold, 1 - 1e-15))
     return threshold - 1e-9 * abs(threshold)
 

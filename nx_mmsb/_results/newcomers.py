@@ -8,8 +8,9 @@ import numpy as np
 from nx_mmsb._input import checks
 from nx_mmsb._input.limits import refuse_if_too_large
 from nx_mmsb._input.observations import Observations, observe_again
+from nx_mmsb._model.methods import NESTED
 from nx_mmsb._model.network import Network, Relation
-from nx_mmsb._model.settings import BlockRule, Settings
+from nx_mmsb._model.settings import BlockRule, Settings, Start
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array, Node
 
@@ -35,19 +36,21 @@ def transform(fitted: Fitted, G: Any, missing: Any) -> dict[Node, Array]:
     network = grown.network
     if estimate.activity is not None:  # Those who were set aside still are, unless now tied.
         network = network.without(~new & (estimate.activity[rows] < 1) & network.isolated)
-    if estimate.method == "sparse":
+    if not estimate.method.visits_every_pair:
         network = Network(tuple(_ties_of(new, relation) for relation in network.relations))
-    known = np.where(new[:, None], 0, fitted.memberships[rows])
     theta = estimate.propensities
     settings = Settings(
         k=fitted.k,
         rules=tuple(BlockRule("fixed", estimate.rates[j], 0.0) for j in js),
-        method="sparse" if estimate.method == "sparse" else "nested",
+        # Keeping every pair's roles would only cost memory.
+        method=NESTED if estimate.method.keeps_roles else estimate.method,
         alpha=estimate.alpha,
         degree_correction=theta is not None,
-        init=known,
-        frozen=~new,
-        propensities=None if theta is None else np.where(new, np.nan, theta[js][..., rows]),
+        start=Start(
+            memberships=np.where(new[:, None], 0, fitted.memberships[rows]),
+            frozen=~new,
+            propensities=None if theta is None else np.where(new, np.nan, theta[js][..., rows]),
+        ),
     )
     if network.n_ties == 0:
         return {node: estimate.alpha / estimate.alpha.sum() for node in _newcomers(grown, new)}

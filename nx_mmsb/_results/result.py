@@ -13,10 +13,8 @@ from nx_mmsb._input import checks
 from nx_mmsb._input.layers import graphs_in
 from nx_mmsb._model import likelihood
 from nx_mmsb._model.families import Family, counts_ties
-from nx_mmsb._results import attributes as _attributes
+from nx_mmsb._results import attributes, links, newcomers, storage, summary, views
 from nx_mmsb._results import labels as _labels
-from nx_mmsb._results import links, newcomers, summary, views
-from nx_mmsb._results import storage as _storage
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array, Node
 
@@ -96,7 +94,7 @@ class MMSBResult:
     @property
     def method(self) -> str:
         """``"sparse"``, ``"nested"`` or ``"naive"``."""
-        return self._fitted.estimate.method
+        return self._fitted.estimate.method.name
 
     @property
     def converged(self) -> bool:
@@ -295,7 +293,7 @@ class MMSBResult:
         ``"columns"`` adds ``mmsb_0``, ``mmsb_1``, … instead, which GraphML and GEXF can hold.
         What an earlier fit wrote under the same `prefix` is removed.
         """
-        _attributes.attach_to_nodes(self._fitted, self._graphs(G, attach, prefix), attach, prefix)
+        attributes.attach_to_nodes(self._fitted, self._graphs(G, attach, prefix), attach, prefix)
 
     def annotate_edges(
         self,
@@ -312,7 +310,7 @@ class MMSBResult:
         """
         if len(graphs := self._graphs(G, attach, prefix)) > 1:
             raise TypeError("annotate_edges takes one graph. Call it for each, with relation=.")
-        _attributes.attach_to_edges(self._fitted, graphs[0], relation, attach, prefix)
+        attributes.attach_to_edges(self._fitted, graphs[0], relation, attach, prefix)
 
     def block_graph(self, relation: Hashable = None) -> nx.Graph:
         """A graph of the blocks, with `block_probabilities` as the edges' ``"weight"``.
@@ -332,7 +330,7 @@ class MMSBResult:
         The file is replaced whole or not at all. Node labels must be integers, strings, floats
         or tuples of these.
         """
-        _storage.write(self._fitted, path)
+        storage.write(self._fitted, path)
 
     def __repr__(self) -> str:
         return f"<MMSBResult: {summary.headline(self._fitted)}>"
@@ -351,7 +349,7 @@ class MMSBResult:
         return named.get(None, named)
 
     def _graphs(self, G: Any, attach: Any, prefix: Any) -> list[nx.Graph]:
-        _attributes.check_form(attach, prefix, ["vector", "columns"])
+        attributes.check_form(attach, prefix, ["vector", "columns"])
         graphs = graphs_in(G)
         if not any(node in self._fitted.data.index for graph in graphs for node in graph):
             raise ValueError(
@@ -408,7 +406,7 @@ def load(
     ValueError
         If the file is damaged, foreign, or from a newer release.
     """
-    return MMSBResult(_storage.read(path, family))
+    return MMSBResult(storage.read(path, family))
 
 
 def _read_only(array: Array) -> Array:

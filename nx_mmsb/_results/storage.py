@@ -1,22 +1,28 @@
-"""The saved format: one .npz of plain arrays and a JSON header. See docs/file-format.md."""
+"""The saved format: plain arrays and a JSON header, in one archive. See docs/file-format.md."""
 
 import json
 import os
-import secrets
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 
 from nx_mmsb._input.observations import Observations, Reading
+from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.families import FAMILIES, Family, Normal, family_name
-from nx_mmsb._model.network import Network, Relation
-from nx_mmsb._model.settings import BlockRule, Estimate
+from nx_mmsb._model.methods import METHODS
+from nx_mmsb._model.network import Network, Relation, pair_keys
+from nx_mmsb._model.settings import BlockRule
+from nx_mmsb._results import archive
 from nx_mmsb._results.fitted import Comparison, Fitted
 from nx_mmsb._types import Array
 
 FORMAT, VERSION = "nx_mmsb", 2
+#: No real file has more sweeps, restarts, folds or replicates than this.
+MOST_RUNS = range(10**7)
+#: Or a header with more bytes.
+MOST_HEADER = range(2**32)
 
 
 class _Refusal(ValueError):
@@ -24,28 +30,15 @@ class _Refusal(ValueError):
 
 
 def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
-    """Write beside the target and rename, so that a failure leaves any earlier file whole."""
-    arrays: dict[str, Any] = _arrays(fitted)
-    arrays["header"] = np.frombuffer(json.dumps(_header(fitted)).encode(), np.uint8)
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {str(path)!r}: create its folder first.")
-    partial = target.with_name(f".{secrets.token_hex(8)}.partial")
-    try:
-        with open(partial, "xb") as file:
-            np.savez_compressed(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
+    header = np.frombuffer(json.dumps(_header(fitted)).encode(), np.uint8)
+    archive.write(path, _arrays(fitted) | {"header": header})
 
 
 def read(path: str | os.PathLike[str], family: Any) -> Fitted:
     with open(path, "rb") as file:
         try:
-            with np.load(file, allow_pickle=False) as archive:
-                header = json.loads(archive["header"].tobytes())
+            with ZipFile(file) as members:
+                header = json.loads(archive.read(members, "header", (MOST_HEADER,)).tobytes())
                 if header["format"] != FORMAT:
                     raise KeyError("format")
                 if header["version"] > VERSION:
@@ -53,7 +46,8 @@ def read(path: str | os.PathLike[str], family: Any) -> Fitted:
                         f"it has format version {header['version']}, and this release reads up "
                         f"to {VERSION}. Upgrade nx_mmsb."
                     )
-                return _rebuild(*_migrate(header, dict(archive)), family)
+                arrays = _read_arrays(members, header)
+            return _rebuild(*_migrate(header, arrays), family)
         except _Refusal as reason:
             raise ValueError(f"Cannot load {os.fspath(path)!r}: {reason}") from None
         except MemoryError:
@@ -63,6 +57,45 @@ def read(path: str | os.PathLike[str], family: Any) -> Fitted:
                 f"Cannot load {os.fspath(path)!r}: it is cut short or damaged, or was not written "
                 "by MMSBResult.save. Copy or save it again."
             ) from error
+
+
+def _read_arrays(members: ZipFile, header: dict[str, Any]) -> dict[str, Array]:
+    """Each array that the format knows, once its shape is seen to suit the header."""
+    n, relations = len(header["nodes"]), len(header["relations"])
+    arrays: dict[str, Array] = {}
+
+    def take(name: str, *shape: int | range, needed: bool = True) -> None:
+        if needed or f"{name}.npy" in members.namelist():
+            arrays[name] = archive.read(members, name, shape)
+
+    take("alpha", range(1, n + 1))
+    k = len(arrays["alpha"])
+    take("gamma", n, k)
+    take("rates", relations, k, k)
+    take("trace", MOST_RUNS)
+    take("rivals", MOST_RUNS, 2, needed=header["version"] > 1)
+    take("propensities", relations, 2, n, needed=False)
+    take("activity", n, needed=False)
+    take("prior", n, k, needed=False)
+    if header["criterion"]:
+        take("ks", range(1, n + 1))
+        take("scores", len(arrays["ks"]), MOST_RUNS)
+    for j, entry in enumerate(header["relations"]):
+        take(f"present_{j}", MOST_RUNS if header["replicates"] else 1, n)
+        replicates = len(arrays[f"present_{j}"])
+        for name in (f"ties_{j}", f"missing_{j}"):
+            take(name, 3, range(replicates * n * n))
+            _check_pairs(arrays[name], n, replicates)
+        take(f"values_{j}", arrays[f"ties_{j}"].shape[1])
+        take(f"B_{j}", k, k, needed=entry["blocks"] == "fixed")
+    return arrays
+
+
+def _check_pairs(pairs: Array, n: int, replicates: int) -> None:
+    """Compiled code trusts these indices, and look-ups their order."""
+    inside = ((pairs >= 0) & (pairs < [[n], [n], [replicates]])).all()
+    if pairs.dtype.kind != "i" or not inside or (np.diff(pair_keys(pairs, n)) <= 0).any():
+        raise ValueError("The pairs are out of range or out of order.")
 
 
 def _migrate(
@@ -120,7 +153,7 @@ def _header(fitted: Fitted) -> dict[str, Any]:
         "relation": _encode(data.reading.relation),
         "replicates": data.reading.replicates,
         "self_loops": data.self_loops,
-        "method": estimate.method,
+        "method": estimate.method.name,
         "converged": estimate.converged,
         "alpha_learned": estimate.alpha_learned,
         "coarse": estimate.coarse,
@@ -168,7 +201,7 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, Array], custom: Any) -> F
         self_loops=header["self_loops"],
     )
     estimate = Estimate(
-        method=header["method"],
+        method=METHODS[header["method"]],
         gamma=arrays["gamma"],
         alpha=arrays["alpha"],
         rates=arrays["rates"],
@@ -182,13 +215,6 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, Array], custom: Any) -> F
         support=np.nan if header["support"] is None else header["support"],
         rivals=arrays["rivals"],
     )
-    n, k = len(data.nodes), len(estimate.alpha)
-    if (estimate.gamma.shape, estimate.rates.shape, data.network.n) != (
-        (n, k),
-        (len(entries), k, k),
-        n,
-    ):
-        raise ValueError("The arrays' shapes disagree.")
     rules = tuple(
         BlockRule(entry["blocks"], arrays.get(f"B_{j}"), entry["rho"])
         for j, entry in enumerate(entries)

@@ -128,8 +128,8 @@ def _notes(fitted: Fitted) -> Iterator[str]:
     rho = f", sparsity rho {fitted.factors[0][0]:.4g}" if lone else ""
     outcome = "converged" if estimate.converged else "did NOT converge"
     yield (
-        f"Mean alpha {estimate.alpha.mean():.3g}{rho}. The {estimate.method} method {outcome} in "
-        f"{plural(len(estimate.trace), 'sweep')}."
+        f"Mean alpha {estimate.alpha.mean():.3g}{rho}. The {estimate.method.name} method "
+        f"{outcome} in {plural(len(estimate.trace), 'sweep')}."
     )
 
 

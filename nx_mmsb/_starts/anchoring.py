@@ -6,8 +6,11 @@ from itertools import permutations
 import numpy as np
 
 from nx_mmsb._model.settings import Settings
-from nx_mmsb._starts.spectral import soften
+from nx_mmsb._starts.spectral import SOFTENING, soften
 from nx_mmsb._types import Array
+
+#: Up to these k, every order is tried, or else every swap. There are ATTEMPTS / k tries.
+EVERY_ORDER, EVERY_SWAP, ATTEMPTS = 6, 16, 200
 
 
 def anchored_starts(
@@ -18,14 +21,16 @@ def anchored_starts(
 
     if settings.prior is not None:
         known = settings.prior / np.maximum(settings.prior.sum(axis=1, keepdims=True), 1e-30)
-        yield soften(m[:, linear_sum_assignment(known.T @ m, maximize=True)[1]], 0.1)
-        yield soften(known, 0.1)  # Where the ties alone say little, grow from the known nodes.
+        yield soften(m[:, linear_sum_assignment(known.T @ m, maximize=True)[1]], SOFTENING)
+        yield soften(
+            known, SOFTENING
+        )  # Where the ties alone say little, grow from the known nodes.
     for rule, found in zip(settings.rules, rates, strict=True):
         if rule.B is not None:
-            yield soften(m[:, _most_alike_order(rule.B, found, rng)], 0.1)
+            yield soften(m[:, _most_alike_order(rule.B, found, rng)], SOFTENING)
     if settings.alpha is not None and np.ptp(settings.alpha) > 0:
         ranks = np.argsort(np.argsort(settings.alpha))
-        yield soften(m[:, np.argsort(m.sum(axis=0))[ranks]], 0.1)
+        yield soften(m[:, np.argsort(m.sum(axis=0))[ranks]], SOFTENING)
 
 
 def _most_alike_order(B: Array, found: Array, rng: np.random.Generator) -> Array:
@@ -33,13 +38,13 @@ def _most_alike_order(B: Array, found: Array, rng: np.random.Generator) -> Array
     from scipy.optimize import quadratic_assignment
 
     k = len(B)
-    if k <= 6:
+    if k <= EVERY_ORDER:
         orders = np.array(list(permutations(range(k))))
     else:
-        method, options = ("2opt", {}) if k <= 16 else ("faq", {"P0": "randomized"})
+        method, options = ("2opt", {}) if k <= EVERY_SWAP else ("faq", {"P0": "randomized"})
         runs = (
             quadratic_assignment(B, found, method, {"maximize": True, "rng": rng, **options})
-            for _ in range(max(2, 200 // k))
+            for _ in range(max(2, ATTEMPTS // k))
         )
         orders = np.array([run.col_ind for run in runs])
     return max(orders, key=lambda order: (B * found[np.ix_(order, order)]).sum())

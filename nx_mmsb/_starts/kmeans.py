@@ -3,15 +3,17 @@
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._compute.threads import Runtime, even_chunks
+from nx_mmsb._compute.threads import Threads, even_chunks
 from nx_mmsb._types import Array
 
 ITERATIONS = 12
+LEAST_SAMPLE, SAMPLE_A_CLUSTER = 5000, 100
+DISTANCES_AT_ONCE = 500_000
 
 
-def kmeans(points: Array, k: int, threads: Runtime, rng: np.random.Generator) -> Array:
+def kmeans(points: Array, k: int, threads: Threads, rng: np.random.Generator) -> Array:
     """Each point's cluster. A cluster may be empty when the points have few distinct values."""
-    size = max(5000, 100 * k)
+    size = max(LEAST_SAMPLE, SAMPLE_A_CLUSTER * k)
     sample = points if len(points) <= size else points[rng.choice(len(points), size, False)]
     centres = _seed(sample, k, rng)
     labels = np.full(len(sample), -1)
@@ -26,9 +28,9 @@ def kmeans(points: Array, k: int, threads: Runtime, rng: np.random.Generator) ->
     return _nearest(points, centres, threads)
 
 
-def _nearest(points: Array, centres: Array, threads: Runtime) -> Array:
+def _nearest(points: Array, centres: Array, threads: Threads) -> Array:
     offsets = (centres**2).sum(axis=1) / 2
-    chunks = even_chunks(len(points), 500_000 / len(centres))
+    chunks = even_chunks(len(points), DISTANCES_AT_ONCE / len(centres))
     labels = threads.map(lambda rows: (points[rows] @ centres.T - offsets).argmax(axis=1), chunks)
     return np.concatenate(list(labels))
 

@@ -8,21 +8,24 @@ import numpy as np
 from scipy import sparse
 
 from nx_mmsb._compute.jit import kernel
-from nx_mmsb._compute.threads import Runtime, row_chunks
+from nx_mmsb._compute.threads import Threads, row_chunks
 from nx_mmsb._types import Array
 
 PASSES = 8
-TIES_BETWEEN_CHECKS = 1_000_000
+TIES_BETWEEN_CHECKS = 1_000_000  # For an interrupt.
+STILL = 0.01  # A pass that moves no more than this share of the nodes is the last.
+STALLED = 0.95  # A level that keeps over this share of the parts is the last.
+ABSORBED = 0.2  # The share of the parts that one round joins to larger ones.
 
 
-def modules(A: sparse.csr_array, k: int, threads: Runtime) -> Array | None:
-    """Each node's part, for a symmetric A; or None if A has fewer than k modules."""
+def louvain_start(A: sparse.csr_array, k: int, threads: Threads) -> Array | None:
+    """Each node's part, for a symmetric A; or None if A has fewer than k communities."""
     labels, merged = np.arange(A.shape[0]), False
     while A.shape[0] > k:
         volumes = A.sum(axis=1, dtype=float)
         parts = _local_optimum(A, volumes, threads)
         count = np.count_nonzero(np.bincount(parts, volumes))
-        if count < k or count > 0.95 * np.count_nonzero(volumes):
+        if count < k or count > STALLED * np.count_nonzero(volumes):
             break
         (A, labels), merged = _contract(A, parts, labels), True
     if not merged:
@@ -32,7 +35,7 @@ def modules(A: sparse.csr_array, k: int, threads: Runtime) -> Array | None:
     return labels
 
 
-def _local_optimum(A: sparse.csr_array, volumes: Array, threads: Runtime) -> Array:
+def _local_optimum(A: sparse.csr_array, volumes: Array, threads: Threads) -> Array:
     """Start with every node alone, and pass over the nodes until few of them move."""
     parts, sizes = np.arange(len(volumes), dtype=np.int32), volumes.copy()
     graph = A.indptr.astype(np.int64), A.indices.astype(np.int32, copy=False), A.data
@@ -41,7 +44,7 @@ def _local_optimum(A: sparse.csr_array, volumes: Array, threads: Runtime) -> Arr
         for rows in row_chunks(A.indptr, TIES_BETWEEN_CHECKS):  # In turn: each builds on the last.
             threads.check()
             moved += move_nodes(rows.start, rows.stop, *graph, volumes, volumes.sum(), sizes, parts)
-        if moved <= len(parts) // 100:
+        if moved <= STILL * len(parts):
             break
     return parts
 
@@ -87,7 +90,7 @@ def _absorb_smallest(A: sparse.csr_array, k: int) -> Array:
     """Join some of the smallest parts to the larger part that each is most attached to."""
     volumes = A.sum(axis=1, dtype=float)
     order = np.argsort(volumes, kind="stable")
-    count = min(len(order) - k, max(1, len(order) // 5))
+    count = min(len(order) - k, max(1, int(ABSORBED * len(order))))
     small, large = order[:count], order[count:]
     parts = np.arange(len(order))
     parts[small] = large[:count]  # A part with no useful link keeps the sizes even.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from nx_mmsb._compute.sides import Side
-from nx_mmsb._compute.threads import Runtime
+from nx_mmsb._compute.threads import Threads
 from nx_mmsb._starts.kmeans import kmeans
 from nx_mmsb._types import Array
 
@@ -13,11 +13,13 @@ from nx_mmsb._types import Array
 KINDS = ("communities", "roles", "levels")
 ITERATIONS = 6
 SPARE_DIMENSIONS = 6
-MOST_DIMENSIONS = 122
+MOST_DIMENSIONS = 128 - SPARE_DIMENSIONS
+#: The share of a membership spread over all blocks, in a trusted start and in a guess.
+SOFTENING, GUESS_SOFTENING = 0.1, 0.3
 
 
 def spectral_start(
-    sides: Sequence[Side], k: int, kind: str, threads: Runtime, rng: np.random.Generator
+    sides: Sequence[Side], k: int, kind: str, threads: Threads, rng: np.random.Generator
 ) -> Array:
     """Memberships, (n, k), that lean toward the clusters of one kind of embedding.
 
@@ -33,11 +35,11 @@ def spectral_start(
     return clustered(points, k, threads, rng)
 
 
-def clustered(points: Array, k: int, threads: Runtime, rng: np.random.Generator) -> Array:
+def clustered(points: Array, k: int, threads: Threads, rng: np.random.Generator) -> Array:
     return soften(np.eye(k, dtype=np.float32)[kmeans(points, k, threads, rng)])
 
 
-def soften(memberships: Array, share: float = 0.3) -> Array:
+def soften(memberships: Array, share: float = GUESS_SOFTENING) -> Array:
     """Spread a share of each row evenly, because EM can never leave an exact zero."""
     softened = (1 - share) * memberships + share / memberships.shape[1]
     return softened / softened.sum(axis=1, keepdims=True)
@@ -48,7 +50,7 @@ def _damping(degrees: Array) -> Array:
     return ((degrees + max(degrees.mean(), 1e-20)) ** -0.5)[:, None]
 
 
-def _neighbours(sides: Sequence[Side], threads: Runtime) -> Callable[[Array], Array]:
+def _neighbours(sides: Sequence[Side], threads: Threads) -> Callable[[Array], Array]:
     """(L + I/4)² for the symmetrised adjacency L; the shift favours positive eigenvalues."""
     scale = _damping(np.sum([side.degrees for side in sides], axis=0))
 
@@ -59,7 +61,7 @@ def _neighbours(sides: Sequence[Side], threads: Runtime) -> Callable[[Array], Ar
     return lambda X: step(step(X))
 
 
-def _shared_partners(sides: Sequence[Side], threads: Runtime) -> Callable[[Array], Array]:
+def _shared_partners(sides: Sequence[Side], threads: Threads) -> Callable[[Array], Array]:
     """Σ L L′ over the sides, where signs and directions cannot cancel."""
     scales = [_damping(side.degrees) for side in sides]
 

@@ -18,7 +18,7 @@ from planted import planted, snapshot
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import nx_mmsb
-from nx_mmsb._compute.threads import Runtime
+from nx_mmsb._compute.threads import Threads
 
 VIEW = """
 import networkx as nx, nx_mmsb
@@ -44,6 +44,15 @@ def test_importing_loads_neither_numba_nor_matplotlib():
     assert python(code).strip() == "set()"
 
 
+def test_the_kernels_also_run_uncompiled():
+    code = (
+        "import nx_mmsb; G = nx_mmsb.datasets.sampson();"
+        "print(*nx_mmsb.fit(G, 2, n_init=1, effort=0, tol=1, seed=0).memberships[:, 0])"
+    )
+    compiled, plain = (python(code, NUMBA_DISABLE_JIT=flag).split() for flag in "01")
+    assert list(map(float, plain)) == pytest.approx(list(map(float, compiled)), abs=1e-3)
+
+
 def test_new_processes_agree_whatever_their_hash_seed_and_threads():
     first = python(VIEW, PYTHONHASHSEED="1", OPENBLAS_NUM_THREADS="1")
     assert first == python(VIEW, PYTHONHASHSEED="2", OPENBLAS_NUM_THREADS="2")
@@ -51,10 +60,10 @@ def test_new_processes_agree_whatever_their_hash_seed_and_threads():
 
 @pytest.mark.parametrize(("method", "n", "k"), [("sparse", 2000, 16), ("nested", 230, 6)])
 def test_the_thread_count_changes_nothing(method, n, k, monkeypatch):
-    G, chunks, real_map = planted(n, k), [], Runtime.map
+    G, chunks, real_map = planted(n, k), [], Threads.map
     options = {"seed": 0, "method": method, "n_init": 1, "tol": 0.01}
     alone = nx_mmsb.fit(G, k, n_jobs=1, **options)
-    monkeypatch.setattr(Runtime, "map", lambda *a: chunks.append(len(a[2])) or real_map(*a))
+    monkeypatch.setattr(Threads, "map", lambda *a: chunks.append(len(a[2])) or real_map(*a))
     assert (nx_mmsb.fit(G, k, n_jobs=3, **options).gamma == alone.gamma).all()
     assert max(chunks) > 2  # Or else there was nothing for the threads to share.
 
@@ -95,7 +104,7 @@ def test_blas_has_one_thread_inside_jobs_and_its_own_afterwards(monkeypatch):
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
     inside = set()
-    monkeypatch.setattr(Runtime, "swept", lambda self: inside or inside.update(blas_threads()))
+    monkeypatch.setattr(Threads, "swept", lambda self: inside or inside.update(blas_threads()))
     with threadpool_limits(2), ThreadPoolExecutor(1) as pool:
         pool.submit(gamma).result()
         assert inside <= {1}
@@ -126,8 +135,10 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
         (module.parent / "__pycache__").touch()
     (nowhere := tmp_path / "home").touch()
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(nowhere / "cache"))
-    code = "import networkx, nx_mmsb; nx_mmsb.fit(networkx.karate_club_graph(), 2); print(nx_mmsb)"
-    assert tmp_path.name in python(code, cwd=tmp_path, **homes)
+    *fitted, where = python(VIEW + "print(nx_mmsb)", cwd=tmp_path, **homes).splitlines()
+    assert tmp_path.name in where
+    python(VIEW)  # From here on, at the latest, the kernels come from the cache.
+    assert fitted == python(VIEW).splitlines()
     assert not list(tmp_path.rglob("*.nbi"))
 
 
@@ -141,7 +152,7 @@ def test_an_interrupt_stops_every_thread_and_leaves_the_graph(k, monkeypatch):
         if len(sweeps) == 30:
             _thread.interrupt_main()
 
-    monkeypatch.setattr(Runtime, "swept", swept)
+    monkeypatch.setattr(Threads, "swept", swept)
     with pytest.raises(KeyboardInterrupt):
         nx_mmsb.fit(G, k, seed=0, tol=0, max_iter=10**9, n_jobs=2)
     for thread in set(threading.enumerate()) - threads:

@@ -6,16 +6,17 @@ import networkx as nx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from planted import planted
-from scipy import optimize
+from planted import complete_weighted, planted
+from scipy import optimize, stats
 from scipy.special import digamma, gammaln, logsumexp, softmax
 
 import nx_mmsb
-from nx_mmsb._compute.threads import Runtime
+from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.all_pairs import dirichlet
 from nx_mmsb._engines.all_pairs.engine import MeanField
 from nx_mmsb._input.observations import Reading, observe
 from nx_mmsb._model import blocks
+from nx_mmsb._model.methods import METHODS
 from nx_mmsb._model.settings import BlockRule, Settings
 
 
@@ -30,7 +31,7 @@ def test_one_sweep_is_the_papers(method, steps, directed):
     G = nx.gnp_random_graph(n, 0.45, seed=1, directed=directed)
     network = observe(G, Reading(), "bernoulli", None, None).network
     m = np.random.default_rng(0).dirichlet([1] * k, n)
-    em = MeanField(network, Settings(k, (BlockRule(),), method, alpha), Runtime(), m)
+    em = MeanField(network, Settings(k, (BlockRule(),), METHODS[method], alpha), Threads(), m)
     B, gamma = em.rates[0], em.gamma
 
     elog = digamma(gamma) - digamma(gamma.sum(axis=1, keepdims=True))
@@ -73,14 +74,13 @@ def exact_log_likelihood(G, B, alpha):
 
 @pytest.mark.parametrize("method", ["nested", "naive"])
 @pytest.mark.parametrize("G", [nx.DiGraph([(0, 1), (1, 0), (1, 2)]), nx.Graph([(0, 1), (2, 3)])])
-@pytest.mark.parametrize("alpha", [0.5, 1000.0])
-def test_the_bound_is_below_the_exact_likelihood(G, method, alpha):
+@pytest.mark.parametrize(("alpha", "gap"), [(0.5, np.inf), (1000.0, 0.2)])
+def test_the_bound_is_below_the_exact_likelihood(G, method, alpha, gap):
+    """With a large α, π is all but known and mean field all but exact: no constant is lost."""
     B, rho = np.array([[0.7, 0.4], [0.4, 0.6]]), 0.2
     result = nx_mmsb.fit(G, 2, blocks=B, rho=rho, alpha=alpha, method=method, seed=0, attach=False)
     exact = exact_log_likelihood(G, (1 - rho) * B, np.full(2, alpha))
-    assert result.trace[-1] <= exact
-    if alpha > 100:  # π is all but known, so mean field is all but exact: no constant is lost.
-        assert result.trace[-1] > exact - 0.2
+    assert exact - gap < result.trace[-1] <= exact
 
 
 @pytest.mark.parametrize("method", ["nested", "naive"])
@@ -91,7 +91,7 @@ def test_the_bound_never_falls(method, form, directed):
     network = observe(planted(30, directed=directed), Reading(), "bernoulli", None, None).network
     rule = BlockRule(form) if isinstance(form, str) else BlockRule("fixed", form)
     m = np.random.default_rng(0).dirichlet([1] * 3, 30)
-    em = MeanField(network, Settings(3, (rule,), method), Runtime(), m)
+    em = MeanField(network, Settings(3, (rule,), METHODS[method]), Threads(), m)
     trace = []
     for _ in range(40):
         bound, *statistics = em.expect()
@@ -117,3 +117,18 @@ def test_rho_is_the_maximum_likelihood_estimate_for_a_fixed_b():
     likelihood = (ties * np.log(grid * B) + (pairs - ties) * np.log(1 - grid * B)).sum(axis=(1, 2))
     best = grid[likelihood.argmax()].item()
     assert blocks.most_likely_scale(ties, pairs, B) == pytest.approx(best, abs=2e-4)
+
+
+@pytest.mark.parametrize("directed", [True, False])
+def test_the_normal_variance_is_that_of_the_residuals(directed):
+    rng = np.random.default_rng(0)
+    G, labels = complete_weighted(lambda same: rng.normal(20 * same, 2), 24, directed=directed)
+    result = nx_mmsb.fit(G, 3, weight="w", family="normal", n_init=1, seed=0)
+    cells = {}
+    for p, q, value in G.edges(data="w"):
+        cell = labels[p], labels[q]
+        cells.setdefault(cell if directed else frozenset(cell), []).append(value)
+    residuals = np.concatenate([np.array(values) - np.mean(values) for values in cells.values()])
+    assert result._fitted.estimate.families[0].variance == pytest.approx(residuals.var(), rel=1e-3)
+    exact = stats.norm.logpdf(residuals, scale=residuals.std()).sum()
+    assert result.log_likelihood == pytest.approx(exact, abs=1)

@@ -137,7 +137,7 @@ def test_splits_and_merges_repair_a_poor_start(monkeypatch):
         return m
 
     monkeypatch.setattr(engine, "spectral_start", poor_start)
-    monkeypatch.setattr(engine, "modules", lambda *arguments: None)
+    monkeypatch.setattr(engine, "louvain_start", lambda *arguments: None)
     assert error(nx_mmsb.fit(G, 8, seed=0, effort=0), G) > 0.1
     assert error(nx_mmsb.fit(G, 8, seed=0, n_init=1), G) < 0.04
 

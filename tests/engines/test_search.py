@@ -8,14 +8,14 @@ from scipy import optimize, sparse, stats
 from scipy.special import gammaln
 
 from nx_mmsb._compute.sides import Rows, sides_of
-from nx_mmsb._compute.threads import Runtime
+from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.sparse import smoothed
 from nx_mmsb._engines.sparse.kernels import nodes
 from nx_mmsb._engines.sparse.state import State
 from nx_mmsb._input.observations import Reading, observe
 from nx_mmsb._model import propensities
 from nx_mmsb._model.settings import BlockRule, Settings
-from nx_mmsb._starts.louvain import modules
+from nx_mmsb._starts.louvain import louvain_start
 
 N, K = 12, 3
 ALPHA = np.array([0.1, 0.2, 0.3])
@@ -43,14 +43,14 @@ def case(request):
         R[: len(G), : len(G)] += mask * nx.to_numpy_array(G, weight="w")
     network = observe(graphs, Reading("w", None, True), "poisson", missing, None).network
     settings = Settings(K, (BlockRule(),), degree_correction=True)
-    state = State(network, sides_of(network, K), settings, Runtime(), rng.dirichlet([1] * K, N))
+    state = State(network, sides_of(network, K), settings, Threads(), rng.dirichlet([1] * K, N))
     return state, R, seen
 
 
 def test_multiply():
     A = sparse.csr_array(sparse.random(40, 40, 0.2, random_state=0))
     X = np.random.default_rng(0).random((40, 5))
-    assert_allclose(Rows.of(A, 5).times(X, Runtime()), A @ X, rtol=1e-5)
+    assert_allclose(Rows.of(A, 5).times(X, Threads()), A @ X, rtol=1e-5)
 
 
 def test_smoothed_sweep(case):
@@ -109,7 +109,7 @@ def test_the_prior_of_the_propensities_suits_the_degrees(shape):
 def test_modules_finds_cliques_and_merges_down_to_k():
     A = sparse.csr_array(nx.to_numpy_array(nx.ring_of_cliques(8, 6), dtype=np.float32))
     for k in (8, 4):
-        labels = modules(A, k, Runtime()).reshape(8, 6)
+        labels = louvain_start(A, k, Threads()).reshape(8, 6)
         assert (labels == labels[:, :1]).all()
         assert len(np.unique(labels)) == k
-    assert modules(A, 20, Runtime()) is None
+    assert louvain_start(A, 20, Threads()) is None

@@ -9,7 +9,7 @@ import pytest
 from planted import complete_weighted, planted, snapshot
 
 import nx_mmsb
-from nx_mmsb._compute import workers as jobs
+from nx_mmsb._compute import workers
 from nx_mmsb._fitting import validation
 from nx_mmsb._input.observations import Reading, observe
 from nx_mmsb._results.fitted import Comparison
@@ -146,7 +146,7 @@ def test_a_prior_sets_the_least_k(monks):
 
 
 def test_processes_and_threads_give_the_scores_of_one_core(monkeypatch):
-    monkeypatch.setattr(jobs, "WORTH_A_THREAD", 0)
+    monkeypatch.setattr(workers, "WORTH_A_THREAD", 0)
     G = planted(300, 4, 0.2, 0.005)
     alone = nx_mmsb.select_k(G, seed=0, n_init=2, n_jobs=1).scores
     assert nx_mmsb.select_k(G, seed=0, n_init=2, n_jobs=3).scores == alone
@@ -194,7 +194,7 @@ def test_a_dask_cluster_does_the_work_and_survives_a_lost_worker(cluster, monkey
     assert sum(cluster.run(count_networks).values()) == 1
 
     victim, finished = next(iter(cluster.run(os.getpid).values())), []
-    spread = jobs.Workers._spread
+    spread = workers.Workers._spread
 
     def kill_after_three():
         finished.append(1)
@@ -206,7 +206,7 @@ def test_a_dask_cluster_does_the_work_and_survives_a_lost_worker(cluster, monkey
         self.on_job = kill_after_three
         spread(self, *arguments)
 
-    monkeypatch.setattr(jobs.Workers, "_spread", spread_and_kill)
+    monkeypatch.setattr(workers.Workers, "_spread", spread_and_kill)
     with joblib.parallel_config(backend="dask"):
         assert nx_mmsb.select_k(G, ks, **options).scores == alone
     assert victim not in cluster.run(os.getpid).values()

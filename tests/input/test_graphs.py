@@ -221,8 +221,7 @@ def test_many_isolated_nodes_do_not_dilute_the_blocks(options):
     result = nx_mmsb.fit(G, 2, seed=0, **options)
     assert_allclose(np.diag(result.block_probabilities), 0.6, atol=0.07)
     assert result.degree_corrected == ("degree_correction" in options)
-    if result.degree_corrected:
-        assert result.predict([(0, 100)]) < 0.05
+    assert result.predict([(0, 100)]) < 0.05
 
 
 def test_as_many_isolated_nodes_as_chance_makes_do_count():

@@ -84,3 +84,12 @@ def test_edges_get_the_roles_of_their_own_relation():
 def test_annotating_a_stranger_is_refused(known):
     with pytest.raises(ValueError, match="same type"):
         known[1].annotate(nx.path_graph("012"))
+
+
+@pytest.mark.parametrize("method", ["annotate", "annotate_edges"])
+def test_writing_clears_the_cache_as_networkx_does(monks, method):
+    result, view = nx_mmsb.fit(monks, 3, seed=0), monks.subgraph(list(monks)[:9])
+    for G in (monks, view):
+        G.__networkx_cache__["backends"] = {"stale": {}}
+    getattr(result, method)(view)
+    assert monks.__networkx_cache__ == view.__networkx_cache__ == {}

@@ -7,7 +7,7 @@ from planted import planted
 
 import nx_mmsb
 from nx_mmsb._fitting.agreement import best_run
-from nx_mmsb._model.settings import Estimate
+from nx_mmsb._model.estimate import Estimate
 
 
 def said(G, k, **options):
@@ -56,7 +56,7 @@ def test_restarts_that_disagree():
 
 def run(blocks, evidence):
     gamma = np.eye(2)[blocks] + 1e-9
-    return Estimate("sparse", gamma, None, None, (), None, None, True, evidence=evidence)
+    return Estimate(None, gamma, None, None, (), None, None, True, evidence=evidence)
 
 
 def test_the_evidence_chooses_among_runs_and_a_majority_breaks_ties():

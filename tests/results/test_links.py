@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import combinations, permutations
 
 import networkx as nx
@@ -163,3 +164,32 @@ def test_for_counts_predict_is_the_chance_of_at_least_one(method):
     assert_allclose(result.predict(pairs), 1 - none[tuple(np.array(pairs).T)])
     absent = result.predict([pair for pair in pairs if not G.has_edge(*pair)])
     assert result.likely_links(1)[0][2] == pytest.approx(absent.max())
+
+
+@pytest.mark.parametrize(
+    ("family", "low", "threshold"), [("bernoulli", 0, 0.3), ("normal", -3, -1)]
+)
+def test_denoising_by_roles_prunes_no_pair_that_belongs(family, low, threshold):
+    """A 0 among negative values lifts φ′Bφ above π′Bπ. An absent tie never does."""
+    rng = np.random.default_rng(0)
+    fitted = nx_mmsb.fit(planted(30, 2), 2, family=family, n_init=1, tol=1, seed=0)._fitted
+    B = np.array([[0.9, low], [low, 0.4]])
+    estimate = replace(fitted.estimate, gamma=rng.dirichlet([1, 1], 30), rates=B[None])
+    result, scores = nx_mmsb.MMSBResult(replace(fitted, estimate=estimate)), {}
+    for pair in permutations(range(30), 2):
+        sender, receiver = result.edge_roles(*pair)
+        scores[pair] = sender @ B @ receiver
+    kept = {pair for pair, score in scores.items() if score >= threshold}
+    absent = list(kept - set(planted(30, 2).edges))
+    assert (result.predict(absent) < threshold).any() == (family == "normal")
+    assert set(result.denoise(threshold, "phi").edges) == kept
+
+
+def test_rates_above_one_move_into_the_propensities():
+    rng = np.random.default_rng(0)
+    G = nx.disjoint_union(nx.complete_graph(12), nx.gnp_random_graph(150, 0.3, seed=0))
+    G.add_edges_from(rng.integers(162, size=(10, 2)).tolist())
+    result = nx_mmsb.fit(G, 2, degree_correction=True, n_init=1, seed=0)
+    assert result.block_probabilities.max() == pytest.approx(1)
+    assert result.propensities.mean() > 1.2
+    assert result.predict(every_pair(G)).sum() == pytest.approx(G.size(), rel=0.02)

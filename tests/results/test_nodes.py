@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from planted import complete_weighted, order_like, planted, snapshot, truth
+from scipy import stats
 
 import nx_mmsb
 
@@ -157,3 +158,53 @@ def test_a_data_frame_as_init_is_matched_by_label(monks):
     result = nx_mmsb.fit(monks, 3, seed=0)
     again = nx_mmsb.fit(monks, init=result.to_pandas().sort_index(), method="nested")
     assert again.communities() == result.communities()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"degree_correction": False},
+        {"degree_correction": True},
+        {"method": "nested"},
+        {"family": "normal"},
+    ],
+)
+def test_a_newcomer_lands_beside_its_twin(options):
+    G = planted(120, within=0.4, between=0.01, directed=False)
+    G.add_nodes_from(range(120, 120 if "family" in options else 200))
+    result = nx_mmsb.fit(G, 3, n_init=1, tol=0.05, seed=0, **options)
+    twin = result.nodes[result.memberships.max(axis=1).argmax()]
+    G.add_edges_from(("twin", other) for other in list(G[twin]))
+    assert_allclose(result.transform(G)["twin"], result.membership(twin), atol=0.05)
+
+
+def test_a_newcomer_is_placed_by_the_exact_posterior_given_the_fit():
+    G = planted(80, 2, within=0.5, between=0.1, alpha=0.2, directed=False)
+    result = nx_mmsb.fit(G, 2, degree_correction=False, n_init=1, seed=0)
+    friends = np.arange(80) % 4 == 0
+    G.add_edges_from(("new", other) for other in np.flatnonzero(friends).tolist())
+    t = stats.beta.ppf((np.arange(5000) + 0.5) / 5000, *result.alpha)
+    chances = np.column_stack([t, 1 - t]) @ result.block_probabilities @ result.memberships.T
+    exact = np.average(t, weights=stats.bernoulli.pmf(friends, chances).prod(axis=1))
+    assert 0.1 < exact < 0.9
+    assert result.transform(G)["new"][0] == pytest.approx(exact, abs=0.01)
+
+
+def test_isolated_nodes_are_not_predicted_to_be_sociable():
+    G = planted(100, 2, within=0.3, directed=False)
+    G.add_edges_from((p, p + 100) for p in range(10))
+    G.add_nodes_from(range(110, 400))
+    result = nx_mmsb.fit(G, 2, degree_correction=False, n_init=1, seed=0)
+    expected = result.predict([(p, q) for p in range(110, 400) for q in range(110)]).sum()
+    assert expected == pytest.approx(10, rel=0.3)  # As many as the nodes with one tie have.
+    assert "290 isolated nodes" in str(result)
+
+
+def test_a_node_that_nobody_observed_is_an_average_node():
+    G = planted(100, 2, within=0.3, directed=False)
+    G.add_nodes_from(range(100, 150))
+    unseen = [(0, q) for q in range(1, 150)]
+    result = nx_mmsb.fit(G, 2, missing=unseen, degree_correction=True, n_init=1, seed=0)
+    assert result.predict(unseen).sum() == pytest.approx(2 * G.size() / 100, rel=0.1)
+    assert "50 isolated nodes" in str(result)
+    assert "1 node in no observed pair" in str(result)

@@ -1,4 +1,5 @@
 import json
+import os
 from datetime import date
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose
 from planted import Exponential, complete_weighted, planted
 
 import nx_mmsb
-from nx_mmsb._results import storage as _storage
+from nx_mmsb._results import storage
 
 DATA = Path(__file__).parent.parent / "data"
 
@@ -83,7 +84,7 @@ def test_an_unreadable_file_is_named(known, path, damage):
         with open(path, "wb") as file:
             np.save(file, np.eye(2))
     elif damage == "newer":
-        header = json.dumps({"format": "nx_mmsb", "version": _storage.VERSION + 1}).encode()
+        header = json.dumps({"format": "nx_mmsb", "version": storage.VERSION + 1}).encode()
         np.savez(path, header=np.frombuffer(header, np.uint8))
     else:
         flipped = whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]
@@ -127,3 +128,56 @@ def test_version_1_files_still_open(name):
     assert (result.selection and list(result.selection.scores.values())) == pytest.approx(
         saved["scores"]
     )
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_again_keeps_the_files_mode(known, path, mode):
+    known[1].save(path)
+    path.chmod(mode)
+    known[1].save(path)
+    assert path.stat().st_mode & 0o777 == mode
+
+
+def test_no_flipped_bit_changes_what_is_loaded(path):
+    result = nx_mmsb.fit(planted(30), 3, n_init=1, seed=0)
+    result.save(path)
+    whole, outcomes = path.read_bytes(), set()
+    for place in range(0, len(whole), 3):
+        flipped = bytes([whole[place] ^ (1 << place % 8)])
+        path.write_bytes(whole[:place] + flipped + whole[place + 1 :])
+        try:
+            loaded = nx_mmsb.load(path)
+            outcomes.add((loaded.log_likelihood, loaded.gamma.tobytes()))
+        except ValueError:
+            outcomes.add("refused")
+    assert outcomes == {"refused", (result.log_likelihood, result.gamma.tobytes())}
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("ties_0", lambda ties: ties + np.array([[0], [100], [0]], np.int32)),
+        ("ties_0", lambda ties: ties[:, ::-1]),
+        ("values_0", lambda values: values[1:]),
+        ("gamma", lambda gamma: gamma * np.nan),
+        ("gamma", lambda gamma: np.zeros((len(gamma), 10_000))),
+    ],
+    ids=["out of range", "out of order", "too few", "NaN", "far too large"],
+)
+def test_arrays_that_do_not_suit_the_header_are_refused(known, path, name, change, monkeypatch):
+    known[1].save(path)
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    np.savez_compressed(path, **arrays | {name: change(arrays[name])})
+    sizes, read_array = [], np.lib.format.read_array
+
+    def watched(*arguments, **options):
+        array = read_array(*arguments, **options)
+        sizes.append(array.size)
+        return array
+
+    monkeypatch.setattr(np.lib.format, "read_array", watched)
+    with pytest.raises(ValueError, match="damaged"):
+        nx_mmsb.load(path)
+    assert max(sizes) < 100_000

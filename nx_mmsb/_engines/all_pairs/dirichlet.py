@@ -2,7 +2,7 @@
 
 from scipy.special import digamma, gammaln, polygamma
 
-from nx_mmsb._model.settings import MOST_ALPHA
+from nx_mmsb._model.estimate import MOST_ALPHA
 from nx_mmsb._types import Array
 
 LEAST_ALPHA = 1e-6

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from nx_mmsb._compute.threads import Runtime, even_chunks
+from nx_mmsb._compute.threads import Threads, even_chunks
 from nx_mmsb._engines.all_pairs import dirichlet, kernels
-from nx_mmsb._engines.all_pairs.start import block_totals, first_memberships
+from nx_mmsb._engines.all_pairs.start import block_totals, first_memberships, in_top_block
 from nx_mmsb._engines.convergence import Progress
 from nx_mmsb._model import blocks
+from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.families import Bernoulli, Normal, log_table
 from nx_mmsb._model.network import Network
-from nx_mmsb._model.settings import Estimate, Settings
+from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
 FIRST_ALPHA = 0.1
@@ -18,15 +19,19 @@ CHUNK = 1_000_000
 
 
 def fit_all_pairs(
-    network: Network, settings: Settings, restart: int, threads: Runtime, rng: np.random.Generator
+    network: Network, settings: Settings, restart: int, threads: Threads, rng: np.random.Generator
 ) -> Estimate:
+    moving = settings.start.moving
     m, support = first_memberships(network, settings, restart, threads, rng)
+    if settings.start.frozen is not None and np.isnan(support):
+        # Mean field would leave an even start mixed. Like the others, newcomers begin in one block.
+        counts = MeanField(network, settings, threads, m).expect()[1]
+        m[moving] = in_top_block(counts[moving])
     em = MeanField(network, settings, threads, m)
-    progress = Progress(settings.tol)
-    moving = slice(None) if settings.frozen is None else ~settings.frozen
+    progress = Progress(settings.effort.tol)
     trace: list[float] = []
     converged = False
-    while len(trace) < settings.max_iter and not converged:
+    while len(trace) < settings.effort.max_iter and not converged:
         bound, counts, between = em.expect()
         if trace and bound < trace[-1]:
             # The nested schedule forgets φ, and may find a worse one again: refuse that sweep.
@@ -56,7 +61,7 @@ def fit_all_pairs(
 class MeanField:
     """γ, α and the rates, and for the naive schedule every pair's φ."""
 
-    def __init__(self, network: Network, settings: Settings, threads: Runtime, m: Array) -> None:
+    def __init__(self, network: Network, settings: Settings, threads: Threads, m: Array) -> None:
         n, k, relations = network.n, settings.k, network.relations
         self.network, self.settings, self.threads = network, settings, threads
         self.known = np.zeros((1, k)) if settings.prior is None else settings.prior
@@ -74,7 +79,7 @@ class MeanField:
             for replicate in range(len(relation.present))
             for rows in even_chunks(n, CHUNK / (n * k * (k + 8)))
         ]
-        kept = n if settings.method == "naive" else 0
+        kept = n if settings.method.keeps_roles else 0
         self.phi = [np.full((len(r.present), kept, n, 2, k), 1 / k) for r in relations]
 
     def expect(self) -> tuple[float, Array, Array]:
@@ -104,7 +109,7 @@ class MeanField:
 
     def maximise(self, counts: Array, between: Array) -> None:
         """Update γ, α, and each relation's B and ρ."""
-        if (frozen := self.settings.frozen) is not None:
+        if (frozen := self.settings.start.frozen) is not None:
             counts[frozen] = (self.gamma - self.alpha - self.known)[frozen]
         self.gamma = self.alpha + self.known + counts
         if self.settings.alpha is None:
@@ -126,7 +131,7 @@ class MeanField:
                 seen, pairs + 1e-12, rule, blocks.rate_cap(relation.family, rule)
             )
         self.rates[j] = rates if relation.directed else (rates + rates.T) / 2
-        if isinstance(relation.family, Normal) and self.settings.frozen is None:
+        if isinstance(relation.family, Normal) and self.settings.start.frozen is None:
             # Σ φφ (R − B)², expanded about the overall mean so that large levels lose no digits.
             mean, spread = relation.density, relation.ends * relation.variation
             shift = rates - mean

@@ -4,8 +4,8 @@ Under a Dirichlet with total α₀ and mean s, two roles of one node differ with
 Σ E π_g (1 − π_g) = (1 − Σ s²) α₀ / (α₀ + 1). The step equates that with its posterior mean.
 """
 
+from nx_mmsb._model.estimate import MOST_ALPHA
 from nx_mmsb._model.network import column_sums
-from nx_mmsb._model.settings import MOST_ALPHA
 from nx_mmsb._types import Array
 
 #: A weak prior that keeps α from 0: this many more nodes in each block, and as many with α₀ = 1.

@@ -7,29 +7,37 @@ import numpy as np
 from scipy import sparse
 
 from nx_mmsb._compute.sides import Side, sides_of, single_precision
-from nx_mmsb._compute.threads import Runtime
+from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.sparse import search
 from nx_mmsb._engines.sparse.finish import Draft, converge, draft
 from nx_mmsb._engines.sparse.repair import repair
 from nx_mmsb._engines.sparse.state import State
+from nx_mmsb._model.estimate import NOTABLE, Estimate
 from nx_mmsb._model.network import Network
 from nx_mmsb._model.propensities import poisson_p_value, propensity_variance
-from nx_mmsb._model.settings import NOTABLE, BlockRule, Estimate, Settings
+from nx_mmsb._model.settings import BlockRule, Settings
 from nx_mmsb._starts.anchoring import anchored_starts
-from nx_mmsb._starts.louvain import modules
-from nx_mmsb._starts.spectral import KINDS, MOST_DIMENSIONS, clustered, soften, spectral_start
+from nx_mmsb._starts.louvain import louvain_start
+from nx_mmsb._starts.spectral import (
+    KINDS,
+    MOST_DIMENSIONS,
+    SOFTENING,
+    clustered,
+    soften,
+    spectral_start,
+)
 from nx_mmsb._types import Array
 
 #: The level at which degrees are found to vary more than Poisson counts. All sides share it.
 SIGNIFICANCE = 0.01
-#: The share of a given start that is spread evenly over the blocks.
-SOFTENING = 0.1
 #: Degrees alone can tell this many blocks apart, such as a core, a semi-periphery and a periphery.
 MOST_LAYERS = 3
+#: With ties on this share of the pairs, blocks may show in the ties' values alone.
+CROWDED = 0.25
 
 
 def fit_sparse(
-    network: Network, settings: Settings, restart: int, threads: Runtime, rng: np.random.Generator
+    network: Network, settings: Settings, restart: int, threads: Threads, rng: np.random.Generator
 ) -> Estimate:
     """A draft of the fit, with its evidence."""
     run = _Run(network, sides_of(network, settings.k), restart, threads, rng)
@@ -63,7 +71,7 @@ def _repaired(drafts: list[Draft], rng: np.random.Generator) -> Iterator[Draft]:
 
 
 def converge_sparse(
-    network: Network, settings: Settings, earlier: Estimate, threads: Runtime
+    network: Network, settings: Settings, earlier: Estimate, threads: Threads
 ) -> Estimate:
     """Take the best of the drafts that `fit_sparse` made to its fixed point."""
     settings = replace(settings, degree_correction=earlier.propensities is not None)
@@ -87,7 +95,7 @@ class _Run:
     network: Network
     sides: list[Side]
     restart: int
-    threads: Runtime
+    threads: Threads
     rng: np.random.Generator
 
     def state(self, settings: Settings, memberships: Array) -> State:
@@ -95,15 +103,15 @@ class _Run:
 
     def fit(self, settings: Settings) -> Draft:
         alpha = search.search_alpha(self.network, settings.k)
-        if settings.init is not None:
-            start = soften(settings.init, SOFTENING)
-            if settings.frozen is not None:
-                start[settings.frozen] = settings.init[settings.frozen]
+        if settings.start.memberships is not None:
+            start = soften(settings.start.memberships, SOFTENING)
+            if settings.start.frozen is not None:
+                start[settings.start.frozen] = settings.start.memberships[settings.start.frozen]
             state = self.state(settings, start)
         else:
             free = _unordered(settings)
             state = search.best_start(self._starts(free, alpha), alpha)
-            state = search.improve(state, alpha, settings.effort, self.rng)
+            state = search.improve(state, alpha, settings.effort.search, self.rng)
             if settings.orders_blocks:
                 state = search.best_start(self._ordered(state, settings), alpha)
             state.settings = settings
@@ -114,7 +122,7 @@ class _Run:
         k, starts = plain.k, []
         if first.state.settings.degree_correction:
             starts.append(self.state(plain, first.state.m))
-        for partition in self._partitions_by_degree(k) if plain.init is None else []:
+        for partition in self._partitions_by_degree(k) if plain.start.memberships is None else []:
             m = soften(np.eye(k, dtype="f")[partition.argmax(axis=1)], SOFTENING)
             starts += self._ordered(self.state(_unordered(plain), m), plain)
         return [draft(start, np.full(k, search.search_alpha(self.network, k))) for start in starts]
@@ -127,15 +135,17 @@ class _Run:
 
     def evidence_of_one_block(self, settings: Settings) -> float:
         rules = tuple(BlockRule() for _ in settings.rules)
-        one = Settings(1, rules, degree_correction=settings.degree_correction, max_iter=1)
-        return draft(self.state(one, np.ones((self.network.n, 1))), np.ones(1)).evidence
+        one = Settings(1, rules, degree_correction=settings.degree_correction)
+        return draft(self.state(one, np.ones((self.network.n, 1))), np.ones(1), 1).evidence
 
     def _starts(self, settings: Settings, alpha: float) -> Iterator[State]:
         k, first = settings.k, self.restart == 0
-        if settings.neighbour is not None:
-            neighbour = self.state(settings, soften(settings.neighbour, SOFTENING))
-            yield search.resize(neighbour, k, alpha, self.rng)
-        parts = modules(_symmetrised(self.network), k, self.threads) if first and k > 1 else None
+        if settings.start.hint is not None:
+            hint = self.state(settings, soften(settings.start.hint, SOFTENING))
+            yield search.resize(hint, k, alpha, self.rng)
+        parts = (
+            louvain_start(_symmetrised(self.network), k, self.threads) if first and k > 1 else None
+        )
         if parts is not None:
             yield self.state(settings, soften(np.eye(k, dtype="f")[parts]))
         for kind in self._kinds(settings):
@@ -143,11 +153,11 @@ class _Run:
 
     def _kinds(self, settings: Settings) -> tuple[str, ...]:
         """The first run compares the kinds of start. Later runs take one each, in turn."""
-        if self.restart > 0 or settings.neighbour is not None or settings.k == 1:
+        if self.restart > 0 or settings.start.hint is not None or settings.k == 1:
             return (KINDS[-self.restart % len(KINDS)],)
         if settings.k > MOST_DIMENSIONS:  # Each start is costly, and sees only some blocks.
             return KINDS[1:2]
-        dense = any(len(r.values) > r.observed_pairs / 4 for r in self.network.relations)
+        dense = any(len(r.values) > CROWDED * r.observed_pairs for r in self.network.relations)
         return KINDS if dense else KINDS[:2]
 
     def _ordered(self, state: State, settings: Settings) -> Iterator[State]:

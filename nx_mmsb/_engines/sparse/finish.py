@@ -12,7 +12,8 @@ from nx_mmsb._engines.sparse.concentration import estimate_alpha
 from nx_mmsb._engines.sparse.evidence import dirichlet_weight, free_rates, log_evidence
 from nx_mmsb._engines.sparse.messages import Messages, SharedMessages
 from nx_mmsb._engines.sparse.state import State
-from nx_mmsb._model.settings import Estimate
+from nx_mmsb._model.estimate import Estimate
+from nx_mmsb._model.methods import SPARSE
 from nx_mmsb._types import Array
 
 #: Smoothed EM drives small rates to 0, from where they would take many sweeps to recover.
@@ -44,14 +45,14 @@ def draft(start: State, alpha: Array, sweeps: int = DRAFT_SWEEPS) -> Draft:
         for ties, pairs in zip(state.ties, state.pairs, strict=True)
     ]
     state.update_rates(spread)
-    return Draft(state, _sweep(state, alpha, min(sweeps, state.settings.max_iter)))
+    return Draft(state, _sweep(state, alpha, min(sweeps, state.settings.effort.max_iter)))
 
 
 def converge(start: State, earlier: Estimate) -> Estimate:
     """Go on from a draft, whose memberships `start` has, until nothing moves."""
     state = _prepared(start, "converge")
     state.set_rates([np.minimum(rates, state.cap(j)) for j, rates in enumerate(earlier.rates)])
-    later = _sweep(state, earlier.alpha, state.settings.max_iter - len(earlier.trace))
+    later = _sweep(state, earlier.alpha, state.settings.effort.max_iter - len(earlier.trace))
     return replace(
         later,
         trace=np.concatenate([earlier.trace, later.trace]),
@@ -67,11 +68,11 @@ def _sweep(state: State, alpha: Array, sweeps: int) -> Estimate:
         alpha = np.resize(settings.alpha, state.k)
     fits = costs.messages_fit(state.network, state.k)
     messages = Messages(state) if fits else SharedMessages(state)
-    moving = slice(None) if settings.frozen is None else ~settings.frozen
+    moving = settings.start.moving
     # A node with a prior of its own says nothing about the others' α.
     typical = slice(None) if settings.prior is None else ~settings.prior.any(axis=1)
 
-    progress, momentum, damping = Progress(settings.tol), Momentum(), Damping()
+    progress, momentum, damping = Progress(settings.effort.tol), Momentum(), Damping()
     trace: list[float] = []
     while True:
         tried = _parameters(state, alpha)
@@ -94,9 +95,9 @@ def _sweep(state: State, alpha: Array, sweeps: int) -> Estimate:
 def _prepared(start: State, phase: Literal["draft", "converge"]) -> State:
     state = copy.copy(start)
     state.phase = phase
-    if not state.settings.degree_correction and costs.messages_fit(state.network, state.k):
+    if not state.settings.degree_correction and costs.absences_fit(state.network, state.k):
         relations = enumerate(state.network.relations)
-        state.listed = frozenset(j for j, r in relations if costs.lists_absences(r, state.k))
+        state.listed = frozenset(j for j, r in relations if costs.lists_absences(r))
     return state
 
 
@@ -138,4 +139,4 @@ def _estimate(messages: Messages, alpha: Array, trace: Array, converged: bool) -
         gamma *= dirichlet_weight(gamma, messages.mixing)[:, None]
     coarse = isinstance(messages, SharedMessages)
     families = tuple(relation.family for relation in network.relations)
-    return Estimate("sparse", gamma, alpha, rates, families, theta, trace, converged, coarse=coarse)
+    return Estimate(SPARSE, gamma, alpha, rates, families, theta, trace, converged, coarse=coarse)

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import xlog1py
 
+from nx_mmsb._compute.machine import TIE_OVERHEAD
 from nx_mmsb._compute.sides import chunk_size, single_precision
-from nx_mmsb._compute.threads import Runtime, even_chunks, row_chunks
+from nx_mmsb._compute.threads import Threads, even_chunks, row_chunks
 from nx_mmsb._engines import costs
 from nx_mmsb._engines.sparse import smoothed
 from nx_mmsb._engines.sparse.kernels import shares as kernels
@@ -24,6 +25,8 @@ from nx_mmsb._types import Array
 LEAST_ABSENCE = 1e-4
 #: Links in one matrix product, times k: few enough to stay in the processor's cache.
 BATCH = 100_000
+#: Fewer batches than this are over before other threads could help.
+WORTH_THREADS = 4 * BATCH
 #: In the unit of `chunk_size`, a link is like this many ties, and a node like this many links.
 LINK_WORK, NODE_WORK = 4, 10
 
@@ -59,8 +62,7 @@ class Messages:
                 first += len(values)
         self.nodes, self.weights = np.hstack(pairs), single_precision(np.concatenate(weights))
 
-        # A few short runs are not worth handing to other threads.
-        self.threads = state.threads if len(self.weights) * k > 4 * BATCH else Runtime()
+        self.threads = state.threads if len(self.weights) * k > WORTH_THREADS else Threads()
 
         entries = (self.nodes.ravel(), np.arange(self.nodes.size, dtype=np.int32))
         by_node = sparse.csr_array((np.tile(self.weights, 2), entries), shape=(n, self.nodes.size))
@@ -68,9 +70,13 @@ class Messages:
         self.links = indptr, self._allocate(by_node.indices).astype(np.uint32), by_node.data
 
         order = np.argsort(-np.diff(indptr), kind="stable")
-        if state.settings.frozen is not None:
-            order = order[~state.settings.frozen[order]]
-        work = np.cumsum([0, *(np.diff(indptr)[order] + NODE_WORK)]) * (k + 16.0) * LINK_WORK
+        if state.settings.start.frozen is not None:
+            order = order[~state.settings.start.frozen[order]]
+        work = (
+            np.cumsum([0, *(np.diff(indptr)[order] + NODE_WORK)])
+            * float(k + TIE_OVERHEAD)
+            * LINK_WORK
+        )
         self.chunks = [order[rows] for rows in row_chunks(work, chunk_size(work[-1]))]
         self.centres = np.zeros_like(state.m)
         self.mixing = np.zeros_like(state.m)  # E t (1 − t) for each share t.
@@ -115,8 +121,8 @@ class Messages:
             terms = np.log(np.einsum("seg,seg->se", state.m[nodes], heard)).sum(axis=0)
             terms -= np.log(chances)
             relation = state.network.relations[run.j]
-            if run.j not in state.listed and costs.lists_absences(relation, state.k):
-                # Put a degree-corrected fit on the scale of the plain fit that it competes with.
+            if run.j not in state.listed and costs.lists_absences(relation):
+                # Put this fit on the scale of those that do visit the absent ties.
                 ends = [s for s, side in enumerate(state.sides) if side.j == run.j]
                 theta = state.theta[ends[0], nodes[0]] * state.theta[ends[-1], nodes[1]]
                 terms += _bernoulli_gain(theta * chances)
@@ -190,10 +196,10 @@ class SharedMessages(Messages):
     def _roles(self) -> Iterator[tuple[int, bool, Array, float]]:
         state = self.state
         for side in (side for side in state.sides if not side.incoming):
-            values, surprises = side.ties.data, smoothed.surprises(state, side)
-            partners = side.ties.times(state.m, state.threads, surprises)
+            values, tie_ratios = side.ties.data, smoothed.tie_ratios(state, side)
+            partners = side.ties.times(state.m, state.threads, tie_ratios)
             roles = state.rates[side.j] * (state.m.T @ partners)
-            logs = float((values * np.log(values / surprises)).sum(dtype=float))
+            logs = float((values * np.log(values / tie_ratios)).sum(dtype=float))
             yield side.j, True, roles / side.relation.ends, logs / side.relation.ends
 
 

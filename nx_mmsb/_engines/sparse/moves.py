@@ -12,9 +12,11 @@ from nx_mmsb._model.network import column_sums
 from nx_mmsb._types import Array
 
 POWER_ITERATIONS = 4
+#: In a split, a node gives this much of its share to the half on its side of the cut.
+LEANING = np.float32(0.95)
 
 
-def fault_lines(
+def best_cuts(
     state: State, rng: np.random.Generator, iterations: int = POWER_ITERATIONS
 ) -> tuple[Array, Array]:
     """For each block, the best way to cut it in two, and how promising that is.
@@ -26,7 +28,7 @@ def fault_lines(
     Returns each node's side of each cut, (n, k) and signed, and the k scores.
     """
     m, sides, threads = state.m, state.sides, state.threads
-    ratios = [smoothed.surprises(state, side) for side in sides]
+    ratios = [smoothed.tie_ratios(state, side) for side in sides]
     # W = diag(m_g) · ratios · diag(pull_g). `weights` holds pull_g² over W's column sums.
     weights = []
     for side in sides:
@@ -58,7 +60,7 @@ def _typical(counts: Array) -> Array:
 
 def split(state: State, chosen: Array, cuts: Array) -> State:
     """Add a block for each chosen one, and give it the nodes on one side of the cut."""
-    share = np.where(cuts[:, chosen] > 0, np.float32(0.95), np.float32(0.05))
+    share = np.where(cuts[:, chosen] > 0, LEANING, 1 - LEANING)
     m = np.hstack([state.m, state.m[:, chosen] * share])
     m[:, chosen] *= 1 - share
 

@@ -11,7 +11,7 @@ import numpy as np
 from nx_mmsb._engines.sparse import moves
 from nx_mmsb._engines.sparse.finish import Draft, draft
 from nx_mmsb._engines.sparse.state import State
-from nx_mmsb._model.settings import NOTABLE
+from nx_mmsb._model.estimate import NOTABLE
 
 ROUNDS = 2
 #: What losing a block costs, in nats for each member of an average block. Below the first figure
@@ -28,7 +28,7 @@ POWER_ITERATIONS = 12
 def repair(best: Draft, rng: np.random.Generator) -> Draft:
     """While some blocks are in doubt: free them, split others, and keep what is better."""
     n, k = best.state.m.shape
-    for _ in range(int(np.ceil(ROUNDS * best.state.settings.effort)) if k > 2 else 0):
+    for _ in range(int(np.ceil(ROUNDS * best.state.settings.effort.search)) if k > 2 else 0):
         losses = np.array([loss for *_, loss in moves.cheapest_losses(best.state)]) / (n / k)
         if losses[0] > DOUBTFUL:
             break
@@ -43,7 +43,7 @@ def repair(best: Draft, rng: np.random.Generator) -> Draft:
 def _reuse(start: State, freed: int, alpha: float, rng: np.random.Generator) -> Draft:
     """A draft in which the `freed` cheapest blocks have gone, and as many others are split."""
     k, state = start.k, moves.prune(start, freed)
-    cuts, promise = moves.fault_lines(state, rng, POWER_ITERATIONS)
+    cuts, promise = moves.best_cuts(state, rng, POWER_ITERATIONS)
     promise /= state.m.sum(axis=0)  # Noise promises about as much for every member.
     # Splitting a block that has just grown would only bring the lost one back.
     merges = [(kept, lost) for kept, lost, _ in islice(moves.cheapest_losses(start), freed)]

@@ -1,6 +1,7 @@
 """The search for a good optimum: several starts, a falling α, then splits and merges."""
 
 from collections.abc import Iterable
+from math import ceil
 
 import numpy as np
 
@@ -11,17 +12,20 @@ from nx_mmsb._types import Array
 
 COOLING = np.geomspace(5, 1, 7)  # α in a start's first sweeps, over the search's own.
 STRETCH = 6  # Sweeps in one refit.
-ROUNDS = 6
+ROUNDS = 6  # Of splits and merges, at an effort of 1.
+MATURING = 5  # The most refits before the first round.
+SPLIT_SHARE = 0.25  # Of the blocks, in the first round.
+SEARCH_ALPHA = 0.1  # Where a node has at least a tie for each block.
 #: A round that gains fewer nats than this for each tie has only polished the same optimum.
 PROGRESS = 5e-3
 
 
 def search_alpha(network: Network, k: int) -> float:
     """The α under which candidates are compared: smooth, yet light beside a node's ties."""
-    return 0.1 * min(1, max(network.degrees.mean() / k, 1e-3))
+    return SEARCH_ALPHA * min(1, max(network.degrees.mean() / k, 1e-3))
 
 
-def settle(state: State, alphas: Iterable[float]) -> State:
+def sweep_with(state: State, alphas: Iterable[float]) -> State:
     """Sweep once for each α."""
     for alpha in alphas:
         smoothed.sweep(state, np.full(state.k, alpha))
@@ -30,7 +34,7 @@ def settle(state: State, alphas: Iterable[float]) -> State:
 
 def best_start(starts: Iterable[State], alpha: float) -> State:
     """Cool each start down to `alpha`, and keep the one that explains the ties best."""
-    cooled = (settle(state, alpha * COOLING) for state in starts)
+    cooled = (sweep_with(state, alpha * COOLING) for state in starts)
     return max(cooled, key=lambda state: smoothed.objective(state, np.full(state.k, alpha)))
 
 
@@ -41,28 +45,28 @@ def improve(state: State, alpha: float, effort: float, rng: np.random.Generator)
     """
     k, alphas = state.k, np.full(state.k, alpha)
     if k == 1 or effort == 0:
-        return settle(state, [alpha] * STRETCH)
+        return sweep_with(state, [alpha] * STRETCH)
     enough = PROGRESS * state.network.degrees.sum() / 2
     # First let the state mature, so that no trial wins merely by having been swept for longer.
     score = smoothed.objective(state, alphas)
-    for _ in range(5):
-        before, score = score, smoothed.objective(settle(state, [alpha] * STRETCH), alphas)
+    for _ in range(MATURING):
+        before, score = score, smoothed.objective(sweep_with(state, [alpha] * STRETCH), alphas)
         if score - before < enough / 2:
             break
-    count, stalls = -(-k // 4), 0
+    count, stalls = ceil(SPLIT_SHARE * k), 0
     queue: Array = np.empty(0, int)
-    for _ in range(int(np.ceil(ROUNDS * effort))):
+    for _ in range(ceil(ROUNDS * effort)):
         if len(queue) == 0:
-            cuts, promise = moves.fault_lines(state, rng)
+            cuts, promise = moves.best_cuts(state, rng)
             queue = np.argsort(-promise, kind="stable")
         chosen, queue = queue[:count], queue[count:]
-        trial = settle(moves.split(state, chosen, cuts), [alpha] * STRETCH)
-        trial = settle(moves.prune(trial, len(chosen)), [alpha] * STRETCH)
+        trial = sweep_with(moves.split(state, chosen, cuts), [alpha] * STRETCH)
+        trial = sweep_with(moves.prune(trial, len(chosen)), [alpha] * STRETCH)
         gain = smoothed.objective(trial, alphas) - score
         if gain > 0:
             state, score, queue = trial, score + gain, queue[:0]
         else:
-            count = -(-count // 2)
+            count = ceil(count / 2)
         stalls = 0 if gain > enough else stalls + 1
         if stalls >= min(2, k - 1) * effort:
             break
@@ -71,10 +75,10 @@ def improve(state: State, alpha: float, effort: float, rng: np.random.Generator)
 
 def resize(state: State, k: int, alpha: float, rng: np.random.Generator) -> State:
     """Turn a fit with a neighbouring number of blocks into a start with k."""
-    while settle(state, [alpha] * 2).k != k:
+    while sweep_with(state, [alpha] * 2).k != k:
         if state.k > k:
             state = moves.prune(state, state.k - k)
         else:
-            cuts, promise = moves.fault_lines(state, rng)
+            cuts, promise = moves.best_cuts(state, rng)
             state = moves.split(state, np.argsort(-promise, kind="stable")[: k - state.k], cuts)
     return state

@@ -31,13 +31,13 @@ def sweep(state: State, alpha: Array) -> None:
     state.update(counts, list(np.array(state.rates) * between), alpha)
 
 
-def surprises(state: State, side: Side) -> Array:
+def tie_ratios(state: State, side: Side) -> Array:
     """R(p, q) / (m_p′ B m_q) for each tie of the side."""
     ties, rates, out = side.ties, state.rates_of(side), np.empty_like(side.ties.data)
 
     def fill(rows: slice) -> None:
         left = state.m[rows] @ rates
-        kernels.surprise(ties.pointers(rows), ties.indices, ties.data, left, state.m, out)
+        kernels.tie_ratio(ties.pointers(rows), ties.indices, ties.data, left, state.m, out)
 
     state.threads.each(fill, ties.chunks)
     return out
@@ -50,7 +50,7 @@ def objective(state: State, alpha: Array) -> float:
     for side in state.sides:
         if not side.incoming:
             values = side.ties.data
-            log_rates = np.log(values / surprises(state, side))
+            log_rates = np.log(values / tie_ratios(state, side))
             total += (values * log_rates).sum(dtype=float) / side.relation.ends
     return float(total)
 
@@ -61,6 +61,6 @@ def squared_roles(state: State) -> Array:
     for side in state.sides:
         pull = state.m @ state.rates_of(side).T
         scale = pull.max()  # Keeps the squares within float32.
-        weights = (surprises(state, side) * scale) ** 2 / np.maximum(side.ties.data, 1)
+        weights = (tie_ratios(state, side) * scale) ** 2 / np.maximum(side.ties.data, 1)
         squares += side.ties.times((pull / scale) ** 2, state.threads, weights)
     return squares * state.m**2

@@ -11,8 +11,9 @@ from typing import Literal, Self
 
 import numpy as np
 
+from nx_mmsb._compute.machine import TIE_OVERHEAD
 from nx_mmsb._compute.sides import Side, chunk_size, pass_chunks
-from nx_mmsb._compute.threads import Runtime, even_chunks
+from nx_mmsb._compute.threads import Threads, even_chunks
 from nx_mmsb._engines.sparse.kernels import nodes as kernels
 from nx_mmsb._model import blocks, propensities
 from nx_mmsb._model.families import FLOOR
@@ -24,6 +25,8 @@ from nx_mmsb._types import Array
 LEAST_PRIOR = 1e-8
 #: With fewer memberships than this, a side's sums are too quick to be worth a thread.
 WORTH_A_THREAD = 100_000
+#: Finding a node's membership from its exposures takes as long as this many ties.
+PLACING_WORK = 8
 
 
 class State:
@@ -48,14 +51,14 @@ class State:
         network: Network,
         sides: Sequence[Side],
         settings: Settings,
-        threads: Runtime,
+        threads: Threads,
         memberships: Array,
     ) -> None:
         self.network, self.sides, self.settings, self.threads = network, sides, settings, threads
         self.isolated = np.flatnonzero(network.isolated)
         self.chunks = pass_chunks([side.ties.indptr for side in sides], settings.k)
         self.phase, self.listed = "search", frozenset()
-        self.m = memberships.astype(np.float32)
+        self.m = np.array(memberships, np.float32, order="C")
         self.theta = np.ones((len(sides), network.n), np.float32)
         if settings.degree_correction:
             self.theta = self._propensities([side.even_degrees for side in sides])
@@ -83,7 +86,7 @@ class State:
     def prior(self, alpha: Array) -> Array:
         """Each node's Dirichlet prior; a single row if all have the same."""
         known = 0 if self.settings.prior is None else self.settings.prior
-        return np.maximum(alpha[None] + known, LEAST_PRIOR).astype(np.float32)
+        return np.maximum(alpha[None] + known, LEAST_PRIOR).astype(np.float32, order="C")
 
     def update(self, counts: Array, ties: Sequence[Array], alpha: Array) -> None:
         """Smoothed EM's M step, from the expected roles by node and by pair of blocks."""
@@ -113,8 +116,9 @@ class State:
                 kernels.expose(partners[rows], rates, theta[rows], exposure)
             use(rows, exposure)
 
-        # In the unit of `chunk_size`: placing a node is like eight ties, and each side like more.
-        n, work = len(self.m), (self.k + 16) * (8 + len(self.sides) * (1 + self.k / 16))
+        # A side's product with B is like one tie for every `TIE_OVERHEAD` blocks, and one more.
+        as_ties = PLACING_WORK + len(self.sides) * (1 + self.k / TIE_OVERHEAD)
+        n, work = len(self.m), as_ties * (self.k + TIE_OVERHEAD)
         self.threads.each(expose_rows, even_chunks(n, chunk_size(n * work) / work))
 
     def expected_ties(self) -> float:
@@ -183,7 +187,7 @@ class State:
         for present in relation.present:
             kernels.sum_over_others(self.m, theta, present, relation.coverage, partners)
         if side.missing is not None:
-            partners -= relation.coverage * side.missing.times(self.m * theta[:, None], Runtime())
+            partners -= relation.coverage * side.missing.times(self.m * theta[:, None], Threads())
             np.maximum(partners, 0, out=partners)
         if side.incoming:
             return partners, None
@@ -199,7 +203,7 @@ class State:
                 for side, baseline in zip(self.sides, baselines, strict=True)
             ]
         )
-        if (given := self.settings.propensities) is None:
+        if (given := self.settings.start.propensities) is None:
             return theta
         held = np.array([given[side.j, int(side.incoming)] for side in self.sides], np.float32)
         return np.where(np.isnan(held), theta, held)

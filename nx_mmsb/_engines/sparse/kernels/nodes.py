@@ -6,6 +6,8 @@ from nx_mmsb._compute.jit import kernel
 from nx_mmsb._types import Array
 
 ZERO, ONE = np.float32(0), np.float32(1)
+#: Newton's method stops once the shares sum to less than this, or after so many steps.
+NEARLY_ONE, MOST_STEPS = 1.001, 50
 
 
 @kernel
@@ -40,13 +42,13 @@ def place(exposure: Array, m: Array) -> None:
             lam = max(lam, m[p, g] - c[g])
         lam = max(lam, total - weighted / total)
         mass, solution = ONE, lam
-        for _ in range(50):
+        for _ in range(MOST_STEPS):
             mass, slope, solution = ZERO, ZERO, lam
             for g in range(k):
                 w = ONE / (c[g] + lam)
                 mass += m[p, g] * w
                 slope += m[p, g] * w * w
-            if mass < 1.001:
+            if mass < NEARLY_ONE:
                 break
             lam += mass * (mass - ONE) / slope
         for g in range(k):

@@ -62,7 +62,7 @@ def expit(logit: np.float32) -> tuple[np.float32, np.float32]:
     return odds * rest, rest
 
 
-@kernel
+@inlined
 def find_bumps(ratios: Array, weights: Array, terms: Array, centre: Array) -> Array:
     """Move `centre` to the mode of t (1 − t) p(t) in logit t, by Newton's method.
 
@@ -94,7 +94,7 @@ def find_bumps(ratios: Array, weights: Array, terms: Array, centre: Array) -> Ar
     return curvature
 
 
-@kernel
+@inlined
 def lay_points(centre: Array, curvature: Array, terms: Array, t: Array, rest: Array) -> Array:
     """Fill in each point's t and 1 − t. Returns the log of its mass under t^(a−1) (1−t)^(b−1)."""
     columns, last = len(centre), POINTS - 1
@@ -117,7 +117,7 @@ def lay_points(centre: Array, curvature: Array, terms: Array, t: Array, rest: Ar
     return logs
 
 
-@kernel
+@inlined
 def add_log_likelihood(
     ratios: Array, weights: Array, weighted: bool, slope: Array, t: Array, rest: Array, logs: Array
 ) -> None:
@@ -139,7 +139,7 @@ def add_log_likelihood(
                 logs[j, c] += log(first * second)
 
 
-@kernel
+@inlined
 def moments(t: Array, rest: Array, logs: Array) -> Array:
     """Turn `logs` into masses. Returns the rows E t, E t (1 − t) and the log of the integral."""
     out = np.empty((3, t.shape[1]), F)
@@ -161,7 +161,7 @@ def moments(t: Array, rest: Array, logs: Array) -> Array:
     return out
 
 
-@kernel
+@inlined
 def leave_out(ratios: Array, t: Array, rest: Array, mass: Array) -> None:
     """Replace each link's ratio by the mean of t when that link's factor is divided out."""
     for i in range(len(ratios)):
@@ -174,7 +174,7 @@ def leave_out(ratios: Array, t: Array, rest: Array, mass: Array) -> None:
             ratios[i, c] = moment / total
 
 
-@kernel
+@inlined
 def gather_links(
     nodes: Array, links: tuple[Array, Array, Array], heard: Array, sent: Array, m: Array, size: int
 ) -> tuple[Array, Array, bool]:
@@ -188,7 +188,7 @@ def gather_links(
             ratios[i, c], weights[i, c] = ONE, ONE
     own = sent if len(sent) else m
     for place in range(len(nodes)):
-        p, first = nodes[place], np.uint64(place * k)
+        p, first = nodes[place], np.uint32(place * k)  # Unsigned indices need no check of sign.
         for i in range(indptr[p + 1] - indptr[p]):
             link = indptr[p] + i
             e, later = ends[link], ends[min(link + AHEAD, len(ends) - 1)]
@@ -199,13 +199,13 @@ def gather_links(
             for g in range(k):
                 total += own[row, g]
                 rate += np.float64(own[row, g]) * heard[e, g]
-            for g in range(np.uint64(k)):
+            for g in range(np.uint32(k)):
                 by_others = max(F(rate - np.float64(own[row, g]) * heard[e, g]), F(1e-35))
                 ratio = heard[e, g] * F(total - own[row, g]) / by_others
                 ratios[i, first + g] = min(max(ratio, F(1 / WIDEST_RATIO)), F(WIDEST_RATIO))
             if values[link] != 1:
                 weighted = True
-                for g in range(np.uint64(k)):
+                for g in range(np.uint32(k)):
                     weights[i, first + g] = values[link]
     return ratios, weights, weighted
 
@@ -213,7 +213,7 @@ def gather_links(
 @inlined
 def move_toward(shares: Array, row: int, targets: Array, i: int, first: int, step: float) -> None:
     """Move a row of `shares` a `step` toward a run of targets[i], scaled to sum to 1."""
-    k, start, total = np.uint64(shares.shape[1]), np.uint64(first), ZERO
+    k, start, total = np.uint32(shares.shape[1]), np.uint32(first), ZERO
     for g in range(k):
         total += targets[i, start + g]
     keep, scale = ONE - F(step), F(step) / total
@@ -221,7 +221,7 @@ def move_toward(shares: Array, row: int, targets: Array, i: int, first: int, ste
         shares[row, g] = keep * shares[row, g] + scale * targets[i, start + g]
 
 
-@kernel
+@inlined
 def update_batch(
     nodes: Array,
     links: tuple[Array, Array, Array],

@@ -1,0 +1,72 @@
+"""What an engine hands back, and the thresholds by which it is read."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from nx_mmsb._model.families import Family
+from nx_mmsb._model.methods import Method
+from nx_mmsb._types import Array
+
+#: A smaller difference in log evidence than this does not tell two fits apart. It is a Bayes factor
+#: of 150, and about as large as the approximation's own error on a small graph.
+NOTABLE = 5.0
+#: Runs whose memberships are closer than this, in mean total variation, found the same solution.
+SAME_SOLUTION = 0.02
+#: A block is empty if its memberships add up to less than this.
+EMPTY = 0.5
+#: A learned α stops at this mean, where memberships are all but equal.
+MOST_ALPHA = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A fitted model. The mean of p→q is θ_out[p] θ_in[q] π_p′ rates π_q."""
+
+    method: Method
+    gamma: Array  # (n, k)
+    alpha: Array  # (k,)
+    rates: Array  # (relations, k, k): (1 − ρ) B
+    families: tuple[Family, ...]
+    propensities: Array | None  # (relations, 2, n): θ_out and θ_in; None in the plain model.
+    trace: Array
+    converged: bool
+    alpha_learned: bool = True
+    #: Whether the sparse engine had to do without messages, and so is less accurate.
+    coarse: bool = False
+    #: About log p(ties | k), or the paper's bound on it. It ranks the runs of one model.
+    evidence: float = np.nan
+    #: (n,): a factor on each node's rate of ties, below 1 if it was set aside. None if none was.
+    activity: Array | None = None
+    #: By relation, the effective number of rates that the sparse engine learned.
+    free_rates: tuple[float, ...] = ()
+    #: How far the sparse engine's evidence is above that of one block; NaN if not known.
+    support: float = np.nan
+    #: (other runs, 2): how far each one's memberships are from these, and its evidence below.
+    rivals: Array = field(default_factory=lambda: np.empty((0, 2)))
+
+    @cached_property
+    def memberships(self) -> Array:
+        return self.gamma / self.gamma.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def node_factors(self) -> Array | None:
+        """θ times the activity, shaped like θ; None if every factor is 1."""
+        if self.activity is None:
+            return self.propensities
+        ones = np.ones((len(self.rates), 2, 1))
+        return self.activity * (ones if self.propensities is None else self.propensities)
+
+    def renumbered(self, position: Array) -> Self:
+        """The same estimate with node p called position[p]."""
+        order = np.argsort(position)
+        theta = None if self.propensities is None else self.propensities[..., order]
+        activity = None if self.activity is None else self.activity[order]
+        return replace(self, gamma=self.gamma[order], propensities=theta, activity=activity)
+
+    def largest_first(self) -> Self:
+        order = np.argsort(-self.memberships.sum(axis=0), kind="stable")
+        rates = self.rates[:, order][:, :, order]
+        return replace(self, gamma=self.gamma[:, order], alpha=self.alpha[order], rates=rates)
