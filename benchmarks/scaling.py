@@ -89,9 +89,9 @@ def selection() -> None:
     for task, G, ks in (
         ("the monks, by default", monks, None),
         (
-            f"871 nodes, {proteins.size():,} ties, 50 blocks; five folds, ten k up to 225",
+            f"871 nodes, {proteins.size():,} ties, 50 blocks, by default",
             proteins,
-            [10, *range(25, 226, 25)],
+            None,
         ),
     ):
         start = time.perf_counter()

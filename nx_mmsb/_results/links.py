@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator
 import networkx as nx
 import numpy as np
 
-from nx_mmsb._model.families import Bernoulli, Poisson
+from nx_mmsb._model.families import Poisson
 from nx_mmsb._model.network import Relation
 from nx_mmsb._model.predictor import HighPairs, Predictor, batches
 from nx_mmsb._results.fitted import Fitted

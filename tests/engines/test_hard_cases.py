@@ -142,6 +142,21 @@ def test_progress_is_not_fooled_by_a_slow_drift():
     assert sweeps_until_still(lambda t: 0.5**t + 2e-4 * t) == 2000
 
 
+@pytest.mark.parametrize("moving", ["rates", "alpha"])
+def test_progress_waits_for_b_and_alpha_too(moving):
+    progress, still = (
+        Progress(None),
+        {"m": np.eye(2), "rates": np.ones((1, 2)), "alpha": np.ones(2)},
+    )
+    path = (still | {moving: still[moving] * 1.01**t} for t in range(100))
+    assert not any(progress.has_converged(**point) for point in path)
+
+
+def test_a_flat_ridge_takes_tens_of_sweeps_and_not_hundreds():
+    G = planted(200, 6, within=0.8, between=0.01, alpha=0.3)
+    assert nx_mmsb.fit(G, 6, n_init=1, seed=0).n_iter < 150
+
+
 def test_momentum_crosses_a_flat_ridge_much_sooner():
     rates, momentum, x = np.array([0.99, 0.5]), Momentum(), np.ones(2)
     for _ in range(60):

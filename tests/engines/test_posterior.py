@@ -81,7 +81,7 @@ def test_a_low_degree_alone_does_not_give_a_share_of_an_idle_block():
 @pytest.mark.parametrize("directed", [True, False])
 def test_a_whole_small_graph_against_its_exact_posterior(directed):
     """With a minute α every node is pure, and all 2^12 partitions can be listed."""
-    B, n = np.array([[0.8, 0.15 + 0.15 * directed], [0.15, 0.55]]), 12
+    B, n = np.array([[0.8, 0.15 + 0.5 * directed], [0.15, 0.55]]), 12
     G = nx_mmsb.mmsb_graph(n, B, 1e-3, directed=directed, seed=4)
     A, listed = nx.to_numpy_array(G), ~np.eye(n, dtype=bool) if directed else np.tri(n, k=-1) > 0
     partitions = np.array(list(product([0, 1], repeat=n)))
@@ -95,6 +95,34 @@ def test_a_whole_small_graph_against_its_exact_posterior(directed):
     assert_allclose(result.memberships[:, 1], exact, atol=0.06)
     exact_evidence = logsumexp(logs) - n * np.log(2)
     assert result._fitted.estimate.evidence == pytest.approx(exact_evidence, abs=0.2)
+
+
+def test_the_evidence_of_clear_blocks_by_hand():
+    """The partition is certain, so only the blocks' sizes, B and α are left to integrate."""
+    G = nx.random_partition_graph([50, 30, 20], 0.5, 0.03, seed=0, directed=True)
+    result = nx_mmsb.fit(G, 3, degree_correction=False, n_init=1, seed=0)
+    z = np.eye(3)[result.memberships.argmax(axis=1)]
+    ties, pairs = z.T @ nx.to_numpy_array(G) @ z, z.T @ (1 - np.eye(100)) @ z
+    given_blocks = (ties * np.log(ties / pairs) + (pairs - ties) * np.log1p(-ties / pairs)).sum()
+    partition = gammaln(3) + gammaln(z.sum(axis=0) + 1).sum() - gammaln(103)
+    by_hand = given_blocks + partition + blocks.occam_factor(ties, pairs, True) - np.log(100) / 2
+    assert result._fitted.estimate.evidence == pytest.approx(by_hand, abs=3)
+
+
+def test_needless_degree_correction_changes_the_evidence_little():
+    """The one fit visits absent ties and the other does not, which is worth 1,000 nats here."""
+    G = nx.planted_partition_graph(2, 70, 0.7, 0.1, seed=0)
+    plain, corrected = (
+        nx_mmsb.fit(G, 2, degree_correction=flag, n_init=1, seed=0)._fitted.estimate.evidence
+        for flag in (False, True)
+    )
+    assert corrected == pytest.approx(plain, abs=30)
+
+
+def test_a_faint_link_is_left_out_only_as_far_as_it_counts():
+    m, _, sent, _ = one_node(np.array([[1, 0.01], [1, 0.01]]), [1, 0.01], [1, 1], [0, 0])
+    assert m[0] == pytest.approx(2 / 3, abs=0.01)
+    assert_allclose(sent[:, 0], [1 / 2, 2 / 3], atol=0.01)
 
 
 def test_alpha_is_recovered_from_known_memberships():

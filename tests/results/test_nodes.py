@@ -166,16 +166,24 @@ def test_a_data_frame_as_init_is_matched_by_label(monks):
         {"degree_correction": False},
         {"degree_correction": True},
         {"method": "nested"},
-        {"family": "normal"},
     ],
 )
 def test_a_newcomer_lands_beside_its_twin(options):
     G = planted(120, within=0.4, between=0.01, directed=False)
-    G.add_nodes_from(range(120, 120 if "family" in options else 200))
+    G.add_nodes_from(range(120, 200))
     result = nx_mmsb.fit(G, 3, n_init=1, tol=0.05, seed=0, **options)
     twin = result.nodes[result.memberships.max(axis=1).argmax()]
     G.add_edges_from(("twin", other) for other in list(G[twin]))
     assert_allclose(result.transform(G)["twin"], result.membership(twin), atol=0.05)
+
+
+def test_a_newcomer_with_faint_real_values_lands_beside_its_twin():
+    rng, group = np.random.default_rng(0), np.arange(90) % 3
+    A = rng.normal(0.7 * (group[:, None] == group), 1)
+    result = nx_mmsb.fit(A, 3, family="normal", n_init=1, seed=0)
+    twin = result.memberships.max(axis=1).argmax()
+    rows = [*range(90), twin]
+    assert_allclose(result.transform(A[np.ix_(rows, rows)])[90], result.membership(twin), atol=0.05)
 
 
 def test_a_newcomer_is_placed_by_the_exact_posterior_given_the_fit():

@@ -4,7 +4,7 @@ import numpy as np
 
 from nx_mmsb._compute.threads import Threads, even_chunks
 from nx_mmsb._engines.all_pairs import dirichlet, kernels
-from nx_mmsb._engines.all_pairs.start import block_totals, first_memberships, in_top_block
+from nx_mmsb._engines.all_pairs.start import block_totals, first_memberships
 from nx_mmsb._engines.convergence import Progress
 from nx_mmsb._model import blocks
 from nx_mmsb._model.estimate import Estimate
@@ -23,10 +23,6 @@ def fit_all_pairs(
 ) -> Estimate:
     moving = settings.start.moving
     m, support = first_memberships(network, settings, restart, threads, rng)
-    if settings.start.frozen is not None and np.isnan(support):
-        # Mean field would leave an even start mixed. Like the others, newcomers begin in one block.
-        counts = MeanField(network, settings, threads, m).expect()[1]
-        m[moving] = in_top_block(counts[moving])
     em = MeanField(network, settings, threads, m)
     progress = Progress(settings.effort.tol)
     trace: list[float] = []

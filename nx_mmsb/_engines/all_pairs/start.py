@@ -16,7 +16,7 @@ from nx_mmsb._starts.spectral import KINDS, soften, spectral_start
 from nx_mmsb._types import Array
 
 #: Mean field hardly moves a node, so these starts spread little of a membership over the blocks.
-GIVEN_SOFTENING, TOP_SOFTENING = 1e-3, 0.05
+GIVEN_SOFTENING, SPECTRAL_SOFTENING = 1e-3, 0.05
 #: With values on this share of the pairs, 0 is no longer the level that others stand out from.
 NEARLY_ALL = 0.95
 
@@ -41,15 +41,11 @@ def first_memberships(
 
     sides = sides_of(Network(tuple(map(_standardised, network.relations))), settings.k)
     m = spectral_start(sides, settings.k, KINDS[(2 - restart) % len(KINDS)], threads, rng)
-    m = in_top_block(m)
+    m = soften(np.eye(settings.k)[m.argmax(axis=1)], SPECTRAL_SOFTENING)
     if not settings.orders_blocks:
         return m, np.nan
     means = [np.divide(*block_totals(relation, m)) for relation in network.relations]
     return next(anchored_starts(m, means, settings, rng)), np.nan
-
-
-def in_top_block(m: Array) -> Array:
-    return soften(np.eye(m.shape[1])[m.argmax(axis=1)], TOP_SOFTENING)
 
 
 def block_totals(relation: Relation, m: Array) -> tuple[Array, Array]:
