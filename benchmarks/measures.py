@@ -1,6 +1,7 @@
 """Measures of accuracy, and the tables that report them."""
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,3 +48,12 @@ def heading(title: str, *columns: str) -> None:
 
 def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def run_sections(*functions: Callable[[], None]) -> None:
+    """Run the functions that the command line names, or else all."""
+    sections = {function.__name__: function for function in functions}
+    if unknown := set(sys.argv[1:]) - set(sections):
+        sys.exit(f"No section {unknown.pop()!r}. Choose from: {', '.join(sections)}.")
+    for section in sys.argv[1:] or sections:
+        sections[section]()

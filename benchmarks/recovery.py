@@ -1,32 +1,128 @@
-"""Recovery of planted memberships and α, and the coverage of 90% credible intervals.
+"""Recovery of planted parameters, and coverage: python benchmarks/recovery.py [SECTION ...]
 
-Error is the mean total-variation distance from the true memberships. Coverage is given over all
-memberships, and over the real mixtures: those between 0.05 and 0.95.
+A membership's error is its total-variation distance from the truth. B's is Σ |error| / Σ B.
+Coverage is over the shares that are estimated between 0.05 and 0.95.
 """
 
+import time
+import warnings
+from typing import Any
+
+import networkx as nx
 import numpy as np
-from measures import heading, row, true_order
+from measures import Array, heading, row, run_sections, true_order
+from reference import informed_means
 
 import nx_mmsb
 
-if __name__ == "__main__":
-    heading("Recovery", "nodes, k, α", "method", "error", "estimated α", "coverage", "of mixtures")
-    for n, k, alpha, within in ((100, 4, 0.1, 0.8), (300, 10, 0.05, 0.8), (300, 4, 0.25, 0.3)):
-        G = nx_mmsb.mmsb_graph(n, (within - 0.01) * np.eye(k) + 0.01, alpha, seed=0)
-        true = np.array([pi for _, pi in G.nodes(data="true_membership")])
-        for method in ("sparse", "nested", "naive"):
-            result = nx_mmsb.fit(G, k, method=method, n_init=1, seed=0)
+SEEDS = range(3)
+
+
+def even(k: int, within: float, between: float) -> Array:
+    return (within - between) * np.eye(k) + between
+
+
+IRREGULAR = np.random.default_rng(0).random((5, 5)) ** 2 * 0.45 + 0.005
+#: Nodes, B, α, and whether the graph is directed.
+CASES: dict[str, tuple[int, Array, Any, bool]] = {
+    "2:1, dense": (200, even(3, 0.8, 0.4), 0.05, False),
+    "2:1": (500, even(3, 0.3, 0.15), 0.05, False),
+    "3:1": (400, even(4, 0.35, 0.12), 0.05, False),
+    "5:1, sparse": (1500, even(3, 0.06, 0.012), 0.03, False),
+    "16:1, eight ties a node": (2000, even(4, 0.0135, 0.00085), 0.05, False),
+    "20:1, very mixed": (300, even(3, 0.4, 0.02), 0.5, True),
+    "80:1, ten blocks": (300, even(10, 0.8, 0.01), 0.1, True),
+    "Unequal sizes": (700, even(4, 0.13, 0.02), [0.14, 0.06, 0.03, 0.015], True),
+    "Unequal densities": (400, np.diag([0.1, 0.3, 0.6]) + 0.02, 0.03, False),
+    "Irregular B": (300, IRREGULAR, 0.08, True),
+    "Core and periphery": (400, np.array([[0.4, 0.1], [0.1, 0.02]]), [0.03, 0.08], False),
+}
+
+
+def planted(name: str, seed: int) -> tuple[nx.Graph, Array]:
+    n, B, alpha, directed = CASES[name]
+    G = nx_mmsb.mmsb_graph(n, B, alpha, directed=directed, seed=seed)
+    return G, np.array([pi for _, pi in G.nodes(data="true_membership")])
+
+
+def error(m: Array, true: Array) -> float:
+    return float(np.abs(m[:, true_order(m, true)] - true).sum(axis=1).mean() / 2)
+
+
+def coverage(m: Array, ends: Any, true: Array) -> str:
+    true = true[:, np.argsort(true_order(m, true))]
+    # A share of 1 − 10⁻¹² cannot be told from 1.
+    covered = (ends[0] - 1e-3 <= true) & (true <= ends[1] + 1e-3)
+    return f"{covered[(m > 0.05) & (m < 0.95)].mean():.0%}"
+
+
+def parameters() -> None:
+    heading("Recovery, over three graphs", "case", "error", "÷ informed", "α ÷ truth", "B error")
+    for name, (_, B, alpha, directed) in CASES.items():
+        figures = []
+        for seed in SEEDS:
+            G, true = planted(name, seed)
+            result = nx_mmsb.fit(G, len(B), seed=seed)
             order = true_order(result.memberships, true)
-            low, high = np.array([result.credible_interval(p) for p in G]).swapaxes(0, 1)[
-                ..., order
-            ]
-            covered, mixed = (low <= true) & (true <= high), (true > 0.05) & (true < 0.95)
-            error = np.abs(result.memberships[:, order] - true).sum(axis=1).mean() / 2
-            coverage = f"{covered.mean():.0%}", f"{covered[mixed].mean():.0%}"
-            row(
-                f"{n}, {k}, {alpha}",
-                method,
-                f"{error:.3f}",
-                f"{result.alpha.mean():.3f}",
-                *coverage,
+            informed = informed_means(np.array(G.edges), true, B, np.array(alpha), directed)
+            off = np.abs(result.block_probabilities[np.ix_(order, order)] - B).sum() / B.sum()
+            own = error(result.memberships, true)
+            figures.append(
+                [own, own / error(informed, true), result.alpha.mean() / np.mean(alpha), off]
             )
+        low, high = np.min(figures, axis=0), np.max(figures, axis=0)
+        spans = (f"{a:.2f}–{b:.2f}" for a, b in zip(low[1:], high[1:], strict=True))
+        row(name, f"{np.mean(figures, axis=0)[0]:.3f}", *spans)
+
+
+def intervals() -> None:
+    heading("Coverage of 90% intervals", "case", "sample", "its B", "R-hat", "credible_interval")
+    for name, (_, B, _, _) in CASES.items():
+        G, true = planted(name, 0)
+        result = nx_mmsb.fit(G, len(B), seed=0)
+        with warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always")
+            posterior = result.sample(seed=0)
+        cells = np.ix_(*[true_order(result.memberships, true)] * 2)
+        low, high = (end[cells] for end in posterior.interval("block_probabilities"))
+        by_node = np.array([result.credible_interval(p) for p in G]).swapaxes(0, 1)
+        row(
+            name,
+            coverage(posterior.memberships, posterior.interval(), true),
+            f"{((low <= B) & (high >= B)).sum()} of {B.size}",
+            f"{posterior.r_hat:.2f}{', warned' if warned else ''}",
+            coverage(result.memberships, by_node, true),
+        )
+
+
+def methods() -> None:
+    heading("The paper's methods (200 nodes, k = 4, α = 0.25)", "method", "error", "α", "coverage")
+    G = nx_mmsb.mmsb_graph(200, even(4, 0.4, 0.01), 0.25, seed=0)
+    true = np.array([pi for _, pi in G.nodes(data="true_membership")])
+    # Real values, each from the roles of its pair, as the paper has it.
+    rng, below = np.random.default_rng(0), true.cumsum(axis=1)[:, None, :-1]
+    sent, received = (below < rng.random((2, 200, 200, 1))).sum(axis=3)
+    values = rng.normal(1.0 * (sent == received.T))
+    runs: dict[str, tuple[Any, dict[str, Any]]] = {
+        **{method: (G, {"method": method}) for method in ("sparse", "nested", "naive")},
+        "nested, normal family": (values, {"family": "normal"}),
+    }
+    for name, (data, options) in runs.items():
+        result = nx_mmsb.fit(data, 4, n_init=1, seed=0, **options)
+        m, ends = result.memberships, np.array([result.credible_interval(p) for p in G])
+        covered = coverage(ends.mean(axis=1), ends.swapaxes(0, 1), true)
+        row(name, f"{error(m, true):.3f}", f"{result.alpha.mean():.3f}", covered)
+
+
+def sampling() -> None:
+    heading("A default sample()", "network", "k", "seconds", "R-hat")
+    monks, blogs = nx_mmsb.datasets.sampson(), nx_mmsb.datasets.polblogs()
+    nx_mmsb.fit(monks, 3, seed=0).sample(seed=0)  # Compiles.
+    for name, G, k in (("monks", monks, 3), ("blogs", blogs, 2)):
+        result, start = nx_mmsb.fit(G, k, seed=0), time.perf_counter()
+        r_hat = result.sample(seed=0).r_hat
+        row(name, k, f"{time.perf_counter() - start:.1f}", f"{r_hat:.2f}")
+
+
+if __name__ == "__main__":
+    run_sections(parameters, intervals, methods, sampling)

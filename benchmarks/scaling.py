@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
-from measures import heading, row
+from measures import heading, row, run_sections
 from scipy import sparse
 
 import nx_mmsb
@@ -100,8 +100,4 @@ def selection() -> None:
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (edges, blocks, threads, relations, engines, selection)}
-    if unknown := set(sys.argv[1:]) - set(sections):
-        sys.exit(f"No section {unknown.pop()!r}. Choose from: {', '.join(sections)}.")
-    for section in sys.argv[1:] or sections:
-        sections[section]()
+    run_sections(edges, blocks, threads, relations, engines, selection)

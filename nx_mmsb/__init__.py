@@ -11,6 +11,7 @@ from nx_mmsb import datasets
 from nx_mmsb._fit import fit, select_k
 from nx_mmsb._generators import mmsb_graph
 from nx_mmsb._model.families import Family
+from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult, Selection, load
 from nx_mmsb._warnings import (
     ConvergenceWarning,
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
         draw_adjacency,
         draw_blocks,
         draw_convergence,
+        draw_goodness_of_fit,
         draw_memberships,
         draw_network,
         draw_precision_recall,
@@ -41,6 +43,7 @@ __all__ = [
     "InputWarning",
     "MMSBResult",
     "MMSBWarning",
+    "Posterior",
     "Selection",
     "SelectionWarning",
     "SparsityWarning",
@@ -48,6 +51,7 @@ __all__ = [
     "draw_adjacency",
     "draw_blocks",
     "draw_convergence",
+    "draw_goodness_of_fit",
     "draw_memberships",
     "draw_network",
     "draw_precision_recall",

@@ -33,11 +33,7 @@ class Call:
         )
         if isinstance(init, MMSBResult):
             options = {**options, "init": dict(zip(init.nodes, init.memberships, strict=True))}
-        self.n_jobs, self.progress = options["n_jobs"], options["progress"]
-        if self.n_jobs is not None and checks.integer("n_jobs", self.n_jobs, -1024) == 0:
-            raise ValueError("n_jobs cannot be 0. Pass a number of cores, or -1 for all of them.")
-        if self.progress is not None:
-            checks.flag("progress", self.progress)
+        self.n_jobs, self.progress = checks.running(options["n_jobs"], options["progress"])
         self.data = observe(G, reading, options["family"], options["missing"], options["nodelist"])
         self.settings, self.k_is_open = read_settings(self.data, k, options)
         self.entropy = checks.entropy(options["seed"])
@@ -45,7 +41,7 @@ class Call:
     def fit(self) -> Fitted:
         from nx_mmsb._fitting.restarts import Problem
 
-        with watched_workers(self.n_jobs, self.progress, selecting=False) as workers:
+        with watched_workers(self.n_jobs, self.progress, "Fitting", by_job=False) as workers:
             estimate = Problem(self.data.network, self.settings).solve(self.entropy, workers)
         return self._conclude(estimate)
 
@@ -61,7 +57,7 @@ class Call:
             pairs = network.n * (network.n - 1) * sum(len(r.present) for r in network.relations)
             criterion = "bic" if pairs <= BIC_PAIRS or network.n_ties < 4 * folds else "cv"
         self._check_selection(least if ks is None else ks[0], most, criterion, folds)
-        with watched_workers(self.n_jobs, self.progress, selecting=True) as workers:
+        with watched_workers(self.n_jobs, self.progress, "Choosing k", by_job=True) as workers:
             problem = Problem(network, self.settings)
             selector = Selector(problem, criterion, folds, self.entropy, workers)
             if ks is None:

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from nx_mmsb._compute.machine import machine_memory
 from nx_mmsb._input import checks
 from nx_mmsb._input.model import block_matrix
-from nx_mmsb._model.predictor import batches
-from nx_mmsb._types import Array, Seed
+from nx_mmsb._model.simulation import draw_ties
+from nx_mmsb._types import Seed
 
 BYTES_AN_EDGE = 250
 
@@ -72,42 +72,9 @@ def mmsb_graph(
 
     rng = np.random.default_rng(checks.entropy(seed))
     m = rng.dirichlet(alpha, n)
-    # The least c for which 1 − exp(−c x) ≥ x at every tie probability x that can occur.
-    top = np.clip(rates.max(), 1e-300, 1 - 1e-12)
-    excess = -np.log1p(-top) / top
-    dense = excess * density > 0.1 or n == 0
-    sources, targets = _flip_every_pair(m, rates, rng) if dense else _thin(m, rates, excess, rng)
-    listed = sources != targets if directed else sources < targets
+    sources, targets = draw_ties(m, m, rates, directed, rng)
 
     G = nx.DiGraph() if directed else nx.Graph()
     G.add_nodes_from((p, {"true_membership": row}) for p, row in enumerate(m.tolist()))
-    G.add_edges_from(zip(sources[listed].tolist(), targets[listed].tolist(), strict=True))
+    G.add_edges_from(zip(sources.tolist(), targets.tolist(), strict=True))
     return G
-
-
-def _flip_every_pair(m: Array, rates: Array, rng: np.random.Generator) -> Array:
-    found = [np.empty((0, 2), int)]
-    for rows in batches(len(m), max(len(m), 1)):
-        chances = m[rows] @ rates @ m.T
-        found.append(np.argwhere(rng.random(chances.shape) < chances) + np.array([rows.start, 0]))
-    return np.vstack(found).T
-
-
-def _thin(m: Array, rates: Array, excess: float, rng: np.random.Generator) -> Array:
-    """Propose pairs by a Poisson process with `excess` times their probability, then thin them."""
-    n, k = m.shape
-    sizes = m.sum(axis=0)
-    counts = rng.poisson(excess * rates * np.outer(sizes, sizes))
-    roles = np.divmod(np.repeat(np.arange(k * k), counts.ravel()), k)
-    ends = np.empty((2, counts.sum()), np.int64)
-    for end, role in zip(ends, roles, strict=True):
-        for g in np.unique(role):
-            playing = role == g
-            end[playing] = rng.choice(n, playing.sum(), p=m[:, g] / sizes[g])
-    pairs = np.array(np.divmod(np.unique(ends[0] * n + ends[1]), n))
-
-    kept, senders = np.empty(pairs.shape[1], bool), m @ rates
-    for part in batches(len(kept), k):
-        chance = np.einsum("ig,ig->i", senders[pairs[0, part]], m[pairs[1, part]])
-        kept[part] = rng.random(len(chance)) * -np.expm1(-excess * chance) < chance
-    return pairs[:, kept]

@@ -9,7 +9,7 @@ class MMSBWarning(UserWarning):
 
 
 class ConvergenceWarning(MMSBWarning):
-    """The fit reached ``max_iter`` before it settled."""
+    """The fit reached ``max_iter`` before it settled, or the sampler's chains disagree."""
 
 
 class SparsityWarning(MMSBWarning):

@@ -3,7 +3,7 @@ import pytest
 from planted import truth
 
 import nx_mmsb
-from nx_mmsb import _generators
+from nx_mmsb._model import simulation
 
 B = np.array([[0.9, 0.1], [0.1, 0.5]])
 
@@ -22,14 +22,15 @@ def test_each_pair_is_tied_with_its_own_probability(rho, alpha, directed):
         assert abs(tied[listed][part].sum() - chance[part].sum()) < 4 * spread
 
 
-def test_thinning_is_exact_even_for_likely_pairs():
+def test_thinning_is_exact_even_for_likely_pairs(monkeypatch):
+    monkeypatch.setattr(simulation, "CROWDED", np.inf)
     m, rates = np.eye(2)[[0] * 150 + [1] * 150], np.array([[0.9, 0.0], [0.3, 0.05]])
-    p, q = _generators._thin(m, rates, -np.log(0.1) / 0.9, np.random.default_rng(0))
+    p, q = simulation.draw_ties(m, m, rates, True, np.random.default_rng(0))
     np.testing.assert_allclose(m[p].T @ m[q] / 150**2, rates, atol=0.012)
 
 
 def test_a_large_sparse_graph_never_visits_every_pair(monkeypatch):
-    monkeypatch.delattr(_generators, "_flip_every_pair")
+    monkeypatch.delattr(simulation, "_every_pair")
     G = nx_mmsb.mmsb_graph(100_000, np.eye(4), 0.1, rho=1 - 8e-5, seed=0)
     assert G.size() == pytest.approx(200_000, rel=0.02)
 

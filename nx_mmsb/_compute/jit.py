@@ -28,7 +28,7 @@ def kernel(function: Kernel) -> Kernel:
 
 
 def inlined(function: Kernel) -> Kernel:
-    """Compile a step of a kernel into its caller, which must be in the same file.
+    """Compile a step of a kernel into its caller.
 
     A step that stayed a function of its own would be optimised twice over in the cached copy, and
     then round differently there than in the process that compiled it.

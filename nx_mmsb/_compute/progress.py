@@ -14,9 +14,9 @@ DELAY = 2.0
 
 @contextmanager
 def watched_workers(
-    n_jobs: int | None, progress: bool | None, selecting: bool
+    n_jobs: int | None, progress: bool | None, label: str, by_job: bool, total: int | None = None
 ) -> Iterator["Workers"]:
-    """Workers that report to a bar: of fits done in a selection, of sweeps in one fit."""
+    """Workers that report to a bar: of jobs done, or else of sweeps, out of any `total`."""
     from nx_mmsb._compute.workers import Workers
 
     workers = Workers(n_jobs)
@@ -26,13 +26,13 @@ def watched_workers(
 
     from tqdm.auto import tqdm
 
-    label, unit = ("Choosing k", " fits") if selecting else ("Fitting", " sweeps")
-    with tqdm(desc=label, unit=unit, delay=0 if progress else DELAY, leave=False) as bar:
+    unit, delay = " fits" if by_job else " sweeps", 0 if progress else DELAY
+    with tqdm(desc=label, total=total, unit=unit, delay=delay, leave=False) as bar:
 
         def plan(jobs: int) -> None:
             bar.total = (bar.total or 0) + jobs
 
-        if selecting:
+        if by_job:
             workers.on_plan, workers.on_job = plan, bar.update
         else:
             workers.monitor.on_sweep = bar.update

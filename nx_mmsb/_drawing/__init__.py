@@ -1,8 +1,9 @@
-"""Pictures, one to a module. Each takes ``ax=``, returns the Axes, and never calls ``show``."""
+"""Pictures, one to a module. Each returns its Axes, and never calls ``show``."""
 
 from nx_mmsb._drawing.adjacency import draw_adjacency
 from nx_mmsb._drawing.blocks import draw_blocks
 from nx_mmsb._drawing.curves import draw_convergence, draw_precision_recall, draw_selection
+from nx_mmsb._drawing.goodness import draw_goodness_of_fit
 from nx_mmsb._drawing.memberships import draw_memberships
 from nx_mmsb._drawing.network import draw_network
 from nx_mmsb._drawing.simplex import draw_simplex, draw_simplices
@@ -11,6 +12,7 @@ __all__ = [
     "draw_adjacency",
     "draw_blocks",
     "draw_convergence",
+    "draw_goodness_of_fit",
     "draw_memberships",
     "draw_network",
     "draw_precision_recall",

@@ -9,9 +9,10 @@ import ternary
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from nx_mmsb._drawing import callouts, coloring, style
+from nx_mmsb._drawing import callouts, coloring, regions, style
 from nx_mmsb._drawing.coloring import Groups
 from nx_mmsb._input import checks
+from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array
 
@@ -28,6 +29,7 @@ def draw_simplex(
     blocks: Sequence[int] | None = None,
     block_names: style.BlockNames = None,
     labels: bool | None = None,
+    posterior: Posterior | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each node at its membership: the nearer a corner, the more it is in that block.
@@ -48,6 +50,9 @@ def draw_simplex(
         Names for the blocks, such as `MMSBResult.match_labels` returns.
     labels : bool, optional
         Whether to number the points and give a key. By default for up to 40 nodes.
+    posterior : Posterior, optional
+        From `MMSBResult.sample`. Outlines each node's 90% credible region, or on a large graph
+        those of the 40 least certain nodes.
     ax : Axes, optional
         Where to draw. By default a new figure.
 
@@ -67,14 +72,19 @@ def draw_simplex(
     )
     rows = np.flatnonzero(fitted.memberships[:, shown].sum(axis=1) >= LEAST_SHARE)
     numbered = len(rows) <= style.NAMED_NODES if labels is None else checks.flag("labels", labels)
+    draws = None if posterior is None else style.draws_of(posterior, fitted, "memberships")
     ax = style.axes_or_new(ax, 7.6 if numbered else 6.4, 5.6 if len(shown) > 2 else 4.2)
 
     panel = _Panel(fitted.memberships[rows][:, shown], shown, names, groups, rows)
     tags = callouts.tags_for(fitted.data.nodes)[rows]
-    panel.draw(ax, tags if numbered else None, room=0.042)
+    corners, points = panel.draw(ax, tags if numbered else None, room=0.042)
+    notes = [_projection(shown, fitted.k)]
+    if draws is not None and len(shown) > 1:
+        shares, colors = draws.pooled[:, rows[:, None], shown], groups.colors[groups.of_node[rows]]
+        notes.append(regions.draw_regions(ax, shares, corners, points, colors))
     if numbered:
         callouts.add_key(ax, tags, [fitted.data.nodes[row] for row in rows])
-    _explain(ax, groups if color_by is not None else None, _projection(shown, fitted.k), color_by)
+    _explain(ax, groups if color_by is not None else None, "\n".join(filter(None, notes)), color_by)
     return ax
 
 
@@ -156,7 +166,8 @@ class _Panel:
     groups: Groups
     rows: Array
 
-    def draw(self, ax: Axes, tags: Array | None, room: float) -> None:
+    def draw(self, ax: Axes, tags: Array | None, room: float) -> tuple[Array, Array]:
+        """Returns where the corners and the nodes are."""
         m = self.m / self.m.sum(axis=1, keepdims=True)
         corners = _frame(ax, len(self.blocks))
         points = m @ corners
@@ -184,6 +195,7 @@ class _Panel:
         blocked = self._name_corners(ax, corners, room, 2.6 * room if tags is not None else 0.05)
         if tags is not None:
             callouts.tag_points(ax, points, tags, room, blocked, corners)
+        return corners, points
 
     def _name_corners(self, ax: Axes, corners: Array, room: float, gap: float) -> Array:
         """Write each block's name beyond its corner. Returns spots that the names cover."""

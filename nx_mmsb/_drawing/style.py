@@ -13,7 +13,9 @@ from matplotlib.legend import Legend
 from matplotlib.patches import Patch
 
 from nx_mmsb._input import checks
+from nx_mmsb._model.draws import Draws
 from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array
 
@@ -29,6 +31,8 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 #: Up to this many nodes are named in a picture.
 NAMED_NODES = 40
 MOST_LEGEND_ROWS = 24
+#: The level of the intervals and regions that are drawn.
+LEVEL = 0.9
 
 BlockNames = Sequence[Any] | Mapping[int, Any] | None
 
@@ -44,6 +48,16 @@ def fitted_of(result: Any) -> Fitted:
             f"The first argument must be a result of nx_mmsb.fit; received {type(result).__name__}."
         )
     return result._fitted
+
+
+def draws_of(posterior: Any, fitted: Fitted, name: str) -> Draws:
+    if not isinstance(posterior, Posterior):
+        raise TypeError(
+            f"posterior must come from result.sample(); received {type(posterior).__name__}."
+        )
+    if not np.array_equal(posterior._fitted.estimate.gamma, fitted.estimate.gamma):
+        raise ValueError("posterior was sampled from another fit. Pass this result's own sample().")
+    return posterior._draws[name]
 
 
 def axes_or_new(ax: Axes | None, width: float, height: float) -> Axes:

@@ -23,8 +23,8 @@ USUAL_K, MOST_K = 32, 256
 #: Between them, it stops where a sweep would take this many multiply-adds.
 SEARCH_WORK = 3e9
 
-#: Seconds for one number of one tie, node or pair, over a run of a hundred sweeps.
-UNIT = 100e-9
+#: Seconds for one number of one tie, node or pair, over a run of so many sweeps.
+UNIT, SWEEPS = 100e-9, 100
 #: Reaching a node or a pair at all is like this many more blocks.
 NODE_OVERHEAD = 20
 #: Solving a pair's roles afresh takes about this many steps.

@@ -48,6 +48,13 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def running(n_jobs: Any, progress: Any) -> tuple[int | None, bool | None]:
+    """The options that say how a job runs."""
+    if n_jobs is not None and integer("n_jobs", n_jobs, -1024) == 0:
+        raise ValueError("n_jobs cannot be 0. Pass a number of cores, or -1 for all of them.")
+    return n_jobs, None if progress is None else flag("progress", progress)
+
+
 def choice(name: str, value: Any, options: Sequence[Any], otherwise: str = "") -> Any:
     """One of the `options`. `otherwise` describes what else the argument may be."""
     plain = value.item() if isinstance(value, np.generic) else value

@@ -104,15 +104,22 @@ class Relation:
 
     def lookup(self, sources: Array, targets: Array) -> tuple[Array, Array]:
         """Each pair's value, averaged over replicates, and whether it was observed at all."""
+        total, times = np.zeros((2, len(sources)))
+        for replicate in range(len(self.present)):
+            values, seen = self.values_in(replicate, sources, targets)
+            total += values
+            times += seen
+        return total / np.maximum(times, 1), times > 0
+
+    def values_in(self, replicate: int, sources: Array, targets: Array) -> tuple[Array, Array]:
+        """Each pair's value in one replicate, and whether it was observed there."""
         if not self.directed:
             sources, targets = np.minimum(sources, targets), np.maximum(sources, targets)
-        total, times = np.zeros(len(sources)), np.zeros(len(sources))
-        for replicate, present in enumerate(self.present):
-            wanted = pair_keys(np.array([sources, targets, 0 * sources + replicate]), self.n)
-            (_, is_gap), (place, is_tie) = (_find(keys, wanted) for keys in self._keys)
-            total[is_tie] += self.values[place[is_tie]]
-            times += present[sources] & present[targets] & ~is_gap
-        return total / np.maximum(times, 1), times > 0
+        wanted = pair_keys(np.array([sources, targets, 0 * sources + replicate]), self.n)
+        (_, is_gap), (place, is_tie) = (_find(keys, wanted) for keys in self._keys)
+        values, present = np.zeros(len(sources)), self.present[replicate]
+        values[is_tie] = self.values[place[is_tie]]
+        return values, present[sources] & present[targets] & ~is_gap
 
     @cached_property
     def _keys(self) -> list[Array]:

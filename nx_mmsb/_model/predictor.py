@@ -28,6 +28,7 @@ class Predictor:
         self.senders = self.m @ self.rates
         self.theta = None if estimate.node_factors is None else estimate.node_factors[j]
         self.degree_corrected = estimate.propensities is not None
+        self.ceiling = HUB_CEILING if self.degree_corrected else 1.0
         if self.theta is not None:
             self.senders *= self.theta[0, :, None]
             self.receivers = self.m * self.theta[1, :, None]
@@ -59,8 +60,7 @@ class Predictor:
         return 1.0 if self.theta is None else self.theta[0, sources] * self.theta[1, targets]
 
     def bounded(self, means: Array) -> Array:
-        ceiling = HUB_CEILING if self.degree_corrected else 1.0
-        return np.minimum(means, ceiling) if isinstance(self.family, Bernoulli) else means
+        return np.minimum(means, self.ceiling) if isinstance(self.family, Bernoulli) else means
 
     def probabilities(self, means: Array) -> Array:
         """The chance of a tie, given raw means; for a family without ties, the mean itself."""

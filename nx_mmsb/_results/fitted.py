@@ -1,8 +1,9 @@
 """Everything that a fit leaves behind. `MMSBResult` is its public face."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import entr
@@ -93,6 +94,11 @@ class Fitted:
         shifts = np.abs(self.memberships[rows] - prior / prior.sum(axis=1)[:, None]).sum(axis=1) / 2
         order = np.argsort(-shifts, kind="stable")
         return [(self.data.nodes[rows[i]], float(shifts[i])) for i in order]
+
+    def by_relation(self, values: Iterable[Any]) -> Any:
+        """A dict by the relations' names, or the one value of a lone relation."""
+        named = dict(zip(self.data.names, values, strict=True))
+        return named.get(None, named)
 
     def block_order(self) -> Array:
         """The rows by top block, and within a block from the purest to the most mixed."""

@@ -3,11 +3,11 @@
 import os
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import networkx as nx
 import numpy as np
-from scipy.special import betaincinv
 
 from nx_mmsb._input import checks
 from nx_mmsb._input.layers import graphs_in
@@ -16,7 +16,10 @@ from nx_mmsb._model.families import Family, counts_ties
 from nx_mmsb._results import attributes, links, newcomers, storage, summary, views
 from nx_mmsb._results import labels as _labels
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._types import Array, Node
+from nx_mmsb._results.marginals import Marginals
+from nx_mmsb._results.posterior import Posterior, sample_posterior
+from nx_mmsb._results.views import read_only
+from nx_mmsb._types import Array, Node, Seed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,32 +51,32 @@ class MMSBResult:
     @property
     def memberships(self) -> Array:
         """The posterior means of π, n×k. Each row sums to 1."""
-        return _read_only(self._fitted.memberships)
+        return read_only(self._fitted.memberships)
 
     @property
     def gamma(self) -> Array:
         """The parameters of each node's approximate Dirichlet posterior, n×k."""
-        return _read_only(self._fitted.estimate.gamma)
+        return read_only(self._fitted.estimate.gamma)
 
     @property
     def alpha(self) -> Array:
         """The Dirichlet prior's parameter, a k-vector."""
-        return _read_only(self._fitted.estimate.alpha)
+        return read_only(self._fitted.estimate.alpha)
 
     @property
     def rho(self) -> Any:
         """The sparsity ρ; 0 for a family without ties, such as the normal."""
-        return self._by_relation(float(rho) for rho, _ in self._fitted.factors)
+        return self._fitted.by_relation(float(rho) for rho, _ in self._fitted.factors)
 
     @property
     def B(self) -> Any:
         """The k×k block matrix, with the sender's block as the row."""
-        return self._by_relation(_read_only(B) for _, B in self._fitted.factors)
+        return self._fitted.by_relation(read_only(B) for _, B in self._fitted.factors)
 
     @property
     def block_probabilities(self) -> Any:
         """``(1 - rho) * B``: the probability of a tie between two blocks, or its mean value."""
-        return self._by_relation(map(_read_only, self._fitted.estimate.rates))
+        return self._fitted.by_relation(map(read_only, self._fitted.estimate.rates))
 
     @property
     def propensities(self) -> Any:
@@ -84,7 +87,7 @@ class MMSBResult:
         theta = self._fitted.estimate.node_factors
         if theta is None:
             theta = np.ones((len(self._fitted.rules), 2, len(self.nodes)))
-        return self._by_relation(_read_only(both.T) for both in theta)
+        return self._fitted.by_relation(read_only(both.T) for both in theta)
 
     @property
     def degree_corrected(self) -> bool:
@@ -113,7 +116,7 @@ class MMSBResult:
         For ``"nested"`` and ``"naive"`` it is the paper's lower bound, and never falls. For
         ``"sparse"`` it is a leave-one-out quasi-log-likelihood: not a bound, and it may fall.
         """
-        return _read_only(self._fitted.estimate.trace)
+        return read_only(self._fitted.estimate.trace)
 
     @property
     def log_likelihood(self) -> float:
@@ -150,15 +153,58 @@ class MMSBResult:
     def credible_interval(self, node: Node, level: float = 0.9) -> tuple[Array, Array]:
         """The lower and upper ends of a central interval for each of a node's k memberships.
 
-        They come from the Dirichlet with parameters `gamma`, which is overconfident, and for
-        the paper's methods badly so. The manual gives the coverage that was measured.
+        They come from the node's posterior given the rest of the fit, which is quick. `sample`
+        also allows for the uncertainty in B, α and the other nodes. The paper's methods are far
+        too sure of their `gamma`, so for ties and counts the intervals then rest on a refit by the
+        sparse engine, made on the first call, and need not be centred on `memberships`.
         """
-        tail = (1 - checks.number("level", level, "(0, 1)")) / 2
-        gamma = self.gamma[self._row(node)]
-        if self.k == 1:
-            return np.ones(1), np.ones(1)
-        rest = np.maximum(gamma.sum() - gamma, 1e-300)
-        return betaincinv(gamma, rest, tail), betaincinv(gamma, rest, 1 - tail)
+        return self._marginals.interval(self._row(node), checks.number("level", level, "(0, 1)"))
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Draw the memberships, B and α from their posterior, by a Gibbs sampler.
+
+        The chains start at this fit, and keep its order of the blocks. What the fit held fixed
+        stays fixed, and so do the propensities. It serves ties and counts.
+
+        Parameters
+        ----------
+        draws : int
+            The sweeps that count in each chain. Half as many again come first, to warm it up.
+        chains : int
+            Independent chains. Each is a joblib job.
+        seed, n_jobs, progress
+            As for `fit`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the chains disagree.
+
+        Examples
+        --------
+        >>> result = nx_mmsb.fit(nx_mmsb.datasets.sampson(), k=3, seed=0)
+        >>> low, high = result.sample(seed=0).interval("block_probabilities")
+        >>> bool(low[0, 0] < result.block_probabilities[0, 0] < high[0, 0])
+        True
+        """
+        return sample_posterior(self._fitted, draws, chains, seed, n_jobs, progress)
+
+    def simulate(self, seed: Seed = None) -> Any:
+        """A new graph on the same nodes, drawn from the fit, or a dict of them by relation.
+
+        Every pair is drawn, whether or not it was observed. Counts and real values are in the edge
+        attribute ``"weight"``. Replicates give one graph, a further measurement.
+        """
+        rng = np.random.default_rng(checks.entropy(seed))
+        return self._fitted.by_relation(views.simulated_graphs(self._fitted, rng))
 
     def prior_shifts(self) -> list[tuple[Node, float]]:
         """``(node, distance)`` for the nodes in ``prior``, those that moved furthest first.
@@ -341,12 +387,12 @@ class MMSBResult:
     def _repr_html_(self) -> str:
         return summary.as_html(self._fitted)
 
+    @cached_property
+    def _marginals(self) -> Marginals:
+        return Marginals(self._fitted)
+
     def _row(self, node: Node) -> int:
         return int(checks.rows_of("The call", [node], self._fitted.data.index)[0])
-
-    def _by_relation(self, values: Iterable[Any]) -> Any:
-        named = dict(zip(self._fitted.data.names, values, strict=True))
-        return named.get(None, named)
 
     def _graphs(self, G: Any, attach: Any, prefix: Any) -> list[nx.Graph]:
         attributes.check_form(attach, prefix, ["vector", "columns"])
@@ -407,9 +453,3 @@ def load(
         If the file is damaged, foreign, or from a newer release.
     """
     return MMSBResult(storage.read(path, family))
-
-
-def _read_only(array: Array) -> Array:
-    view = array.view()
-    view.flags.writeable = False
-    return view

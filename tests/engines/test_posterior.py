@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 import nx_mmsb
+from nx_mmsb._compute import elementary
 from nx_mmsb._engines.sparse import evidence
 from nx_mmsb._engines.sparse.concentration import estimate_alpha
 from nx_mmsb._engines.sparse.kernels import shares
@@ -31,8 +32,8 @@ def one_node(heard, weights, prior, exposure):
 
 def test_the_vector_log_and_exp_have_single_precision():
     x = np.geomspace(1e-18, 1e18, 500, dtype=np.float32)
-    assert_allclose([shares.log(value) for value in x], np.log(x), rtol=1e-6, atol=1e-6)
-    assert_allclose([shares.exp(value) for value in np.log(x)], x, rtol=2e-5)
+    assert_allclose([elementary.log(value) for value in x], np.log(x), rtol=1e-6, atol=1e-6)
+    assert_allclose([elementary.exp(value) for value in np.log(x)], x, rtol=2e-5)
 
 
 @pytest.mark.parametrize("prior", [(0.02, 0.02), (0.05, 0.3), (1, 2)])

@@ -1,4 +1,4 @@
-"""Intervals, new nodes, labels, and other views of the memberships."""
+"""New nodes, labels, and other views of the memberships."""
 
 import pickle
 
@@ -23,17 +23,6 @@ def test_the_result_is_immutable_picklable_and_detached(monks):
                 array[0] = 1
         with pytest.raises(AttributeError):
             each.k = 4
-
-
-def test_intervals_cover_real_mixtures(known):
-    G, result = known
-    true = truth(G)
-    order = order_like(true, result.memberships)
-    low, high = np.array([result.credible_interval(p) for p in G]).swapaxes(0, 1)[..., order]
-    mixed = (true > 0.05) & (true < 0.95)
-    assert 0.7 < ((low <= true) & (true <= high))[mixed].mean() < 0.97
-    narrow = np.array([result.credible_interval(p, 0.5) for p in G])[..., order]
-    assert (narrow[:, 1] - narrow[:, 0] <= high - low)[mixed].all()
 
 
 @pytest.mark.parametrize(

@@ -15,11 +15,12 @@ each link i or point j. That makes the innermost loops long enough for vector in
 
 import numpy as np
 
+from nx_mmsb._compute.elementary import exp, log
 from nx_mmsb._compute.jit import AHEAD, inlined, kernel, prefetch
 from nx_mmsb._types import Array
 
 F = np.float32
-ZERO, HALF, ONE, LOG_2 = F(0), F(0.5), F(1), F(np.log(2))
+ZERO, HALF, ONE = F(0), F(0.5), F(1)
 #: The points of the quadrature, the two spikes included.
 POINTS = 8
 #: Between the bump's points, in standard deviations of logit t.
@@ -30,28 +31,6 @@ WIDEST_RATIO = 1e9
 LONGEST_STEP, MOST_STEPS = F(1.5), 30
 #: A batch has about this many columns, and a multiple of the widest vector's length.
 COLUMNS, VECTOR = 128, 16
-
-
-@inlined
-def log(x: np.float32) -> np.float32:
-    """The logarithm of a positive number. Unlike the library's, it compiles to vector code."""
-    bits = F(x).view(np.int32)
-    exponent = np.int32(bits - np.int32(0x3F3504F3)) >> np.int32(23)  # The bits of √½.
-    mantissa = np.int32(bits - np.int32(exponent << np.int32(23))).view(F)
-    z = (mantissa - ONE) / (mantissa + ONE)
-    zz = z * z
-    return F(exponent) * LOG_2 + z * (F(2) + zz * (F(2 / 3) + zz * (F(2 / 5) + zz * F(2 / 7))))
-
-
-@inlined
-def exp(x: np.float32) -> np.float32:
-    """The exponential, likewise. It stops falling at about 1e-20."""
-    x = max(x, F(-46))
-    exponent = np.floor(x * (ONE / LOG_2) + HALF)
-    r = x - exponent * LOG_2
-    tail = F(1 / 6) + r * (F(1 / 24) + r * (F(1 / 120) + r * F(1 / 720)))
-    power = np.int32((np.int32(exponent) + np.int32(127)) << np.int32(23)).view(F)
-    return power * (ONE + r * (ONE + r * (HALF + r * tail)))
 
 
 @inlined

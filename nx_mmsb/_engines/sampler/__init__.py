@@ -1,0 +1,1 @@
+"""A Gibbs sampler for the posterior, at a cost that follows the ties."""

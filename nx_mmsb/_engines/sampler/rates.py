@@ -1,0 +1,207 @@
+"""The sampler's step for one relation's rates, (1 − ρ) B.
+
+Each cell is a coefficient times a parameter, which covers every form of B. The parameters within
+blocks are one pool and those between blocks another. A pool has a Gamma prior whose mean and shape
+are log-normal, as in the fit, and the whole prior is cut off at the cap.
+"""
+
+from math import lgamma
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from nx_mmsb._compute.jit import inlined, kernel
+from nx_mmsb._engines.sampler.steps import Rng, absence_log_ratio, accepted, add_roles, units_of
+from nx_mmsb._model.settings import BlockRule
+from nx_mmsb._types import Array
+
+#: The prior's standard deviations of a pool's log mean, about the density, and of its log shape.
+MEAN_SPREAD, SHAPE_SPREAD = 3.0, 1.0
+#: A Metropolis step's length, in standard deviations.
+STRIDE = 2.0
+#: A chain starts with a shape of at most this, because the fit's rates were already shrunk.
+FIRST_SHAPE = 10.0
+#: No parameter falls below this share of the density.
+LEAST_RATE = 1e-30
+
+
+class Parameters(NamedTuple):
+    """What is free in one relation's rates. The arrays `values` and `priors` change in place."""
+
+    cells: Array  # (k, k): each cell's parameter.
+    coefficients: Array  # (k, k)
+    values: Array
+    pools: Array  # Each parameter's pool.
+    batches: Array  # Parameters of one batch are proposed together.
+    priors: Array  # (pools, 2): the mean and the shape.
+    cap: float
+    density: float
+
+    @classmethod
+    def of(cls, rates: Array, rule: BlockRule, directed: bool, cap: float, density: float) -> Self:
+        """Start at the fitted `rates`. `cap` is the largest rate."""
+        k = len(rates)
+        rows, columns = np.indices((k, k))
+        within, coefficients = rows == columns, np.ones((k, k))
+        if rule.form == "full":
+            ends = (rows, columns) if directed else np.sort([rows, columns], axis=0)
+            names = ends[0] * k + ends[1]
+        elif rule.form == "assortative":
+            names = np.where(within, rows, k)
+        else:
+            names, coefficients = 0 * rows, np.eye(k) if rule.B is None else rule.B.astype(float)
+            cap = cap if rule.B is None else 1.0
+        _, first, index = np.unique(names, return_index=True, return_inverse=True)
+        index = index.reshape(k, k).astype(np.int64)
+        totals, weights = (np.bincount(index.ravel(), x.ravel()) for x in (rates, coefficients))
+        values = np.clip(totals / weights, 1e-6 * density, 0.999 * cap)  # Off the boundaries.
+        pools = (~within).ravel()[first].astype(np.int64)
+        members = [values[pools == pool] for pool in range(pools.max() + 1)]
+        priors = [(x.mean(), 1 / max(x.var() / x.mean() ** 2, 1 / FIRST_SHAPE)) for x in members]
+        batches = rows.ravel()[first].astype(np.int64)
+        return cls(index, coefficients, values, pools, batches, np.array(priors), cap, density)
+
+    def rates(self) -> Array:
+        return self.coefficients * self.values[self.cells]
+
+
+@kernel
+def count_roles(ties: Array, values: Array, pi: Array, heard: Array, B: Array, rng: Rng) -> Array:
+    """Draw both roles of every tie, and count them by pair of blocks. `heard` is π B′."""
+    k = len(B)
+    counts, senders, work = np.zeros((k, k)), np.zeros(k), np.empty(k)
+    for tie in range(len(values)):
+        p, q = ties[0, tie], ties[1, tie]
+        add_roles(pi, p, heard, q, units_of(values[tie], rng), senders, work, rng)
+        for g in range(k):
+            if senders[g]:
+                add_roles(B, g, pi, q, int(senders[g]), counts[g], work, rng)
+                senders[g] = 0
+    return counts
+
+
+@kernel
+def draw_rates(
+    free: Parameters, ties: Array, pairs: Array, pi: Array, absent: Array, rng: Rng
+) -> None:
+    """Redraw the parameters, given the `ties` between roles and the expected `pairs`.
+
+    Given those, a parameter's posterior is a Gamma. If `absent` lists the absent ties, as an n×n
+    array, then such draws are proposals, which the exact Bernoulli likelihood accepts or refuses.
+    """
+    values, size, k = free.values, len(free.values), len(ties)
+    seen, exposed, trial = np.zeros(size), np.zeros(size), np.empty(size)
+    for g in range(k):
+        for h in range(k):
+            seen[free.cells[g, h]] += ties[g, h] * (free.coefficients[g, h] > 0)
+            exposed[free.cells[g, h]] += pairs[g, h] * free.coefficients[g, h]
+    shares = np.empty((k, len(absent)), np.float32)
+    for q in range(len(absent)):
+        for g in range(k):
+            shares[g, q] = pi[q, g]
+
+    batches = k if len(absent) else 1  # With nothing to refuse them, all can go at once.
+    for step in range(batches + len(free.priors)):  # Each batch, and then each pool as a whole.
+        pool, factor = step - batches, 1.0
+        if pool >= 0:
+            factor = _rescaling(free, pool, seen, exposed, rng)
+        for i in range(size):
+            trial[i] = values[i] * (factor if free.pools[i] == pool else 1)
+            if pool < 0 and (free.batches[i] == step or not len(absent)):
+                mean, shape = free.priors[free.pools[i], 0], free.priors[free.pools[i], 1]
+                drawn = _capped_gamma(
+                    shape + seen[i], shape / mean + exposed[i], values[i], free.cap, rng
+                )
+                trial[i] = max(drawn, LEAST_RATE * free.density)
+        if accepted(_bernoulli_log_ratio(free, trial, exposed, pi, shares, absent), rng):
+            for i in range(size):
+                values[i] = trial[i]
+            if pool >= 0:
+                free.priors[pool, 0] *= factor
+    for pool in range(len(free.priors)):
+        _draw_prior(free, pool, rng)
+
+
+@inlined
+def _capped_gamma(shape: float, rate: float, now: float, cap: float, rng: Rng) -> float:
+    """A reversible step from `now`, for a Gamma that is cut off at `cap`."""
+    if shape / rate < cap:
+        drawn = rng.standard_gamma(shape) / rate
+        return drawn if drawn <= cap else now
+    # Most draws would be over the cap, so walk about beneath it.
+    step = rng.standard_normal() / (np.sqrt(shape) + shape - rate * cap)
+    drawn = now * np.exp(step)
+    return drawn if drawn <= cap and accepted(shape * step - rate * (drawn - now), rng) else now
+
+
+@inlined
+def _rescaling(free: Parameters, pool: int, seen: Array, exposed: Array, rng: Rng) -> float:
+    """A factor for a pool's mean and members together, which a firm prior ties to each other."""
+    ties, expected, top = 0.0, 0.0, 0.0
+    for i in range(len(seen)):
+        if free.pools[i] == pool:
+            ties += seen[i]
+            expected += exposed[i] * free.values[i]
+            top = max(top, free.values[i])
+    step = STRIDE * rng.standard_normal() / np.sqrt(ties + 1)
+    offset = np.log(free.priors[pool, 0] / free.density)
+    log_ratio = ties * step - expected * np.expm1(step)
+    log_ratio -= ((offset + step) ** 2 - offset**2) / (2 * MEAN_SPREAD**2)
+    return np.exp(step) if top * np.exp(step) <= free.cap and accepted(log_ratio, rng) else 1.0
+
+
+@inlined
+def _bernoulli_log_ratio(
+    free: Parameters, trial: Array, exposed: Array, pi: Array, shares: Array, absent: Array
+) -> float:
+    """How much more the exact likelihood favours `trial` than the Poisson form does."""
+    k, total = pi.shape[1], 0.0
+    if not len(absent):
+        return total
+    for i in range(len(trial)):
+        total += exposed[i] * (trial[i] - free.values[i])
+    tables, means = np.empty((2, k, k)), np.empty((2, k))
+    chances = np.empty((2, len(absent)), np.float32)
+    for g in range(k):
+        for h in range(k):
+            tables[0, g, h] = free.coefficients[g, h] * free.values[free.cells[g, h]]
+            tables[1, g, h] = free.coefficients[g, h] * trial[free.cells[g, h]]
+    for p in range(len(absent)):
+        change = 0.0
+        for h in range(k):
+            old, new = 0.0, 0.0
+            for g in range(k):
+                old += pi[p, g] * tables[0, g, h]
+                new += pi[p, g] * tables[1, g, h]
+            means[0, h], means[1, h] = old, new
+            change = max(change, abs(new - old))
+        if change > 1e-9:  # Below what float32 can show.
+            total += absence_log_ratio(absent[p], shares, means[0], means[1], chances)
+    return total
+
+
+@inlined
+def _draw_prior(free: Parameters, pool: int, rng: Rng) -> None:
+    """A Metropolis step for the log of a pool's mean, and one for the log of its shape."""
+    count, total, logs = 0, 0.0, 0.0
+    for i in range(len(free.values)):
+        if free.pools[i] == pool:
+            count, total, logs = count + 1, total + free.values[i], logs + np.log(free.values[i])
+
+    def log_density(mean: float, shape: float) -> float:
+        gammas = count * (shape * np.log(shape / mean) - lgamma(shape)) + shape * (
+            logs - total / mean
+        )
+        offsets = (np.log(mean / free.density) / MEAN_SPREAD) ** 2 + (
+            np.log(shape) / SHAPE_SPREAD
+        ) ** 2
+        return gammas - offsets / 2
+
+    for step in range(2):
+        mean, shape = free.priors[pool, 0], free.priors[pool, 1]
+        factor = np.exp(
+            STRIDE * rng.standard_normal() / np.sqrt(1 + count * (1 if step else shape))
+        )
+        then = log_density(mean, shape * factor) if step else log_density(mean * factor, shape)
+        if accepted(then - log_density(mean, shape), rng):
+            free.priors[pool, step] *= factor

@@ -1,0 +1,174 @@
+"""What `MMSBResult.sample` returns."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from nx_mmsb._compute.progress import watched_workers
+from nx_mmsb._input import checks
+from nx_mmsb._model.draws import Draws
+from nx_mmsb._model.families import counts_ties, family_name
+from nx_mmsb._model.participation import taking_part
+from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.views import pandas, read_only
+from nx_mmsb._results.words import plural
+from nx_mmsb._types import Array, Node, Seed
+from nx_mmsb._warnings import ConvergenceWarning, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: The chains agree on a number whose R-hat is at most this.
+AGREED = 1.1
+#: Among thousands of nodes, a few make a rare move that only one chain sees. This share may.
+STRAGGLERS = 0.05
+#: Each half of a chain needs two draws to have a variance.
+LEAST_DRAWS = 4
+NAMES = {"memberships": "memberships", "block_probabilities": "rates", "alpha": "alpha"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """Draws from the posterior of a fit, as `MMSBResult.sample` returns them.
+
+    Means and R-hat use every draw. Intervals, predictions and exports use evenly spaced ones:
+    about ten million numbers in all, and at least 48 draws. Blocks and rows are in the fit's order.
+    """
+
+    _fitted: Fitted
+    _draws: Mapping[str, Draws]
+
+    @property
+    def memberships(self) -> Array:
+        """The posterior means of π, n×k."""
+        return read_only(self._draws["memberships"].mean)
+
+    @property
+    def block_probabilities(self) -> Any:
+        """The posterior mean of ``(1 - rho) * B``, k×k; a dict by relation, with several."""
+        return self._fitted.by_relation(map(read_only, self._draws["rates"].mean))
+
+    @property
+    def alpha(self) -> Array:
+        """The posterior mean of α."""
+        return read_only(self._draws["alpha"].mean)
+
+    @property
+    def r_hat(self) -> float:
+        """The worst split R-hat of any membership, rate or α. It nears 1 as the chains agree."""
+        return max(float(draws.r_hat.max()) for draws in self._draws.values())
+
+    def interval(
+        self,
+        name: Literal["memberships", "block_probabilities", "alpha"] = "memberships",
+        level: float = 0.9,
+    ) -> tuple[Any, Any]:
+        """The lower and upper ends of central intervals, each shaped like the member `name`."""
+        draws = self._draws[NAMES[checks.choice("name", name, list(NAMES))]]
+        low, high = draws.interval(checks.number("level", level, "(0, 1)"))
+        if name == "block_probabilities":
+            return self._fitted.by_relation(low), self._fitted.by_relation(high)
+        return low, high
+
+    def predict(self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None) -> Array:
+        """The probability of a tie for each ``(u, v)``, averaged over the draws."""
+        fitted = self._fitted
+        p, q = checks.pairs_of("pairs", pairs, fitted.data.index)
+        model, j = fitted.relation(relation)[1], fitted.data.relation_index(relation)
+        memberships, all_rates = (self._draws[name].pooled for name in ("memberships", "rates"))
+        total, activity = np.zeros(len(p)), model.activity(p, q)
+        for m, rates in zip(memberships, all_rates, strict=True):
+            total += model.probabilities(activity * np.einsum("ig,ig->i", m[p] @ rates[j], m[q]))
+        return total / len(memberships)
+
+    def to_pandas(
+        self, table: Literal["nodes", "blocks", "alpha"] = "nodes", *, level: float = 0.9
+    ) -> "pd.DataFrame":
+        """A row for each number, with the columns ``mean``, ``low``, ``high`` and ``r_hat``.
+
+        ``"nodes"`` is indexed by node and block, ``"blocks"`` by any relation, the sender's block
+        and the receiver's, and ``"alpha"`` by block.
+        """
+        pd, tables = pandas(), {"nodes": "memberships", "blocks": "rates", "alpha": "alpha"}
+        name = tables[checks.choice("table", table, list(tables))]
+        draws, axes = self._draws[name], self._axes(name)
+        low, high = draws.interval(checks.number("level", level, "(0, 1)"))
+        levels = [pd.Index(labels, name=axis, tupleize_cols=False) for axis, labels in axes.items()]
+        codes = np.indices([len(labels) for labels in levels]).reshape(len(levels), -1)
+        index = levels[0] if len(levels) == 1 else pd.MultiIndex(levels, codes, names=list(axes))
+        columns = {"mean": draws.mean, "low": low, "high": high, "r_hat": draws.r_hat}
+        return pd.DataFrame({column: x.flatten() for column, x in columns.items()}, index=index)
+
+    def to_arviz(self) -> Any:
+        """The draws in ArviZ's format, for its diagnostics and plots. Nodes are named as text."""
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("to_arviz needs ArviZ. Install it: pip install arviz") from None
+        variables, dims = {}, {}
+        coords: dict[str, list[Any]] = {}
+        for public, name in NAMES.items():
+            axes, kept = self._axes(name), self._draws[name].kept
+            variables[public] = kept.reshape(*kept.shape[:2], *map(len, axes.values())).copy()
+            dims[public] = list(axes)
+            coords |= {
+                a: list(map(str, x)) if a in ("node", "relation") else x for a, x in axes.items()
+            }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(variables, coords=coords, dims=dims)
+        return arviz.from_dict({"posterior": variables}, coords=coords, dims=dims)
+
+    def __repr__(self) -> str:
+        chains, kept = self._draws["alpha"].kept.shape[:2]
+        draws = f"{plural(chains, 'chain')}, {kept:,} draws kept of each"
+        return f"<Posterior: {draws}, R-hat {self.r_hat:.2f}>"
+
+    def _axes(self, name: str) -> dict[str, list[Any]]:
+        data, blocks = self._fitted.data, list(range(self._fitted.k))
+        relations = {} if data.names == (None,) else {"relation": list(data.names)}
+        axes: dict[str, dict[str, list[Any]]] = {
+            "memberships": {"node": list(data.nodes), "block": blocks},
+            "rates": relations | {"sender": blocks, "receiver": blocks},
+            "alpha": {"block": blocks},
+        }
+        return axes[name]
+
+
+def sample_posterior(
+    fitted: Fitted, draws: int, chains: int, seed: Seed, n_jobs: int | None, progress: bool | None
+) -> Posterior:
+    from nx_mmsb._engines.sampler.chain import Target
+    from nx_mmsb._fitting import sampling
+
+    draws, chains = checks.integer("draws", draws, LEAST_DRAWS), checks.integer("chains", chains, 1)
+    estimate = fitted.estimate
+    for family in estimate.families:
+        if not counts_ties(family):
+            raise ValueError(
+                f"The sampler draws roles for ties only, so it cannot serve the "
+                f"{family_name(family)} family, where every pair has a value. Use "
+                "credible_interval, or fit ties or counts."
+            )
+    network = taking_part(fitted.data.network, estimate.activity)
+    target = Target(estimate, fitted.rules, fitted.prior)
+    total = chains * sampling.sweeps_of_a_chain(draws)
+    with watched_workers(*checks.running(n_jobs, progress), "Sampling", False, total) as workers:
+        found = sampling.sample(network, target, draws, chains, checks.entropy(seed), workers)
+    _warn_if_apart(found, draws)
+    return Posterior(fitted, found)
+
+
+def _warn_if_apart(found: Mapping[str, Draws], draws: int) -> None:
+    worst = {
+        "the memberships": np.quantile(found["memberships"].r_hat.max(axis=1), 1 - STRAGGLERS),
+        "B": found["rates"].r_hat.max(),
+        "alpha": found["alpha"].r_hat.max(),
+    }
+    if apart := [f"{name} (R-hat {value:.2f})" for name, value in worst.items() if value > AGREED]:
+        warn(
+            f"The chains disagree on {' and '.join(apart)}, so the intervals are not reliable yet. "
+            f"Try draws={4 * draws}. If that does not help, the ties may support fewer blocks.",
+            ConvergenceWarning,
+        )
