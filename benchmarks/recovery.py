@@ -1,7 +1,7 @@
 """Recovery of planted parameters, and coverage: python benchmarks/recovery.py [SECTION ...]
 
 A membership's error is its total-variation distance from the truth. B's is Σ |error| / Σ B.
-Coverage is over the shares that are estimated between 0.05 and 0.95.
+Unless a table says otherwise, coverage is over the shares that are estimated between 0.05 and 0.95.
 """
 
 import time
@@ -49,11 +49,11 @@ def error(m: Array, true: Array) -> float:
     return float(np.abs(m[:, true_order(m, true)] - true).sum(axis=1).mean() / 2)
 
 
-def coverage(m: Array, ends: Any, true: Array) -> str:
+def coverage(m: Array, ends: Any, true: Array, least: float = 0.05) -> str:
     true = true[:, np.argsort(true_order(m, true))]
     # A share of 1 − 10⁻¹² cannot be told from 1.
     covered = (ends[0] - 1e-3 <= true) & (true <= ends[1] + 1e-3)
-    return f"{covered[(m > 0.05) & (m < 0.95)].mean():.0%}"
+    return f"{covered[(m >= least) & (m <= 1 - least)].mean():.0%}"
 
 
 def parameters() -> None:
@@ -96,7 +96,13 @@ def intervals() -> None:
 
 
 def methods() -> None:
-    heading("The paper's methods (200 nodes, k = 4, α = 0.25)", "method", "error", "α", "coverage")
+    heading(
+        "The paper's methods (200 nodes, k = 4, α = 0.25)",
+        "method",
+        "error",
+        "α",
+        "coverage of all shares",
+    )
     G = nx_mmsb.mmsb_graph(200, even(4, 0.4, 0.01), 0.25, seed=0)
     true = np.array([pi for _, pi in G.nodes(data="true_membership")])
     # Real values, each from the roles of its pair, as the paper has it.
@@ -110,7 +116,7 @@ def methods() -> None:
     for name, (data, options) in runs.items():
         result = nx_mmsb.fit(data, 4, n_init=1, seed=0, **options)
         m, ends = result.memberships, np.array([result.credible_interval(p) for p in G])
-        covered = coverage(ends.mean(axis=1), ends.swapaxes(0, 1), true)
+        covered = coverage(m, ends.swapaxes(0, 1), true, least=0)
         row(name, f"{error(m, true):.3f}", f"{result.alpha.mean():.3f}", covered)
 
 

@@ -7,7 +7,7 @@ a sparse graph, it treats ties as Poisson counts.
 import numpy as np
 from measures import Array
 
-SWEEPS, WARM_UP = 1500, 300
+SWEEPS, WARM_UP = 1000, 200
 
 
 def informed_means(edges: Array, true: Array, B: Array, alpha: Array, directed: bool) -> Array:

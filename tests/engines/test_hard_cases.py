@@ -68,6 +68,13 @@ def test_pure_nodes_in_soft_blocks_are_called_pure_and_converged_means_still():
     assert_allclose(longer.alpha[order], result.alpha, atol=0.002)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_dense_blocks_do_not_stick_at_a_probability_of_one(seed):
+    G = planted(200, within=0.8, between=0.4, directed=False, seed=seed)
+    result = nx_mmsb.fit(G, 3, n_init=1, seed=seed)
+    assert_allclose(result.block_probabilities, assortative(3, 0.8, 0.4), atol=0.04)
+
+
 @pytest.mark.parametrize("scale", [1, 300])
 def test_the_ridge_is_crossed_however_much_each_node_is_observed(scale):
     rng, B = np.random.default_rng(0), scale * assortative(3, 2, 1)
@@ -155,6 +162,13 @@ def test_progress_waits_for_b_and_alpha_too(moving):
 def test_a_flat_ridge_takes_tens_of_sweeps_and_not_hundreds():
     G = planted(200, 6, within=0.8, between=0.01, alpha=0.3)
     assert nx_mmsb.fit(G, 6, n_init=1, seed=0).n_iter < 150
+
+
+def test_a_start_at_the_truth_keeps_every_block_of_a_very_mixed_graph():
+    G = planted(250, 10, within=0.8, between=0.01, alpha=0.25)
+    result = nx_mmsb.fit(G, init=truth(G), tol=0.05, seed=0)
+    assert result.memberships.mean(axis=0).min() > 0.07
+    assert np.diag(result.block_probabilities).min() > 0.5
 
 
 def test_momentum_crosses_a_flat_ridge_much_sooner():

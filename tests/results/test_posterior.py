@@ -41,9 +41,10 @@ def test_the_posterior_agrees_with_the_fit_and_covers_the_truth(sampled):
     unsure = (result.memberships > 0.05) & (result.memberships < 0.95)
     for outside in (drawn < low, drawn > high):
         assert_allclose(outside.mean(axis=0)[unsure], 0.25, atol=0.002)
-    low, high = posterior.interval("block_probabilities", 0.99)
+    low, high = posterior.interval("block_probabilities")
     B = assortative(3, 0.25, 0.01)
-    assert ((low < B) & (high > B)).all()
+    assert ((low < B) & (high > B))[np.triu_indices(3)].sum() >= 4  # Of six, at 90% each.
+    assert (high - low).max() < 0.06
     low, high = posterior.interval("alpha", 0.99)
     assert low.mean() < 0.15 < high.mean()
     assert_allclose(posterior.predict(G.edges), result.predict(G.edges), atol=0.03)

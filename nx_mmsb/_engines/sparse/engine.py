@@ -108,6 +108,7 @@ class _Run:
             if settings.start.frozen is not None:
                 start[settings.start.frozen] = settings.start.memberships[settings.start.frozen]
             state = self.state(settings, start)
+            state.unblur_rates()
         else:
             free = _unordered(settings)
             state = search.best_start(self._starts(free, alpha), alpha)

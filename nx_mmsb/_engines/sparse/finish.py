@@ -1,6 +1,7 @@
 """From the search's best candidate to the estimate: EM by belief propagation, to convergence."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -17,7 +18,8 @@ from nx_mmsb._model.methods import SPARSE
 from nx_mmsb._types import Array
 
 #: Smoothed EM drives small rates to 0, from where they would take many sweeps to recover.
-#: So the finish begins with this share of the ties spread evenly over the pairs.
+#: So the finish begins with this share of the ties spread evenly over the pairs. Under the exact
+#: Bernoulli likelihood a rate of 1 is as sticky, so there none begins nearer to 1 than this.
 BACKGROUND = 0.1
 #: The evidence settles long before the estimates do, so only the best draft gets more sweeps.
 DRAFT_SWEEPS = 21
@@ -45,6 +47,7 @@ def draft(start: State, alpha: Array, sweeps: int = DRAFT_SWEEPS) -> Draft:
         for ties, pairs in zip(state.ties, state.pairs, strict=True)
     ]
     state.update_rates(spread)
+    _limit_rates(state, state.exact_rates, [1 - BACKGROUND] * len(spread))
     return Draft(state, _sweep(state, alpha, min(sweeps, state.settings.effort.max_iter)))
 
 
@@ -114,13 +117,21 @@ def _importance(state: State) -> Array:
 def _adopt(state: State, point: Array, alpha: Array) -> Array:
     """Take whatever is learned from a vector of `_parameters`. Returns α."""
     k, values = state.k, np.exp(point)
+    halfway_to_one = [(1 + rates) / 2 for rates in state.exact_rates]
+    _limit_rates(state, list(values[:-k].reshape(-1, k, k)), halfway_to_one)
+    return values[-k:] if state.settings.alpha is None else alpha
+
+
+def _limit_rates(
+    state: State, proposed: Sequence[Array], if_listed: Sequence[Array | float]
+) -> None:
+    """Set the learned rates, within their cap and, where absent ties are listed, another limit."""
     rates = list(state.exact_rates)
     for j, rule in enumerate(state.settings.rules):
         if rule.is_learned:
-            most = state.cap(j) * (1 - (rule.rho or 0))
-            rates[j] = np.minimum(values[j * k * k : (j + 1) * k * k].reshape(k, k), most)
+            capped = np.minimum(proposed[j], state.cap(j) * (1 - (rule.rho or 0)))
+            rates[j] = np.minimum(capped, if_listed[j]) if j in state.listed else capped
     state.set_rates(rates)
-    return values[-k:] if state.settings.alpha is None else alpha
 
 
 def _estimate(messages: Messages, alpha: Array, trace: Array, converged: bool) -> Estimate:

@@ -23,6 +23,8 @@ from nx_mmsb._types import Array
 
 #: Products of two pseudo-counts must not underflow in float32.
 LEAST_PRIOR = 1e-8
+#: Directions in which the memberships vary less than this, relatively, say nothing about B.
+LEAST_SINGULAR = 1e-3
 #: With fewer memberships than this, a side's sums are too quick to be worth a thread.
 WORTH_A_THREAD = 100_000
 #: Finding a node's membership from its exposures takes as long as this many ties.
@@ -77,6 +79,20 @@ class State:
         state.counts = state.m * self.network.degrees[:, None].astype(np.float32)
         state.update_rates(ties)
         return state
+
+    def unblur_rates(self) -> None:
+        """Re-estimate the first rates by least squares.
+
+        Counting the ties between mixed nodes gives (M′M) B (M′M), which is far flatter than B.
+        From there the finish could lose a faint block before B had recovered.
+        """
+        ties = []
+        for s, side in ((s, side) for s, side in enumerate(self.sides) if not side.incoming):
+            grams = (self.m.T @ (self.m * self.theta[end, :, None]) for end in (s, side.opposite))
+            left, right = (np.linalg.pinv(gram.astype(float), LEAST_SINGULAR) for gram in grams)
+            counts = np.maximum(left @ self.ties[side.j] @ right, 0) * self.pairs[side.j]
+            ties.append(counts * self.ties[side.j].sum() / max(counts.sum(), FLOOR))
+        self.update_rates(ties)
 
     def rates_of(self, side: Side) -> Array:
         """The rates with this side's own block as the row."""
