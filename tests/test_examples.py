@@ -31,6 +31,7 @@ def run(tmp_path, monkeypatch, capsys):
     [
         ("monks", "3 blocks, 18 nodes, 88 directed ties", 2),
         ("monks_paper", "B = I: 18 of 18 .*BIC chooses k = 3", 5),
+        ("monks_uncertainty", "Amand in the Outcasts", 2),
         ("simulations --small", "chooses k = 3; the truth is 3", 3),
         ("school", r"STAND-IN.*The default puts [56]\d of 69", 1),
         ("proteins", "STAND-IN.*6 blocks", 1),

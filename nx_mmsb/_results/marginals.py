@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.special import betainc, betaincinv
+from scipy.special import betainc, betaincinv, betaln, xlog1py, xlogy
 
 from nx_mmsb._engines import costs
 from nx_mmsb._model.estimate import Estimate
@@ -26,6 +26,7 @@ EDGES = np.sin(np.linspace(0, np.pi / 2, 129)) ** 2
 NARROW, ZOOMS = 16, 3
 #: The mass in each tail that a finer grid may leave out.
 IGNORED = 1e-9
+UNDERFLOW = 1e-280
 
 
 class Marginals:
@@ -126,13 +127,15 @@ def _quantiles(
     for zoom in range(ZOOMS + 1):
         below, above = betainc(a, b, edges), betainc(b, a, 1 - edges)
         # Differences are exact only in the smaller tail.
-        mass = np.maximum(np.where(below[1:] < 0.5, np.diff(below), -np.diff(above)), 1e-300)
+        mass = np.where(below[1:] < 0.5, np.diff(below), -np.diff(above))
         t = (edges[1:] + edges[:-1]) / 2
         if edges[0] == 0:  # A spike's mass lies far from the middle of its cell.
             t[0] = edges[1] * a / (a + 1)
         if edges[-1] == 1:
             t[-1] = 1 - (1 - edges[-2]) * b / (b + 1)
-        logs = np.log(mass) - slope * t
+        # Far out in a firm prior's tail the mass underflows, but the density's logarithm serves.
+        far = np.log(np.diff(edges)) + xlogy(a - 1, t) + xlog1py(b - 1, -t) - betaln(a, b)
+        logs = np.where(mass > UNDERFLOW, np.log(np.maximum(mass, UNDERFLOW)), far) - slope * t
         for part in batches(len(ratios), len(t)):
             logs += weights[part] @ np.log(1 - t + np.outer(ratios[part], t) + 1e-300)
         cumulative = np.cumsum([0, *np.exp(logs - logs.max())])
@@ -144,10 +147,14 @@ def _quantiles(
         edges = np.interp(EDGES, (0, 1), span)
     # Within a cell the likelihood is taken as flat, so the posterior there has the prior's shape.
     cells = np.searchsorted(cumulative, tails) - 1
-    passed = (tails - cumulative[cells]) / np.diff(cumulative)[cells] * mass[cells]
+    part_way = (tails - cumulative[cells]) / np.diff(cumulative)[cells]
+    passed = part_way * mass[cells]
     from_below, from_above = np.clip([below[cells] + passed, above[cells] - passed], 0, 1)
     found = np.where(
         from_below < 0.5, betaincinv(a, b, from_below), 1 - betaincinv(b, a, from_above)
+    )
+    found = np.where(
+        mass[cells] > UNDERFLOW, found, edges[cells] + part_way * np.diff(edges)[cells]
     )
     return np.clip(found, edges[cells], edges[cells + 1])
 

@@ -169,6 +169,6 @@ def _warn_if_apart(found: Mapping[str, Draws], draws: int) -> None:
     if apart := [f"{name} (R-hat {value:.2f})" for name, value in worst.items() if value > AGREED]:
         warn(
             f"The chains disagree on {' and '.join(apart)}, so the intervals are not reliable yet. "
-            f"Try draws={4 * draws}. If that does not help, the ties may support fewer blocks.",
+            f"Try draws={4 * draws}. Chains move slowly where k is too large or counts are high.",
             ConvergenceWarning,
         )

@@ -156,7 +156,8 @@ class MMSBResult:
         They come from the node's posterior given the rest of the fit, which is quick. `sample`
         also allows for the uncertainty in B, α and the other nodes. The paper's methods are far
         too sure of their `gamma`, so for ties and counts the intervals then rest on a refit by the
-        sparse engine, made on the first call, and need not be centred on `memberships`.
+        sparse engine, made on the first call, and need not be centred on `memberships`. With the
+        normal family or your own there is no such refit, and the intervals are too narrow.
         """
         return self._marginals.interval(self._row(node), checks.number("level", level, "(0, 1)"))
 

@@ -210,3 +210,12 @@ def test_a_dask_cluster_does_the_work_and_survives_a_lost_worker(cluster, monkey
     with joblib.parallel_config(backend="dask"):
         assert nx_mmsb.select_k(G, ks, **options).scores == alone
     assert victim not in cluster.run(os.getpid).values()
+
+
+@pytest.mark.filterwarnings("ignore:The chains disagree")
+def test_chains_run_on_a_dask_cluster_too(cluster, monks):
+    result = nx_mmsb.fit(monks, 3, seed=0)
+    alone = result.sample(chains=2, seed=0, n_jobs=1)
+    with joblib.parallel_config(backend="dask"):
+        assert (result.sample(chains=2, seed=0).memberships == alone.memberships).all()
+    assert sum(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 2

@@ -181,6 +181,14 @@ def test_a_credible_interval_is_that_of_the_exact_conditional_posterior(level, s
     )
 
 
+def test_a_firm_prior_that_the_ties_contradict_leaves_an_interval_between_them():
+    rng, group = np.random.default_rng(0), np.arange(12) // 6
+    A, prior = rng.poisson(np.where(group[:, None] == group, 300, 30)), {0: 1, 1: 0, 2: 0, 7: 1}
+    result = nx_mmsb.fit(A, 2, family="poisson", degree_correction=False, prior=prior, seed=0)
+    low, high = result.credible_interval(0)
+    assert 0.3 < low[0] < result.membership(0)[0] < high[0] < 0.45
+
+
 def test_a_node_that_nobody_observed_has_the_priors_interval(monks):
     gaps = [pair for monk in monks for pair in (("Hugh", monk), (monk, "Hugh"))]
     result = nx_mmsb.fit(monks, 3, alpha=[0.2, 0.5, 1], missing=gaps, seed=0)
