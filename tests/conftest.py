@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 from planted import planted
 
@@ -7,6 +9,14 @@ import nx_mmsb
 @pytest.fixture
 def monks():
     return nx_mmsb.datasets.sampson()
+
+
+@pytest.fixture
+def ctrl_c():
+    """Make an interrupt raise, even in a background job, which inherits ignoring it."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
 
 
 @pytest.fixture(scope="session")

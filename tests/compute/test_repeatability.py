@@ -143,6 +143,7 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
 
 
 @pytest.mark.parametrize("k", [8, "auto"])
+@pytest.mark.usefixtures("ctrl_c")
 def test_an_interrupt_stops_every_thread_and_leaves_the_graph(k, monkeypatch):
     G, sweeps = planted(600, 8), []
     before, threads = snapshot(G), set(threading.enumerate())

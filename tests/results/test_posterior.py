@@ -104,6 +104,7 @@ def test_few_draws_are_kept_of_a_large_fit_but_all_count(sampled, monkeypatch):
 
 
 @SHORT
+@pytest.mark.usefixtures("ctrl_c")
 def test_progress_and_an_interrupt(sampled, capsys, monkeypatch):
     sampled[1].sample(10, progress=True)
     assert "Sampling" in capsys.readouterr().err
