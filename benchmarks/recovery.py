@@ -12,6 +12,7 @@ import networkx as nx
 import numpy as np
 from measures import Array, heading, row, run_sections, true_order
 from reference import informed_means
+from scipy.special import softmax
 
 import nx_mmsb
 
@@ -130,5 +131,65 @@ def sampling() -> None:
         row(name, k, f"{time.perf_counter() - start:.1f}", f"{r_hat:.2f}")
 
 
+#: The effects on three blocks' log shares, and on the log rate of ties.
+NODE_EFFECTS = {"age": [0.08, 0, -0.08], "senior": [-0.5, 1, -0.5], "useless": [0, 0, 0]}
+PAIR_EFFECTS = {"same office": 1.0, "age gap": -0.02, "same sign": 0.0}
+
+
+def with_covariates(seed: int, n: int = 400) -> tuple[nx.Graph, Array]:
+    """Every other graph has hubs."""
+    rng = np.random.default_rng(seed)
+    age, office, sign = rng.normal(45, 10, n), rng.integers(4, size=n), rng.integers(12, size=n)
+    X = np.column_stack([age - 45, rng.random(n) < 0.5, rng.normal(size=n)])
+    shares = softmax(X @ list(NODE_EFFECTS.values()), axis=1)
+    true = np.array([rng.dirichlet(0.3 * row) for row in shares])
+    d = [office[:, None] == office, np.abs(age[:, None] - age), sign[:, None] == sign]
+    theta = rng.gamma(3, 1 / 3, (2, n)) if seed % 2 else np.ones((2, n))
+    chances = true @ even(3, 0.04, 0.003) @ true.T * np.outer(*theta)
+    chances *= np.exp(np.tensordot(list(PAIR_EFFECTS.values()), d, 1))
+    G = nx.from_numpy_array(rng.random((n, n)) < chances, create_using=nx.DiGraph)
+    for name, values in {
+        **dict(zip(NODE_EFFECTS, X.T, strict=True)),
+        "office": office,
+        "sign": sign,
+    }.items():
+        nx.set_node_attributes(G, dict(enumerate(values.tolist())), name)
+    return G, true
+
+
+def coefficients(graphs: int = 50) -> None:
+    terms = [nx_mmsb.same("office"), nx_mmsb.difference("age"), nx_mmsb.same("sign")]
+    options: dict[str, Any] = {
+        "covariates": list(NODE_EFFECTS),
+        "pair_covariates": dict(zip(PAIR_EFFECTS, terms, strict=True)),
+    }
+    found: dict[str, list[Any]] = {name: [] for name in NODE_EFFECTS | PAIR_EFFECTS}
+    for seed in range(graphs):
+        G, true = with_covariates(seed)
+        result = nx_mmsb.fit(G, 3, seed=seed, **options)
+        with warnings.catch_warnings(action="ignore", category=nx_mmsb.ConvergenceWarning):
+            posterior = result.sample(300, chains=2, seed=seed, n_jobs=1)
+        order = true_order(result.memberships, true)
+        for name in NODE_EFFECTS:
+            ends = result.coefficients, *posterior.interval("coefficients")
+            found[name].append([end[name][order] for end in ends])
+        for name in PAIR_EFFECTS:
+            ends = result.pair_coefficients, *posterior.interval("pair_coefficients")
+            found[name].append([[end[name]] for end in ends])
+    heading(
+        f"Coefficients, over {graphs} graphs",
+        "covariate",
+        "truth",
+        "mean estimate",
+        "90% intervals",
+    )
+    hits = []
+    for name, truth in (NODE_EFFECTS | PAIR_EFFECTS).items():
+        estimates, low, high = np.swapaxes(found[name], 0, 1)
+        hits.append(((low <= truth) & (truth <= high)).ravel())
+        row(name, truth, estimates.mean(axis=0).round(3).tolist(), f"{hits[-1].mean():.0%}")
+    row("all", "", "", f"{np.concatenate(hits).mean():.0%}")
+
+
 if __name__ == "__main__":
-    run_sections(parameters, intervals, methods, sampling)
+    run_sections(parameters, intervals, methods, sampling, coefficients)

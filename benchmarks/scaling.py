@@ -33,7 +33,7 @@ def planted(n: int, k: int, degree: int, relations: int) -> list[sparse.csr_arra
 def _measure(
     n: int, k: int, degree: int, relations: int, options: dict[str, Any]
 ) -> tuple[float, float]:
-    nx_mmsb.fit(planted(60, 2, 10, 1), 2, seed=0, **options)
+    nx_mmsb.fit(planted(60, 2, 10, 1), 2, seed=0, method=options.get("method", "auto"))
     G = planted(n, k, degree, relations)
     start = time.perf_counter()
     nx_mmsb.fit(G, k, seed=0, **options)
@@ -81,6 +81,20 @@ def engines() -> None:
             row(n, method, *measure(n, 4, 20, method=method, n_init=1))
 
 
+def covariates() -> None:
+    heading("Covariates (100,000 nodes, a million arcs, k = 20)", "model", "seconds", "MiB")
+    rng, n = np.random.default_rng(0), 100_000
+    terms = {
+        str(levels): nx_mmsb.same(dict(enumerate(rng.integers(levels, size=n))))
+        for levels in (5, 40)
+    }
+    row("plain", *measure(n, 20))
+    row(
+        "five node covariates, two same terms",
+        *measure(n, 20, covariates=rng.normal(size=(n, 5)), pair_covariates=terms),
+    )
+
+
 def selection() -> None:
     heading("Choosing k", "task", "k chosen", "seconds")
     monks = nx_mmsb.datasets.sampson()
@@ -100,4 +114,4 @@ def selection() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(edges, blocks, threads, relations, engines, selection)
+    run_sections(edges, blocks, threads, relations, engines, covariates, selection)

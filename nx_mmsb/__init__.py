@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from nx_mmsb import datasets
 from nx_mmsb._fit import fit, select_k
 from nx_mmsb._generators import mmsb_graph
+from nx_mmsb._input.pair_covariates import difference, same
 from nx_mmsb._model.families import Family
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult, Selection, load
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from nx_mmsb._drawing import (
         draw_adjacency,
         draw_blocks,
+        draw_coefficients,
         draw_convergence,
         draw_goodness_of_fit,
         draw_memberships,
@@ -48,8 +50,10 @@ __all__ = [
     "SelectionWarning",
     "SparsityWarning",
     "datasets",
+    "difference",
     "draw_adjacency",
     "draw_blocks",
+    "draw_coefficients",
     "draw_convergence",
     "draw_goodness_of_fit",
     "draw_memberships",
@@ -61,6 +65,7 @@ __all__ = [
     "fit",
     "load",
     "mmsb_graph",
+    "same",
     "select_k",
 ]
 

@@ -34,7 +34,7 @@ class Call:
         if isinstance(init, MMSBResult):
             options = {**options, "init": dict(zip(init.nodes, init.memberships, strict=True))}
         self.n_jobs, self.progress = checks.running(options["n_jobs"], options["progress"])
-        self.data = observe(G, reading, options["family"], options["missing"], options["nodelist"])
+        self.data = observe(G, reading, options)
         self.settings, self.k_is_open = read_settings(self.data, k, options)
         self.entropy = checks.entropy(options["seed"])
 

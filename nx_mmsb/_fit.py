@@ -30,6 +30,8 @@ def fit(
     rho: float | str | Mapping[Any, Any] | None = None,
     degree_correction: bool | Literal["auto"] = "auto",
     prior: Mapping[Any, Any] | None = None,
+    covariates: Any = None,
+    pair_covariates: Mapping[Any, Any] | None = None,
     method: Literal["auto", "sparse", "nested", "naive"] = "auto",
     init: MMSBResult | ArrayLike | None = None,
     n_init: int | None = None,
@@ -88,6 +90,14 @@ def fit(
     prior : mapping, optional
         For nodes known beforehand: a block index, or k pseudo-counts to add to α. An index
         weighs as much as the ties of an average node.
+    covariates : list of node attributes, DataFrame or n×d matrix, optional
+        What is known of the nodes. It shapes each node's prior; see `MMSBResult.coefficients`.
+        Text, booleans and pandas categoricals are categories, and values may be missing. A
+        DataFrame is matched by label. A matrix, which may be sparse, is in the graph's order.
+    pair_covariates : mapping, optional
+        What else makes ties; see `MMSBResult.pair_coefficients`. It maps names to `same`,
+        `difference`, a graph (1 on its edges), or an n×n array or DataFrame. With several
+        relations, a name may also map to a dict of graphs or arrays, by relation.
     method : {"auto", "sparse", "nested", "naive"}
         ``"sparse"`` costs time in proportion to the edges. The other two are the paper's
         schedules, which visit every pair. ``"auto"`` is sparse if the families allow it.

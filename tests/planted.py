@@ -64,3 +64,17 @@ def assert_on_simplex(result):
 class Exponential:
     def log_density(self, values, B):
         return -np.log(B) - values / B
+
+
+def drawn(chances, rng, directed=True):
+    """A graph whose pairs are tied independently."""
+    ties = (rng.random(chances.shape) < chances) & ~np.eye(len(chances), dtype=bool)
+    G = nx.empty_graph(len(ties), nx.DiGraph if directed else nx.Graph)
+    G.add_edges_from(np.argwhere(ties if directed else np.triu(ties)).tolist())
+    return G
+
+
+def with_attributes(G, **columns):
+    for name, values in columns.items():
+        nx.set_node_attributes(G, dict(zip(G, np.asarray(values).tolist(), strict=True)), name)
+    return G

@@ -1,7 +1,7 @@
 """Relations as each node sees them: the ties that it sends, and the ties that it receives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -13,6 +13,7 @@ from nx_mmsb._compute.products import multiply
 from nx_mmsb._compute.threads import Threads, row_chunks
 from nx_mmsb._model import propensities
 from nx_mmsb._model.network import Network, Relation
+from nx_mmsb._model.pair_terms import values_at
 from nx_mmsb._types import Array
 
 #: A chunk of a pass is large enough to repay its hand-over to a thread, and small enough that an
@@ -20,6 +21,8 @@ from nx_mmsb._types import Array
 LEAST_WORK, MOST_WORK = 2e6, 1e8
 #: Between those, a pass has up to this many chunks, so that many cores can share it.
 MOST_CHUNKS = 64
+#: This share of the ties, which pair covariates explain least, weigh alike, so that none dominates.
+LEAST_EXPLAINED = 0.25
 
 
 def chunk_size(work: float) -> float:
@@ -50,6 +53,11 @@ class Rows:
         indptr, chunks = matrix.indptr.astype(np.int64), pass_chunks([matrix.indptr], k)
         data = matrix.data.astype(np.float32, copy=False)
         return cls(indptr, matrix.indices.astype(np.uint32), data, chunks)
+
+    def matrix(self) -> sparse.csr_array:
+        n = len(self.indptr) - 1
+        indptr = self.indptr.astype(np.int32 if len(self.data) < 2**31 else np.int64)
+        return sparse.csr_array((self.data, self.indices.view(np.int32), indptr), (n, n))
 
     def pointers(self, rows: slice) -> Array:
         return self.indptr[rows.start : rows.stop + 1]
@@ -87,9 +95,31 @@ class Side:
 
     @cached_property
     def even_degrees(self) -> Array:
-        """The degrees that the nodes could expect if all pairs were alike."""
-        chances = self.observed_pairs()
+        """The degrees that the nodes could expect if pairs differed only in their covariates."""
+        relation, chances = self.relation, self.observed_pairs()
+        if relation.terms:
+            weights = relation.sums.at(relation.regression.without_blocks)
+            chances = weights.times(np.ones((relation.n, 1)), self.incoming)[:, 0]
         return chances * self.degrees.sum(dtype=float) / max(chances.sum(), 1)
+
+    @cached_property
+    def discounts(self) -> Array | float:
+        """A factor for each tie that takes out what the pair covariates alone would explain."""
+        if not self.relation.terms:
+            return 1.0
+        ends = np.repeat(np.arange(self.relation.n), np.diff(self.ties.indptr)), self.ties.indices
+        d = values_at(self.relation.terms, *(ends[::-1] if self.incoming else ends))
+        logs = d @ self.relation.regression.without_blocks
+        factors = np.exp(-np.maximum(logs - np.quantile(logs, LEAST_EXPLAINED), 0))
+        return single_precision(factors / factors.mean())
+
+    def discounted(self) -> Self:
+        """The side with the ties that the blocks have to explain."""
+        if not self.relation.terms:
+            return self
+        ties = replace(self.ties, data=self.ties.data * self.discounts)
+        degrees = ties.times(np.ones((self.relation.n, 1)), Threads())[:, 0]
+        return replace(self, ties=ties, degrees=degrees)
 
     @cached_property
     def shape(self) -> float:

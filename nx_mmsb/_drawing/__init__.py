@@ -2,6 +2,7 @@
 
 from nx_mmsb._drawing.adjacency import draw_adjacency
 from nx_mmsb._drawing.blocks import draw_blocks
+from nx_mmsb._drawing.coefficients import draw_coefficients
 from nx_mmsb._drawing.curves import draw_convergence, draw_precision_recall, draw_selection
 from nx_mmsb._drawing.goodness import draw_goodness_of_fit
 from nx_mmsb._drawing.memberships import draw_memberships
@@ -11,6 +12,7 @@ from nx_mmsb._drawing.simplex import draw_simplex, draw_simplices
 __all__ = [
     "draw_adjacency",
     "draw_blocks",
+    "draw_coefficients",
     "draw_convergence",
     "draw_goodness_of_fit",
     "draw_memberships",

@@ -13,6 +13,7 @@ from scipy import sparse
 from nx_mmsb._drawing import coloring, matrices, style
 from nx_mmsb._input import checks
 from nx_mmsb._model.network import Relation
+from nx_mmsb._model.predictor import Predictor
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.summary import quantity
@@ -20,6 +21,8 @@ from nx_mmsb._types import Array, Node
 
 #: Larger matrices are averaged down to this many rows and columns.
 CELLS = 320
+#: Of so many nodes in a cell, where the pairs have to be visited.
+SAMPLE = 5
 UNOBSERVED = "#FBE9C8"
 
 
@@ -78,10 +81,7 @@ def draw_adjacency(
     observed, pairs = _pooled(ties, pool)
     images = {"Observed": observed}
     if both:
-        sizes = np.bincount(cell)[:, None]
-        expected = model.bounded(
-            (pool @ model.senders / sizes) @ (pool @ model.receivers / sizes).T
-        )
+        expected = model.bounded(_expected(model, pool))
         images["Expected by the model"] = np.where(
             (pairs == 0) & np.eye(cells, dtype=bool), 0, expected
         )
@@ -137,6 +137,20 @@ def _pooled(relation: Relation, pool: sparse.csr_array) -> tuple[Array, Array]:
     means = (pool @ relation.adjacency() @ pool.T).toarray() / np.maximum(pairs, 1)
     means[(pairs == 0) & ~np.eye(len(pairs), dtype=bool)] = np.nan
     return means, pairs
+
+
+def _expected(model: Predictor, pool: sparse.csr_array) -> Array:
+    """The model's mean in each cell. With pair covariates, that of a few of the cell's pairs."""
+    if not model.relation.terms:
+        sizes = np.diff(pool.indptr)[:, None]
+        return (pool @ model.senders / sizes) @ (pool @ model.receivers / sizes).T
+    count = min(np.diff(pool.indptr).max(), SAMPLE)
+    steps = np.diff(pool.indptr)[:, None] * np.arange(count) // count
+    rows = pool.indices[pool.indptr[:-1, None] + steps].ravel()
+    p, q = np.repeat(rows, len(rows)), np.tile(rows, len(rows))
+    shape = (pool.shape[0], count) * 2
+    means, distinct = model.bounded(model.raw_means(p, q)).reshape(shape), (p != q).reshape(shape)
+    return (means * distinct).sum(axis=(1, 3)) / np.maximum(distinct.sum(axis=(1, 3)), 1)
 
 
 def _mark(ax: Axes, blocks: Array, names: list[str], nodes: list[Node]) -> None:

@@ -57,7 +57,7 @@ def draws_of(posterior: Any, fitted: Fitted, name: str) -> Draws:
         )
     if not np.array_equal(posterior._fitted.estimate.gamma, fitted.estimate.gamma):
         raise ValueError("posterior was sampled from another fit. Pass this result's own sample().")
-    return posterior._draws[name]
+    return posterior._reported(name)
 
 
 def axes_or_new(ax: Axes | None, width: float, height: float) -> Axes:

@@ -13,6 +13,7 @@ ALPHA_SLACK = 10
 SMALL_ALPHA = 0.1
 #: A movement that hardly slows is taken to go on for this many windows.
 HORIZON = 20
+NONE = np.empty(0)
 
 
 class Progress:
@@ -25,15 +26,18 @@ class Progress:
     def __init__(self, tol: float | None) -> None:
         self.tolerance = TOLERANCE if tol is None else tol
         self._sweeps = self._still = 0
-        self._earlier: tuple[Array, Array, Array] | None = None
+        self._earlier: tuple[Array, Array, Array, Array] | None = None
         self._movement = np.inf
 
-    def has_converged(self, m: Array, rates: Array, alpha: Array) -> bool:
-        """Call after every sweep. True once two windows running end within the tolerance."""
+    def has_converged(self, m: Array, rates: Array, alpha: Array, logs: Array = NONE) -> bool:
+        """Call after every sweep. True once two windows running end within the tolerance.
+
+        `logs` has any other estimates, on a logarithmic scale.
+        """
         self._sweeps += 1
         if self._sweeps % WINDOW != 1:
             return False
-        earlier, self._earlier = self._earlier, (m, rates, alpha)
+        earlier, self._earlier = self._earlier, (m, rates, alpha, logs)
         if earlier is None:
             return False
         before, self._movement = (
@@ -42,6 +46,7 @@ class Progress:
                 np.abs(m - earlier[0]).sum(dtype=float) / 2 / len(m),
                 *map(_relative_change, rates, earlier[1]),
                 np.abs(alpha - earlier[2]).sum() / max(alpha.sum(), SMALL_ALPHA) / ALPHA_SLACK,
+                np.abs(logs - earlier[3]).max(initial=0),
             ),
         )
         # The sum of a geometric series that slows as the last two windows did.

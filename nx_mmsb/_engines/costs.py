@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from nx_mmsb._compute.machine import TIE_OVERHEAD, Cost
 from nx_mmsb._model.families import Bernoulli
 from nx_mmsb._model.network import Network, Relation
+from nx_mmsb._model.pair_terms import stored_values
 from nx_mmsb._model.settings import Settings
 
 #: The finish keeps no messages if they need more memory than this, or more multiply-adds a sweep.
@@ -42,7 +43,7 @@ def absences_fit(network: Network, k: int) -> bool:
 
 def lists_absences(relation: Relation) -> bool:
     """Whether the plain model's finish visits absent ties, for the exact likelihood."""
-    if not isinstance(relation.family, Bernoulli) or relation.coverage < 1:
+    if not isinstance(relation.family, Bernoulli) or relation.coverage < 1 or relation.terms:
         return False
     return relation.observed_pairs <= (DENSE_PAIRS if relation.is_dense else FEW_PAIRS)
 
@@ -64,7 +65,8 @@ def seconds(network: Network, settings: Settings) -> float:
     by_tie = ends * (k + TIE_OVERHEAD)
     by_node = network.n * len(network.relations) * k * (NODE_OVERHEAD + k / 4)  # BLAS is quick.
     merges = k**3 / 10  # Only one sweep in ten looks for any.
-    return UNIT * (by_tie + by_node + merges)
+    by_pair = sum(stored_values(r.terms) for r in network.relations) * (k + TIE_OVERHEAD)
+    return UNIT * (by_tie + by_node + by_pair + merges)
 
 
 def memory(network: Network, settings: Settings) -> float:
@@ -79,7 +81,9 @@ def memory(network: Network, settings: Settings) -> float:
     elif not settings.method.visits_every_pair and messages_fit(network, k):
         listed = _listed_pairs(network) if absences_fit(network, k) else 0
         roles = BYTES_A_LINK * k * (network.n_ties + listed)
-    return by_node + by_block + by_tie + roles
+    # A pair that a matrix of covariates gives a value has about ten numbers, and two a term.
+    by_pair = sum(8 * (10 + 2 * len(r.terms)) * stored_values(r.terms) for r in relations)
+    return by_node + by_block + by_tie + by_pair + roles
 
 
 def largest_k(network: Network, settings: Settings) -> int:

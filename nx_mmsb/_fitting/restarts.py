@@ -55,7 +55,7 @@ def _converge(network: Network, task: tuple[Settings, Estimate], threads: Thread
     """Go on with the sparse engine's draft, if it is still moving and has sweeps to spare."""
     settings, estimate = task
     allowed = (
-        estimate.propensities is not None or (estimate.rates <= _caps(estimate, settings)).all()
+        estimate.propensities is not None or (estimate.rates <= _caps(network, settings)).all()
     )
     done = (estimate.converged and allowed) or estimate.method.visits_every_pair
     if done or len(estimate.trace) >= settings.effort.max_iter:
@@ -65,12 +65,11 @@ def _converge(network: Network, task: tuple[Settings, Estimate], threads: Thread
 
 def run_to_the_end(network: Network, run: Run, threads: Threads) -> Estimate:
     estimate = _converge(network, (run.settings, run_engine(network, run, threads)), threads)
-    return _within_caps(estimate, run.settings)
+    return _within_caps(estimate, _caps(network, run.settings))
 
 
-def _within_caps(estimate: Estimate, settings: Settings) -> Estimate:
+def _within_caps(estimate: Estimate, caps: Array) -> Estimate:
     """Keep probabilities within 1. Any excess moves into θ, which changes no prediction."""
-    caps = _caps(estimate, settings)
     if estimate.propensities is None:
         return replace(estimate, rates=np.minimum(estimate.rates, caps))
     excess = np.maximum(estimate.rates.max(axis=(1, 2), keepdims=True) / caps, 1)
@@ -78,8 +77,8 @@ def _within_caps(estimate: Estimate, settings: Settings) -> Estimate:
     return replace(estimate, rates=estimate.rates / excess, propensities=theta)
 
 
-def _caps(estimate: Estimate, settings: Settings) -> Array:
-    return np.array(list(map(rate_cap, estimate.families, settings.rules)))[:, None, None]
+def _caps(network: Network, settings: Settings) -> Array:
+    return np.array(list(map(rate_cap, network.relations, settings.rules)))[:, None, None]
 
 
 class Problem:
@@ -107,10 +106,10 @@ class Problem:
         """Give isolated nodes their prior, and put the nodes and the blocks in order."""
         prior = self.settings.with_k(len(estimate.alpha)).prior
         isolated, gamma = self.network.isolated, estimate.gamma.copy()
-        gamma[isolated] = estimate.alpha + (0 if prior is None else prior[isolated])
+        gamma[isolated] = estimate.priors(prior)[isolated]
         learned = self.settings.alpha is None
         estimate = replace(estimate, gamma=gamma, activity=self._activity, alpha_learned=learned)
-        estimate = _within_caps(estimate, self.settings)
+        estimate = _within_caps(estimate, _caps(self.network, self.settings))
         if not self.settings.orders_blocks:
             estimate = estimate.largest_first()
         return estimate.renumbered(np.argsort(self._position))

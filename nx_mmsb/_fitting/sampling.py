@@ -43,7 +43,11 @@ def sample(
     network: Network, target: Target, draws: int, chains: int, entropy: int, workers: Workers
 ) -> dict[str, Draws]:
     estimate = target.estimate
-    size = estimate.gamma.size + estimate.rates.size
+    size = (
+        estimate.gamma.size
+        + estimate.rates.size
+        + (estimate.effects.beta.size if estimate.effects else 0)
+    )
     kept = min(draws, max(MOST_NUMBERS // size, LEAST_KEPT + chains - 1) // chains)
     tasks = [_Task(target, entropy, chain, draws, kept) for chain in range(chains)]
     a_fit = costs.dearest(network, [Settings(len(estimate.alpha), target.rules)])
@@ -61,7 +65,7 @@ def sweeps_of_a_chain(draws: int) -> int:
 def _run_chain(network: Network, task: _Task, threads: Threads) -> dict[str, _Record]:
     chain = Chain(network, task.target, np.random.default_rng([task.entropy, task.chain]))
     for _ in range(sweeps_of_a_chain(task.draws) - task.draws):
-        chain.sweep(threads)
+        chain.sweep(threads, warming=True)
     records = {
         name: _Record(np.zeros((2, 2, *now.shape)), np.empty((task.kept, *now.shape), np.float32))
         for name, now in chain.snapshot().items()
@@ -91,5 +95,5 @@ def split_r_hat(means: Array, squares: Array, length: int) -> Array:
     """Gelman and Rubin's R-hat, from the moments of half-chains of this `length`, in the rows."""
     within = np.maximum(squares - means**2, 0).mean(axis=0) * length / (length - 1)
     between = means.var(axis=0, ddof=1)
-    floor = (NEGLIGIBLE * means.max()) ** 2
+    floor = (NEGLIGIBLE * np.abs(means).max()) ** 2 + 1e-300
     return np.sqrt((length - 1) / length + (between + floor / length) / (within + floor))

@@ -8,8 +8,9 @@ from scipy.special import gammaln
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._fitting.ordering import scramble
 from nx_mmsb._fitting.restarts import Run, run_to_the_end
+from nx_mmsb._model.batches import batches
 from nx_mmsb._model.network import Network, Relation, pair_keys
-from nx_mmsb._model.predictor import Predictor, batches
+from nx_mmsb._model.predictor import Predictor
 from nx_mmsb._types import Array
 
 
@@ -37,15 +38,16 @@ def score_fold(network: Network, trial: Trial, threads: Threads) -> tuple[float,
         split(relation, run.fold, trial.folds, run.entropy, may_thin)
         for relation in network.relations
     ]
-    estimate = run_to_the_end(Network(tuple(part.train for part in splits)), run, threads)
+    train = replace(network, relations=tuple(part.train for part in splits))
+    estimate = run_to_the_end(train, run, threads)
     total = 0.0
     for j, part in enumerate(splits):
-        model, (sources, targets, _) = Predictor(estimate, j), part.pairs
+        model, (sources, targets, _) = Predictor(train, estimate, j), part.pairs
         if part.thinned:
             # The held-out ties are a Poisson process with 1/folds of the model's rate.
             rates = np.maximum(model.raw_means(sources, targets) / trial.folds, 1e-300)
             total += (part.values * np.log(rates) - gammaln(part.values + 1)).sum()
-            total -= model.total_over_pairs(part.train) / trial.folds
+            total -= model.total_over_pairs() / trial.folds
         else:
             total += model.log_densities(sources, targets, part.values).sum()
     return float(total), estimate.memberships.astype(np.float32)

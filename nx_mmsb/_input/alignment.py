@@ -24,6 +24,7 @@ class Alignment:
         self.nodes = tuple(everyone[place] for place in chosen.tolist())
         self._row = np.full(len(everyone), -1, np.int32)
         self._row[chosen] = np.arange(len(chosen))
+        self.places, self.size = chosen, len(everyone)  # In the graph's own order.
 
     def __contains__(self, node: Node) -> bool:
         return node in self._place

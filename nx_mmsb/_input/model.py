@@ -100,11 +100,16 @@ def _method(network: Network, name: Any, degree_correction: Any) -> Method:
             f"method='sparse' skips pairs without an edge, which the {others[0]} family does not "
             "allow. Use method='auto' or 'nested', or family='bernoulli' or 'poisson'."
         )
-    if degree_correction is True and method.visits_every_pair:
+    extras = {
+        "degree_correction=True": degree_correction is True,
+        "covariates=": network.covariates is not None,
+        "pair_covariates=": network.has_pair_terms,
+    }
+    for option in (option for option, used in extras.items() if used and method.visits_every_pair):
         cause = f"the {others[0]} family" if others else f"method={name!r}"
         raise ValueError(
-            f"degree_correction=True needs the sparse engine, which {cause} rules out. Pass "
-            "degree_correction=False, or fit ties or counts with method='sparse'."
+            f"{option} needs the sparse engine, which {cause} rules out. Leave it out, or fit ties "
+            "or counts with method='sparse'."
         )
     return method
 

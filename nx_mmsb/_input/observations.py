@@ -9,8 +9,10 @@ import numpy as np
 
 from nx_mmsb._input import checks
 from nx_mmsb._input.alignment import Alignment
-from nx_mmsb._input.layers import read_layers
+from nx_mmsb._input.covariates import Coding, Source, read_covariates
+from nx_mmsb._input.layers import graphs_in, read_layers
 from nx_mmsb._input.measurements import Measurement, as_replicates
+from nx_mmsb._input.pair_covariates import TermLabel, read_pair_covariates
 from nx_mmsb._model.families import FAMILIES, Family
 from nx_mmsb._model.network import Network
 from nx_mmsb._types import Node
@@ -34,6 +36,8 @@ class Observations:
     network: Network
     reading: Reading
     self_loops: int
+    coding: Coding | None = None  # Of the node covariates.
+    terms: tuple[TermLabel, ...] = ()  # The pair covariates.
 
     @cached_property
     def index(self) -> dict[Node, int]:
@@ -52,17 +56,25 @@ class Observations:
         )
 
 
-def observe(G: Any, reading: Reading, family: Any, missing: Any, nodelist: Any) -> Observations:
+def observe(G: Any, reading: Reading, options: Mapping[str, Any]) -> Observations:
+    """`options` are those of `fit`."""
+    family = options["family"]
     layers = read_layers(G, reading.relation, with_data=reading.weight is not None)
-    alignment = Alignment(layers, nodelist)
-    unseen = alignment.missing_by_layer(missing, layers)
+    alignment = Alignment(layers, options["nodelist"])
+    unseen = alignment.missing_by_layer(options["missing"], layers)
     measured = [Measurement(layer, alignment, unseen[i]) for i, layer in enumerate(layers)]
     directed = [one.is_directed() for one in measured]
     if reading.replicates and any(directed):  # One of the matrices may be symmetric by chance.
         directed = [layer.directed is not False for layer in layers]
     names = [None] if reading.replicates else [layer.name for layer in layers]
     families = [_family(item) for item in checks.by_relation("family", family, names, "bernoulli")]
-    return _assemble(alignment, measured, directed, reading, names, families)
+    data = _assemble(alignment, measured, directed, reading, names, families)
+    if not data.network.n_ties:  # That has a message of its own.
+        return data
+    source = Source(graphs_in(G), data.nodes, alignment.places, alignment.size)
+    coding, design = read_covariates(options["covariates"], source)
+    terms, network = read_pair_covariates(options["pair_covariates"], source, data.network, names)
+    return replace(data, network=replace(network, covariates=design), coding=coding, terms=terms)
 
 
 def observe_again(

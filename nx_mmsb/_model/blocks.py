@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import gammaln, log_softmax, logsumexp
 
 from nx_mmsb._model.families import Bernoulli, Family, counts_ties
+from nx_mmsb._model.network import Relation
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 
@@ -118,9 +119,14 @@ def gamma_poisson(counts: Array, expected: Array, shape: Array | float) -> Array
     return rising - shape * np.log1p(expected / shape) - counts * np.log(shape + expected)
 
 
-def rate_cap(family: Family, rule: BlockRule) -> float:
-    """The largest entry of B. Counts have none, unless a fixed ρ caps their means at 1 − ρ."""
-    return 1.0 if isinstance(family, Bernoulli) or rule.rho else np.inf
+def rate_cap(relation: Relation, rule: BlockRule) -> float:
+    """The largest entry of B.
+
+    Unless a fixed ρ caps the means at 1 − ρ, counts have none. Nor have ties with pair covariates,
+    where a cap on the pairs whose covariates are 0 would bias the effects.
+    """
+    is_probability = isinstance(relation.family, Bernoulli) and not relation.terms
+    return 1.0 if is_probability or rule.rho else np.inf
 
 
 def factor(rates: Array, rule: BlockRule, family: Family) -> tuple[float, Array]:

@@ -22,8 +22,17 @@ MOST_ALPHA = 10.0
 
 
 @dataclass(frozen=True, eq=False)
+class Effects:
+    """What was learned about the node covariates."""
+
+    beta: Array  # (columns, k), for one unit of each column of the design. Rows sum to 0.
+    ridge: float  # The precision of its prior.
+    free: float  # How many of its numbers the data decide.
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
-    """A fitted model. The mean of p→q is θ_out[p] θ_in[q] π_p′ rates π_q."""
+    """A fitted model. The mean of p→q is θ_out[p] θ_in[q] π_p′ rates π_q exp(γ · d_pq)."""
 
     method: Method
     gamma: Array  # (n, k)
@@ -46,6 +55,11 @@ class Estimate:
     support: float = np.nan
     #: (other runs, 2): how far each one's memberships are from these, and its evidence below.
     rivals: Array = field(default_factory=lambda: np.empty((0, 2)))
+    #: (n, k): each node's own Dirichlet prior. None if all have α.
+    node_alpha: Array | None = None
+    effects: Effects | None = None
+    #: (relations, terms): the pair covariates' γ. None if there are none.
+    pair_effects: Array | None = None
 
     @cached_property
     def memberships(self) -> Array:
@@ -59,14 +73,28 @@ class Estimate:
         ones = np.ones((len(self.rates), 2, 1))
         return self.activity * (ones if self.propensities is None else self.propensities)
 
+    def priors(self, known: Array | None) -> Array:
+        """Each node's Dirichlet prior, (n, k), with any `known` pseudo-counts added."""
+        alpha = self.alpha if self.node_alpha is None else self.node_alpha
+        return np.broadcast_to(alpha if known is None else alpha + known, self.gamma.shape)
+
     def renumbered(self, position: Array) -> Self:
         """The same estimate with node p called position[p]."""
         order = np.argsort(position)
         theta = None if self.propensities is None else self.propensities[..., order]
         activity = None if self.activity is None else self.activity[order]
-        return replace(self, gamma=self.gamma[order], propensities=theta, activity=activity)
+        own = None if self.node_alpha is None else self.node_alpha[order]
+        return replace(
+            self, gamma=self.gamma[order], propensities=theta, activity=activity, node_alpha=own
+        )
 
     def largest_first(self) -> Self:
         order = np.argsort(-self.memberships.sum(axis=0), kind="stable")
-        rates = self.rates[:, order][:, :, order]
-        return replace(self, gamma=self.gamma[:, order], alpha=self.alpha[order], rates=rates)
+        return replace(
+            self,
+            gamma=self.gamma[:, order],
+            alpha=self.alpha[order],
+            rates=self.rates[:, order][:, :, order],
+            node_alpha=None if self.node_alpha is None else self.node_alpha[:, order],
+            effects=self.effects and replace(self.effects, beta=self.effects.beta[:, order]),
+        )

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from nx_mmsb._model.batches import batches
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.families import Bernoulli, Normal
+from nx_mmsb._model.high_pairs import HighPairs
 from nx_mmsb._model.network import Network, Relation
 from nx_mmsb._model.participation import taking_part
-from nx_mmsb._model.predictor import HighPairs, Predictor, batches
+from nx_mmsb._model.predictor import Predictor
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 
@@ -20,7 +22,7 @@ def log_likelihood(network: Network, estimate: Estimate) -> float:
     """log p(R | π̂, B̂, ρ̂), with the roles summed out."""
     total = 0.0
     for j, relation in enumerate(network.relations):
-        model = Predictor(estimate, j)
+        model = Predictor(network, estimate, j)
         total += model.log_densities(relation.ties[0], relation.ties[1], relation.values).sum()
         if model.is_mixture:  # A mixture over roles has no place for a node's activity.
             total += _zeros_one_by_one(model, taking_part(network, estimate.activity).relations[j])
@@ -36,7 +38,7 @@ def log_likelihood(network: Network, estimate: Estimate) -> float:
 def _sum_over_zeros(model: Predictor, relation: Relation, power: int) -> float:
     """Σ μ or Σ μ² over the observed pairs without a tie."""
     tied = model.raw_means(*relation.ties[:2])
-    return model.total_over_pairs(relation, power) - (tied**power).sum()
+    return model.total_over_pairs(power) - (tied**power).sum()
 
 
 def _zeros_by_series(model: Predictor, relation: Relation) -> float:
@@ -48,7 +50,7 @@ def _zeros_by_series(model: Predictor, relation: Relation) -> float:
 
     total = -_sum_over_zeros(model, relation, 1) - _sum_over_zeros(model, relation, 2) / 2
     # Rounding must not put a pair on one side of the threshold here and on the other below.
-    for p, q, _ in HighPairs(model, relation.directed, UNLIKELY * (1 - 1e-9)):
+    for p, q, _ in HighPairs(model, UNLIKELY * (1 - 1e-9)):
         replicates = (relation.present[:, p] & relation.present[:, q]).sum(axis=0)
         total += replicates @ rest(model.raw_means(p, q))
     for pairs in (relation.ties, relation.missing):
@@ -66,7 +68,7 @@ def _zeros_one_by_one(model: Predictor, relation: Relation) -> float:
                 p, q = np.nonzero(empty)
                 total += model.log_densities(p + rows.start, q, np.zeros(len(p))).sum()
             else:
-                means = model.bounded((model.senders[rows] @ model.receivers.T)[empty])
+                means = model.bounded(model.row_means(rows)[empty])
                 total += model.family.log_density(np.zeros(1), means).sum()
     return total
 
@@ -74,11 +76,14 @@ def _zeros_one_by_one(model: Predictor, relation: Relation) -> float:
 def bic(network: Network, rules: tuple[BlockRule, ...], estimate: Estimate, fit: float) -> float:
     """The paper's 2 log p(R | π̂, B̂) − |α, B| log |R|, where `fit` is that log-likelihood.
 
-    |α, B| counts what was learned of α, B, ρ and the variances, and |R| the ties. Higher is better.
+    |α, B| counts what was learned of α, B, ρ, the variances and the covariates' effects, and |R|
+    the ties. Higher is better.
     """
     k = len(estimate.alpha)
-    parameters = k if estimate.alpha_learned and k > 1 else 0
+    parameters = k * (estimate.alpha_learned and k > 1) + (
+        estimate.effects.free if estimate.effects else 0
+    )
     for relation, rule in zip(network.relations, rules, strict=True):
         parameters += rule.free_parameters(k, relation.directed)
-        parameters += isinstance(relation.family, Normal)
+        parameters += isinstance(relation.family, Normal) + len(relation.terms)
     return float(2 * fit - parameters * np.log(network.n_ties))

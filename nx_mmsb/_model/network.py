@@ -7,7 +7,11 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from nx_mmsb._model.design import Design
 from nx_mmsb._model.families import Family, counts_ties
+from nx_mmsb._model.pair_effects import PairRegression
+from nx_mmsb._model.pair_sums import PairSums
+from nx_mmsb._model.pair_terms import Term, values_at
 from nx_mmsb._types import Array
 
 
@@ -27,6 +31,7 @@ class Relation:
     missing: Array  # (3, pairs): unobserved, although both of their nodes are present
     present: Array  # (replicates, n): the nodes that each measurement covers
     coverage: float = 1.0  # The share of ties left after holding some out at random.
+    terms: tuple[Term, ...] = ()  # The pair covariates.
 
     @property
     def n(self) -> int:
@@ -57,6 +62,19 @@ class Relation:
         """Σ (R − mean)² over the observed pairs."""
         zeros = self.observed_pairs - len(self.values)
         return float(((self.values - self.density) ** 2).sum() + zeros * self.density**2)
+
+    @cached_property
+    def sums(self) -> PairSums:
+        gaps = self.missing[:2]
+        return PairSums(
+            self.terms, self.present, gaps if self.directed else np.hstack([gaps, gaps[::-1]])
+        )
+
+    @cached_property
+    def regression(self) -> PairRegression:
+        observed = self.values @ values_at(self.terms, *self.ties[:2])
+        units, share = np.array([term.unit for term in self.terms]), self.coverage / self.ends
+        return PairRegression(self.sums, self.values.sum(), observed, units, share)
 
     def matrix(self, pairs: Array, values: Array) -> sparse.csr_array:
         """Sum `values` into an n×n matrix, which is symmetric for an undirected relation."""
@@ -137,9 +155,15 @@ class Relation:
             return np.ascontiguousarray(moved[:, order]), order
 
         ties, order = move(self.ties)
-        present = self.present[:, np.argsort(position)]
-        missing = move(self.missing)[0]
-        return replace(self, ties=ties, values=self.values[order], missing=missing, present=present)
+        rows = np.argsort(position)
+        return replace(
+            self,
+            ties=ties,
+            values=self.values[order],
+            missing=move(self.missing)[0],
+            present=self.present[:, rows],
+            terms=tuple(term.take(rows) for term in self.terms),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +171,7 @@ class Network:
     """Relations that share their nodes."""
 
     relations: tuple[Relation, ...]
+    covariates: Design | None = None
 
     @property
     def n(self) -> int:
@@ -155,6 +180,11 @@ class Network:
     @property
     def n_ties(self) -> int:
         return sum(len(relation.values) for relation in self.relations)
+
+    @property
+    def has_pair_terms(self) -> bool:
+        """If one relation has pair covariates, all have, and as many."""
+        return bool(self.relations[0].terms)
 
     @cached_property
     def degrees(self) -> Array:
@@ -189,10 +219,11 @@ class Network:
             )
             for r in self.relations
         )
-        return type(self)(tuple(relations))
+        return replace(self, relations=tuple(relations))
 
     def renumbered(self, position: Array) -> Self:
-        return type(self)(tuple(relation.renumbered(position) for relation in self.relations))
+        relations = tuple(relation.renumbered(position) for relation in self.relations)
+        return type(self)(relations, self.covariates and self.covariates.take(np.argsort(position)))
 
     def __sizeof__(self) -> int:
         # joblib sends an argument to a Dask cluster once, not with every job, if it is large.

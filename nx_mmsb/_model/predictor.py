@@ -1,34 +1,36 @@
 """What a fitted model expects of pairs."""
 
 import copy
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 from scipy.special import logsumexp
 
+from nx_mmsb._model.batches import batches, pair_products
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.families import Bernoulli, Poisson, log_table
-from nx_mmsb._model.network import Relation
+from nx_mmsb._model.network import Network
+from nx_mmsb._model.pair_sums import PairWeights
+from nx_mmsb._model.pair_terms import values_at
 from nx_mmsb._types import Array
 
-#: With degree correction, θ_p θ_q π_p′ B π_q can pass 1. As a probability it stops here.
+#: With propensities or pair covariates a mean can pass 1. As a probability it stops here.
 HUB_CEILING = 0.99
-NUMBERS_AT_ONCE = 2_000_000
-#: `HighPairs` cuts the nodes into tiles of at least this many, and into at most so many tiles.
-TILE, MOST_TILES = 256, 2000
 
 
 class Predictor:
-    """One relation of an estimate. The mean of p→q is senders[p] · receivers[q]."""
+    """One relation of an estimate. The mean of p→q is senders[p] · receivers[q] × w_pq."""
 
-    def __init__(self, estimate: Estimate, j: int) -> None:
+    def __init__(self, network: Network, estimate: Estimate, j: int) -> None:
+        self.relation = network.relations[j]
+        self.effects = np.empty(0) if estimate.pair_effects is None else estimate.pair_effects[j]
         self.family, self.rates = estimate.families[j], estimate.rates[j]
         self.m = self.receivers = estimate.memberships
         self.senders = self.m @ self.rates
         self.theta = None if estimate.node_factors is None else estimate.node_factors[j]
-        self.degree_corrected = estimate.propensities is not None
-        self.ceiling = HUB_CEILING if self.degree_corrected else 1.0
+        #: Whether pairs have factors of their own, so that a mean is not a probability as it is.
+        self.is_scaled = estimate.propensities is not None or len(self.effects) > 0
+        self.ceiling = HUB_CEILING if self.is_scaled else 1.0
         if self.theta is not None:
             self.senders *= self.theta[0, :, None]
             self.receivers = self.m * self.theta[1, :, None]
@@ -49,15 +51,31 @@ class Predictor:
             chances.senders *= self.theta[0, :, None]
         return chances
 
-    def raw_means(self, sources: Array, targets: Array) -> Array:
-        parts = [
-            np.einsum("ig,ig->i", self.senders[sources[part]], self.receivers[targets[part]])
-            for part in batches(len(sources), len(self.rates))
-        ]
-        return np.concatenate([np.empty(0), *parts])
+    @cached_property
+    def weights(self) -> PairWeights:
+        return self.relation.sums.at(self.effects)
 
-    def activity(self, sources: Array, targets: Array) -> Array | float:
-        return 1.0 if self.theta is None else self.theta[0, sources] * self.theta[1, targets]
+    def raw_means(self, sources: Array, targets: Array) -> Array:
+        means = pair_products(self.senders, self.receivers, sources, targets)
+        return means * self.pair_weights(sources, targets)
+
+    def row_means(self, rows: slice) -> Array:
+        """The raw means from some senders to everyone."""
+        means = self.senders[rows] @ self.receivers.T
+        if len(self.effects):
+            p, q = np.indices(means.shape).reshape(2, -1)
+            means *= np.reshape(self.pair_weights(p + rows.start, q), means.shape)
+        return means
+
+    def pair_weights(self, sources: Array, targets: Array) -> Array | float:
+        """w_pq = exp(γ · d_pq)."""
+        terms = self.relation.terms
+        return np.exp(values_at(terms, sources, targets) @ self.effects) if terms else 1.0
+
+    def factors(self, sources: Array, targets: Array) -> Array | float:
+        """What multiplies π_p′ rates π_q."""
+        theta = 1.0 if self.theta is None else self.theta[0, sources] * self.theta[1, targets]
+        return theta * self.pair_weights(sources, targets)
 
     def bounded(self, means: Array) -> Array:
         return np.minimum(means, self.ceiling) if isinstance(self.family, Bernoulli) else means
@@ -95,7 +113,7 @@ class Predictor:
 
     def _role_tables(self, values: Array) -> Array:
         """f(R | B_gh) for each value, up to a factor."""
-        if self.is_mixture or (isinstance(self.family, Bernoulli) and not self.degree_corrected):
+        if self.is_mixture or (isinstance(self.family, Bernoulli) and not self.is_scaled):
             logs = log_table(self.family, values, self.rates)
         else:
             # As the sparse engine has it: every unit of a tie has roles, and an absence has none.
@@ -106,53 +124,24 @@ class Predictor:
         senders, receivers = (np.log(self.m[nodes] + 1e-300) for nodes in (sources, targets))
         return senders[:, :, None] + log_table(self.family, values, self.rates) + receivers[:, None]
 
-    def total_over_pairs(self, relation: Relation, power: int = 1) -> float:
+    def total_over_pairs(self, power: int = 1) -> float:
         """Σ mean, or Σ mean², over the relation's observed pairs, without visiting them."""
+        relation, senders, receivers = self.relation, self.senders, self.receivers
+        if relation.terms:  # (a · b)² is Σ_g (a_g a) · (b_g b).
+            weights = relation.sums.at(power * self.effects)
+            scales = (
+                [(1, 1)]
+                if power == 1
+                else zip(senders.T[..., None], receivers.T[..., None], strict=True)
+            )
+            total = sum(np.vdot(a * senders, weights.times(b * receivers)) for a, b in scales)
+            return float(total / relation.ends)
         total = 0.0
         for present in relation.present:
-            left, right = self.senders[present], self.receivers[present]
+            left, right = senders[present], receivers[present]
             if power == 1:
                 total += left.sum(axis=0) @ right.sum(axis=0)
             else:
                 total += ((left.T @ left) * (right.T @ right)).sum()
             total -= (np.einsum("pg,pg->p", left, right) ** power).sum()
         return float(total / relation.ends - (self.raw_means(*relation.missing[:2]) ** power).sum())
-
-
-class HighPairs:
-    """Finds the pairs whose mean is at least `floor`, which may rise while they are read.
-
-    Nodes are tiled so that like sits with like. Tiles are visited from the highest upper
-    bound down, and those that cannot reach the floor are never computed.
-    """
-
-    def __init__(self, model: Predictor, directed: bool, floor: float) -> None:
-        self.model, self.directed, self.floor = model, directed, floor
-
-    def __iter__(self) -> Iterator[tuple[Array, Array, Array]]:
-        senders, receivers = self.model.senders, self.model.receivers
-        rows, columns = self._tiles(senders), self._tiles(receivers)
-        top_senders = np.array([senders[tile].max(axis=0).clip(0) for tile in rows])
-        top_receivers = np.array([receivers[tile].max(axis=0) for tile in columns])
-        bounds = top_senders @ top_receivers.T * (1 + 1e-12)
-        for flat in np.argsort(-bounds, axis=None, kind="stable"):
-            i, j = divmod(flat, len(columns))
-            if bounds[i, j] < self.floor:
-                return
-            means = senders[rows[i]] @ receivers[columns[j]].T
-            a, b = np.nonzero(means >= self.floor)
-            p, q = rows[i][a], columns[j][b]
-            listed = p != q if self.directed else p < q
-            yield p[listed], q[listed], means[a, b][listed]
-
-    @staticmethod
-    def _tiles(vectors: Array) -> list[Array]:
-        order = np.lexsort((-vectors.max(axis=1), vectors.argmax(axis=1)))
-        size = max(TILE, len(order) // MOST_TILES)
-        return [order[start : start + size] for start in range(0, len(order), size)]
-
-
-def batches(count: int, width: int) -> list[slice]:
-    """Cut `count` items, each of `width` numbers, into runs that fit in a small array."""
-    size = max(1, NUMBERS_AT_ONCE // width)
-    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

@@ -29,6 +29,11 @@ def posterior_mean(degrees: Array, baseline: Array, shape: float) -> Array:
     return ((shape + degrees) / (shape + baseline)).astype(np.float32)
 
 
+def baseline(degrees: Array, theta: Array, chances: Array) -> Array:
+    """The ties that each node could expect without blocks, where `chances` is Σ_q w_pq θ_q."""
+    return chances * degrees.sum(dtype=float) / max(theta @ chances, 1e-300)
+
+
 def log_evidence(degrees: Array, theta: Array, shape: float) -> float:
     """What θ adds to the log-likelihood once it is integrated out, given its posterior means.
 

@@ -21,6 +21,11 @@ class BlockRule:
     def is_learned(self) -> bool:
         return self.form in ("full", "assortative")
 
+    @property
+    def has_free_level(self) -> bool:
+        """Whether all the rates can be scaled together."""
+        return self.is_learned or self.rho is None
+
     def free_parameters(self, k: int, directed: bool) -> int:
         """How many numbers in B and ρ are learned."""
         if self.form == "full":
@@ -46,6 +51,7 @@ class Start:
     hint: Array | None = None  # Memberships of a fit with another k, as one more start.
     frozen: Array | None = None  # (n,): the nodes that keep their memberships. So does a variance.
     propensities: Array | None = None  # (relations, 2, n): θ to keep; NaN where it is learned.
+    pair_effects: Array | None = None  # (relations, terms): γ to keep.
 
     @property
     def moving(self) -> Array | slice:
@@ -100,5 +106,6 @@ class Settings:
             moved(start.hint),
             moved(start.frozen),
             moved(start.propensities, -1),
+            start.pair_effects,
         )
         return replace(self, prior=moved(self.prior), start=start)

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
+from nx_mmsb._model.batches import batches
 from nx_mmsb._model.families import Bernoulli, Normal, Poisson
-from nx_mmsb._model.predictor import Predictor, batches
+from nx_mmsb._model.predictor import Predictor
 from nx_mmsb._types import Array
 
 Rng = np.random.Generator
@@ -21,6 +23,8 @@ def simulate(model: Predictor, directed: bool, rng: Rng) -> tuple[Array, Array]:
             f"{type(family).__name__} gives only a density, so values cannot be drawn from it. "
             "Draw them yourself from memberships and block_probabilities."
         )
+    if model.relation.terms:
+        return _with_pair_terms(model, rng)
     senders, receivers = (m, m) if model.theta is None else m * model.theta[:, :, None]
     if isinstance(family, Bernoulli):
         pairs = draw_ties(senders, receivers, rates, directed, rng, model.ceiling)
@@ -66,6 +70,54 @@ def draw_ties(
         mean = np.einsum("ig,ig->i", left[pairs[0, part]], receivers[pairs[1, part]])
         kept[part] = rng.random(len(mean)) * -np.expm1(-excess * mean) < np.minimum(mean, ceiling)
     return pairs[:, kept & _is_listed(pairs, directed)]
+
+
+def _with_pair_terms(model: Predictor, rng: Rng) -> tuple[Array, Array]:
+    """Pairs that a matrix gives a value are drawn one by one, and the rest by a Poisson process."""
+    relation, sums, is_tie = (
+        model.relation,
+        model.relation.sums,
+        isinstance(model.family, Bernoulli),
+    )
+    n, excess = relation.n, -np.log1p(-model.ceiling) / model.ceiling if is_tie else 1.0
+
+    def draw(means: Array) -> Array:
+        return rng.random(means.shape) < model.bounded(means) if is_tie else rng.poisson(means)
+
+    # w is the product of these, so a tie's receiver is found by a random walk from its sender.
+    C = sparse.csr_array((np.ones(n), (np.arange(n), sums.cells)))
+    steps = [C, model.weights.U, model.weights.U.T.tocsr()[sums.mirror], C.T.tocsr()]
+    ahead = [model.receivers]
+    for step in steps[::-1]:
+        ahead.insert(0, step @ ahead[0])
+    expected = excess * model.senders * ahead[0]
+    if sums.lists_all or expected.sum() > CROWDED * n * n:
+        return _every_pair(lambda rows: draw(model.row_means(rows)), n, relation.directed, 8)
+
+    keys = []
+    for h, counts in enumerate(rng.poisson(expected).T):
+        senders = places = np.repeat(np.arange(n, dtype=np.int64), counts)
+        for step, weights in zip(steps, ahead[1:], strict=True):
+            places = _walk(step, weights[:, h], places, rng)
+        keys.append(senders * n + places)
+    found, values = np.unique(np.concatenate(keys), return_counts=True)
+    ordinary = ~np.isin(found, sums.special[0] * np.int64(n) + sums.special[1])
+    pairs, values = np.array(np.divmod(found[ordinary], n)), values[ordinary]
+    if is_tie:
+        means = model.raw_means(*pairs)
+        values = 1 * (rng.random(len(means)) * -np.expm1(-excess * means) < model.bounded(means))
+    pairs = np.hstack([pairs, sums.special])
+    values = np.concatenate([values, draw(model.raw_means(*sums.special))])
+    kept = _is_listed(pairs, relation.directed) & (values != 0)
+    return pairs[:, kept], values[kept].astype(int)
+
+
+def _walk(step: sparse.csr_array, weights: Array, rows: Array, rng: Rng) -> Array:
+    """From each of `rows` to a column, with chances ∝ the entry times the column's weight."""
+    mass = np.concatenate([[0], np.cumsum(step.data * weights[step.indices])])
+    first, stop = step.indptr[rows], step.indptr[rows + 1]
+    points = mass[first] + rng.random(len(rows)) * (mass[stop] - mass[first])
+    return step.indices[(np.searchsorted(mass, points, "right") - 1).clip(first, stop - 1)]
 
 
 def _density(senders: Array, receivers: Array, rates: Array) -> float:

@@ -3,7 +3,7 @@
 import os
 import secrets
 import stat
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -38,21 +38,56 @@ def write(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read(members: ZipFile, name: str, allowed: Sequence[int | range]) -> Array:
-    """One array of numbers. It is unpacked only if each axis has an `allowed` length."""
-    with members.open(f"{name}.npy") as member:
-        is_first = npy.read_magic(member) == (1, 0)
-        shape, _, kind = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
-            member
-        )
-        spans = (span if isinstance(span, range) else [span] for span in allowed)
-        fits = all(length in span for length, span in zip(shape, spans, strict=True))
-        size = member.tell() + kind.itemsize * np.prod(shape, dtype=object)
-        if not fits or kind.kind not in "biuf" or size != members.getinfo(member.name).file_size:
-            raise ValueError(f"{name} has the wrong shape, type or size.")
-        member.seek(0)
-        array = npy.read_array(member, allow_pickle=False)
-        member.read()  # zipfile compares the checksum only on reaching the end.
-    if np.isnan(array).any():
-        raise ValueError(f"{name} holds a NaN.")
-    return array
+class Reader:
+    """Reads the arrays of an archive whose names begin with a prefix."""
+
+    def __init__(self, members: ZipFile, prefix: str = "") -> None:
+        self.members, self.prefix = members, prefix
+        self._names = {name.removesuffix(".npy") for name in members.namelist()}
+
+    def has(self, name: str) -> bool:
+        return self.prefix + name in self._names
+
+    def has_any(self, start: str) -> bool:
+        return any(name.startswith(f"{self.prefix}{start}_") for name in self._names)
+
+    def maybe(self, name: str, *allowed: int | range) -> Array | None:
+        return self.take(name, *allowed) if self.has(name) else None
+
+    def take(self, name: str, *allowed: int | range) -> Array:
+        """One array of numbers. It is unpacked only if each axis has an `allowed` length."""
+        with self.members.open(f"{self.prefix}{name}.npy") as member:
+            is_first = npy.read_magic(member) == (1, 0)
+            read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+            shape, _, kind = read_header(member)
+            spans = (span if isinstance(span, range) else [span] for span in allowed)
+            fits = all(length in span for length, span in zip(shape, spans, strict=True))
+            size = member.tell() + kind.itemsize * np.prod(shape, dtype=object)
+            stated = self.members.getinfo(member.name).file_size
+            if not fits or kind.kind not in "biuf" or size != stated:
+                raise ValueError(f"{name} has the wrong shape, type or size.")
+            member.seek(0)
+            array = npy.read_array(member, allow_pickle=False)
+            member.read()  # zipfile compares the checksum only on reaching the end.
+        if np.isnan(array).any():
+            raise ValueError(f"{name} holds a NaN.")
+        return array
+
+
+def encode(label: Any) -> Any:
+    """A label as JSON, where a list stands for a tuple."""
+    if isinstance(label, np.integer | np.floating | np.bool_ | np.str_):
+        label = label.item()
+    if type(label) is tuple:
+        return [encode(part) for part in label]
+    if label is None or (type(label) in (str, int, float, bool) and label == label):
+        return label
+    raise ValueError(
+        f"The label {label!r}, a {type(label).__name__}, would not come back from a file as it "
+        "is. Use integers, strings, floats or tuples of them, as nx.relabel_nodes(G, str) does, "
+        "and fit again. Nothing was written."
+    )
+
+
+def decode(label: Any) -> Any:
+    return tuple(map(decode, label)) if isinstance(label, list) else label

@@ -90,7 +90,7 @@ class Fitted:
         if self.prior is None:
             return []
         rows = np.flatnonzero(self.prior.any(axis=1))
-        prior = self.estimate.alpha + self.prior[rows]
+        prior = self.estimate.priors(self.prior)[rows]
         shifts = np.abs(self.memberships[rows] - prior / prior.sum(axis=1)[:, None]).sum(axis=1) / 2
         order = np.argsort(-shifts, kind="stable")
         return [(self.data.nodes[rows[i]], float(shifts[i])) for i in order]
@@ -108,7 +108,7 @@ class Fitted:
         """One relation's data, and the model's view of it."""
         j = self.data.relation_index(name)
         if j not in self._predictors:
-            self._predictors[j] = Predictor(self.estimate, j)
+            self._predictors[j] = Predictor(self.data.network, self.estimate, j)
         return self.data.network.relations[j], self._predictors[j]
 
     @cached_property

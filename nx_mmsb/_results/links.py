@@ -5,9 +5,11 @@ from collections.abc import Hashable, Iterator
 import networkx as nx
 import numpy as np
 
+from nx_mmsb._model.batches import batches
 from nx_mmsb._model.families import Poisson
+from nx_mmsb._model.high_pairs import HighPairs
 from nx_mmsb._model.network import Relation
-from nx_mmsb._model.predictor import HighPairs, Predictor, batches
+from nx_mmsb._model.predictor import Predictor
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array, Node
 
@@ -36,13 +38,13 @@ def pair_scores(
     for part in batches(len(sources), fitted.k):
         p, q = sources[part], targets[part]
         senders, receivers = pair_roles(fitted, name, p, q)
-        means[part] = ((senders @ model.rates) * receivers).sum(axis=1) * model.activity(p, q)
+        means[part] = ((senders @ model.rates) * receivers).sum(axis=1) * model.factors(p, q)
     return model.probabilities(means)
 
 
 def likely_links(fitted: Fitted, name: Hashable, count: int) -> list[tuple[Node, Node, float]]:
     relation, model = _ties_and_chances(fitted, name)
-    search = HighPairs(model, relation.directed, -np.inf)
+    search = HighPairs(model, -np.inf)
     ends, means = np.empty((2, 0), int), np.empty(0)
     for p, q, found in search:
         absent = relation.lookup(p, q)[0] == 0
@@ -58,7 +60,7 @@ def likely_links(fitted: Fitted, name: Hashable, count: int) -> list[tuple[Node,
 
 def denoise(fitted: Fitted, name: Hashable, threshold: float, using: str) -> nx.Graph:
     relation, model = _ties_and_chances(fitted, name)
-    search = HighPairs(model, relation.directed, _least_mean(model, threshold, using))
+    search = HighPairs(model, _least_mean(model, threshold, using))
 
     def candidates() -> Iterator[tuple[Array, Array]]:
         p, q = np.unique(relation.ties[:2], axis=1)

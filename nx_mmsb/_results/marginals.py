@@ -11,11 +11,12 @@ from scipy import sparse
 from scipy.special import betainc, betaincinv, betaln, xlog1py, xlogy
 
 from nx_mmsb._engines import costs
+from nx_mmsb._model.batches import batches
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.families import FLOOR, Bernoulli, counts_ties, log_table
 from nx_mmsb._model.network import Relation
 from nx_mmsb._model.participation import taking_part
-from nx_mmsb._model.predictor import Predictor, batches
+from nx_mmsb._model.predictor import Predictor
 from nx_mmsb._model.settings import Settings, Start
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array
@@ -33,13 +34,14 @@ class Marginals:
     def __init__(self, fitted: Fitted) -> None:
         self.fitted, self.estimate = fitted, _calibrated(fitted)
         self.network = taking_part(fitted.data.network, self.estimate.activity)
-        self.models = [Predictor(self.estimate, j) for j in range(len(fitted.rules))]
+        self.models = [Predictor(self.network, self.estimate, j) for j in range(len(fitted.rules))]
+        self.priors = self.estimate.priors(fitted.prior)
 
     def interval(self, p: int, level: float) -> tuple[Array, Array]:
         fitted, m = self.fitted, self.estimate.memberships[p]
         if fitted.k == 1:
             return np.ones(1), np.ones(1)
-        prior = self.estimate.alpha + (0 if fitted.prior is None else fitted.prior[p])
+        prior = self.priors[p]
         heard, weights, exposure = self._likelihood(p)
         # Row g: the node's membership with block g taken out.
         others = np.maximum(m, 1e-300) * (1 - np.eye(len(m)))
@@ -60,9 +62,7 @@ class Marginals:
         for j, relation in enumerate(self.network.relations):
             for incoming in (False, True)[: 1 + relation.directed]:
                 model = self.models[j]
-                if model.is_mixture or (
-                    costs.lists_absences(relation) and not model.degree_corrected
-                ):
+                if model.is_mixture or (costs.lists_absences(relation) and not model.is_scaled):
                     parts = list(_every_pair(p, relation, model, incoming))
                 else:
                     part, expected = self._ties_alone(p, j, incoming)
@@ -72,30 +72,24 @@ class Marginals:
         return np.vstack(heard), np.concatenate(weights), exposure
 
     def _ties_alone(self, p: int, j: int, incoming: bool) -> tuple[tuple[Array, Array], Array]:
-        model, relation = self.models[j], self.network.relations[j]
-        ties, gaps, partners, totals = self._sides[j, incoming]
-        rates = np.maximum(model.rates.T if incoming else model.rates, FLOOR * relation.density)
-        row, unseen = (slice(*matrix.indptr[p : p + 2]) for matrix in (ties, gaps))
-        present = relation.present[:, p]
-        reached = present @ totals - present.sum() * partners[p]
-        reached -= gaps.data[unseen] @ partners[gaps.indices[unseen]]
+        model, (ties, partners) = self.models[j], self._sides[j, incoming]
+        rates = np.maximum(
+            model.rates.T if incoming else model.rates, FLOOR * model.relation.density
+        )
+        row = slice(*ties.indptr[p : p + 2])
         own = 1 if model.theta is None else model.theta[int(incoming), p]
-        return (model.m[ties.indices[row]] @ rates.T, ties.data[row]), own * rates @ reached
+        return (model.m[ties.indices[row]] @ rates.T, ties.data[row]), own * rates @ partners[p]
 
     @cached_property
-    def _sides(
-        self,
-    ) -> dict[tuple[int, bool], tuple[sparse.csr_array, sparse.csr_array, Array, Array]]:
-        """By relation and direction: ties, gaps, the partners' θ m, and its sum by replicate."""
+    def _sides(self) -> dict[tuple[int, bool], tuple[sparse.csr_array, Array]]:
+        """By relation and direction: the ties, and Σ w_pq θ_q m_q over each node's pairs."""
         sides = {}
-        for j, (relation, model) in enumerate(
-            zip(self.network.relations, self.models, strict=True)
-        ):
-            ties, gaps = relation.adjacency(), relation.unobserved()
-            sides[j, False] = ties, gaps, model.receivers, relation.present @ model.receivers
-            if relation.directed:
+        for j, model in enumerate(self.models):
+            ties = model.relation.adjacency()
+            sides[j, False] = ties, model.weights.times(model.receivers)
+            if model.relation.directed:
                 senders = model.m if model.theta is None else model.m * model.theta[0, :, None]
-                sides[j, True] = ties.T.tocsr(), gaps.T.tocsr(), senders, relation.present @ senders
+                sides[j, True] = ties.T.tocsr(), model.weights.times(senders, incoming=True)
         return sides
 
 

@@ -3,19 +3,27 @@
 from dataclasses import replace
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
 from nx_mmsb._input import checks
+from nx_mmsb._input.covariates import Source, read_covariates_again
+from nx_mmsb._input.layers import graphs_in
 from nx_mmsb._input.limits import refuse_if_too_large
 from nx_mmsb._input.observations import Observations, observe_again
+from nx_mmsb._input.pair_covariates import read_pair_covariates_again
 from nx_mmsb._model.methods import NESTED
 from nx_mmsb._model.network import Network, Relation
+from nx_mmsb._model.pair_terms import MatrixTerm
 from nx_mmsb._model.settings import BlockRule, Settings, Start
+from nx_mmsb._results.coefficients import raw_effects
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array, Node
 
 
-def transform(fitted: Fitted, G: Any, missing: Any) -> dict[Node, Array]:
+def transform(
+    fitted: Fitted, G: Any, missing: Any, covariates: Any, pair_covariates: Any
+) -> dict[Node, Array]:
     """Run the fit's own engine on the new nodes' ties, with everything else fixed."""
     from nx_mmsb._compute.workers import Workers
     from nx_mmsb._fitting.restarts import Problem
@@ -33,7 +41,11 @@ def transform(fitted: Fitted, G: Any, missing: Any) -> dict[Node, Array]:
         return {}
 
     js = [old.relation_index(name) for name in grown.names]
-    network = grown.network
+    source = Source(graphs_in(G), grown.nodes, np.arange(len(rows)), len(rows))
+    priors = _priors(fitted, source, new, covariates)
+    network = read_pair_covariates_again(
+        pair_covariates, source, grown.network, grown.names, old.terms, _graph_terms(old)
+    )
     if estimate.activity is not None:  # Those who were set aside still are, unless now tied.
         network = network.without(~new & (estimate.activity[rows] < 1) & network.isolated)
     if not estimate.method.visits_every_pair:
@@ -44,23 +56,50 @@ def transform(fitted: Fitted, G: Any, missing: Any) -> dict[Node, Array]:
         rules=tuple(BlockRule("fixed", estimate.rates[j], 0.0) for j in js),
         # Keeping every pair's roles would only cost memory.
         method=NESTED if estimate.method.keeps_roles else estimate.method,
-        alpha=estimate.alpha,
+        alpha=priors.min(axis=0),
+        prior=priors - priors.min(axis=0),
         degree_correction=theta is not None,
         start=Start(
             memberships=np.where(new[:, None], 0, fitted.memberships[rows]),
             frozen=~new,
             propensities=None if theta is None else np.where(new, np.nan, theta[js][..., rows]),
+            pair_effects=None if estimate.pair_effects is None else estimate.pair_effects[js],
         ),
     )
-    if network.n_ties == 0:
-        return {node: estimate.alpha / estimate.alpha.sum() for node in _newcomers(grown, new)}
-    refuse_if_too_large(network, settings)
-    memberships = Problem(network, settings).solve(0, Workers()).memberships
-    return dict(zip(_newcomers(grown, new), memberships[new], strict=True))
+    memberships = priors / priors.sum(axis=1, keepdims=True)
+    if network.n_ties:
+        refuse_if_too_large(network, settings)
+        memberships = Problem(network, settings).solve(0, Workers()).memberships
+    return {grown.nodes[row]: memberships[row] for row in np.flatnonzero(new)}
 
 
-def _newcomers(grown: Observations, new: Array) -> list[Node]:
-    return [grown.nodes[row] for row in np.flatnonzero(new)]
+def _priors(fitted: Fitted, source: Source, new: Array, covariates: Any) -> Array:
+    """A Dirichlet prior for each node of the grown graph. Only the new nodes' matter."""
+    alpha, design, coding = (
+        fitted.estimate.alpha,
+        fitted.data.network.covariates,
+        fitted.data.coding,
+    )
+    priors, rows = np.tile(alpha, (len(new), 1)), np.flatnonzero(new)
+    if design is not None and coding is not None:
+        source = replace(source, nodes=[source.nodes[row] for row in rows.tolist()], places=rows)
+        design = replace(design, X=read_covariates_again(covariates, source, coding))
+        priors[new] = alpha.sum() * design.shares(alpha, raw_effects(fitted))
+    elif covariates is not None:
+        raise ValueError("The fit had no covariates, so it cannot use them. Leave covariates= out.")
+    return priors
+
+
+def _graph_terms(data: Observations) -> dict[Any, dict[Any, nx.Graph]]:
+    """The pair covariates that were graphs, as graphs again, by relation."""
+    graphs: dict[Any, dict[Any, nx.Graph]] = {}
+    for name, relation in zip(data.names, data.network.relations, strict=True):
+        for label, term in zip(data.terms, relation.terms, strict=True):
+            if label.kind == "graph" and isinstance(term, MatrixTerm):
+                edges = np.array(term.matrix.nonzero()).T.tolist()
+                H = nx.DiGraph((data.nodes[p], data.nodes[q]) for p, q in edges)
+                graphs.setdefault(label.name, {})[name] = H
+    return graphs
 
 
 def _ties_of(nodes: Array, relation: Relation) -> Relation:

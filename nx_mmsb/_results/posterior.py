@@ -10,7 +10,9 @@ from nx_mmsb._compute.progress import watched_workers
 from nx_mmsb._input import checks
 from nx_mmsb._model.draws import Draws
 from nx_mmsb._model.families import counts_ties, family_name
+from nx_mmsb._model.pair_terms import values_at
 from nx_mmsb._model.participation import taking_part
+from nx_mmsb._results import coefficients
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.views import pandas, read_only
 from nx_mmsb._results.words import plural
@@ -26,7 +28,14 @@ AGREED = 1.1
 STRAGGLERS = 0.05
 #: Each half of a chain needs two draws to have a variance.
 LEAST_DRAWS = 4
-NAMES = {"memberships": "memberships", "block_probabilities": "rates", "alpha": "alpha"}
+#: From the public name of a parameter to the sampler's.
+NAMES = {
+    "memberships": "memberships",
+    "block_probabilities": "rates",
+    "alpha": "alpha",
+    "coefficients": "beta",
+    "pair_coefficients": "pair_effects",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,21 +65,31 @@ class Posterior:
         return read_only(self._draws["alpha"].mean)
 
     @property
+    def coefficients(self) -> dict[Hashable, Array]:
+        """The posterior means of the node covariates' effects."""
+        return self._shaped("beta", self._reported("beta").mean)
+
+    @property
+    def pair_coefficients(self) -> dict[Hashable, Any]:
+        """The posterior means of the pair covariates' effects."""
+        return self._shaped("pair_effects", self._reported("pair_effects").mean)
+
+    @property
     def r_hat(self) -> float:
-        """The worst split R-hat of any membership, rate or α. It nears 1 as the chains agree."""
+        """The worst split R-hat of any number that was drawn. It nears 1 as the chains agree."""
         return max(float(draws.r_hat.max()) for draws in self._draws.values())
 
     def interval(
         self,
-        name: Literal["memberships", "block_probabilities", "alpha"] = "memberships",
+        name: Literal[
+            "memberships", "block_probabilities", "alpha", "coefficients", "pair_coefficients"
+        ] = "memberships",
         level: float = 0.9,
     ) -> tuple[Any, Any]:
         """The lower and upper ends of central intervals, each shaped like the member `name`."""
-        draws = self._draws[NAMES[checks.choice("name", name, list(NAMES))]]
-        low, high = draws.interval(checks.number("level", level, "(0, 1)"))
-        if name == "block_probabilities":
-            return self._fitted.by_relation(low), self._fitted.by_relation(high)
-        return low, high
+        key = NAMES[checks.choice("name", name, list(NAMES))]
+        low, high = self._reported(key).interval(checks.number("level", level, "(0, 1)"))
+        return self._shaped(key, low), self._shaped(key, high)
 
     def predict(self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None) -> Array:
         """The probability of a tie for each ``(u, v)``, averaged over the draws."""
@@ -78,28 +97,49 @@ class Posterior:
         p, q = checks.pairs_of("pairs", pairs, fitted.data.index)
         model, j = fitted.relation(relation)[1], fitted.data.relation_index(relation)
         memberships, all_rates = (self._draws[name].pooled for name in ("memberships", "rates"))
-        total, activity = np.zeros(len(p)), model.activity(p, q)
-        for m, rates in zip(memberships, all_rates, strict=True):
-            total += model.probabilities(activity * np.einsum("ig,ig->i", m[p] @ rates[j], m[q]))
+        changes = self._reported("pair_effects").pooled[:, j] - model.effects
+        total, factors, d = (
+            np.zeros(len(p)),
+            model.factors(p, q),
+            values_at(model.relation.terms, p, q),
+        )
+        for m, rates, change in zip(memberships, all_rates, changes, strict=True):
+            means = np.einsum("ig,ig->i", m[p] @ rates[j], m[q])
+            total += model.probabilities(means * factors * np.exp(d @ change))
         return total / len(memberships)
 
     def to_pandas(
-        self, table: Literal["nodes", "blocks", "alpha"] = "nodes", *, level: float = 0.9
+        self,
+        table: Literal["nodes", "blocks", "alpha", "coefficients"] = "nodes",
+        *,
+        level: float = 0.9,
     ) -> "pd.DataFrame":
         """A row for each number, with the columns ``mean``, ``low``, ``high`` and ``r_hat``.
 
         ``"nodes"`` is indexed by node and block, ``"blocks"`` by any relation, the sender's block
-        and the receiver's, and ``"alpha"`` by block.
+        and the receiver's, ``"alpha"`` by block, and ``"coefficients"`` by the covariate and what
+        it acts on.
         """
         pd, tables = pandas(), {"nodes": "memberships", "blocks": "rates", "alpha": "alpha"}
-        name = tables[checks.choice("table", table, list(tables))]
-        draws, axes = self._draws[name], self._axes(name)
-        low, high = draws.interval(checks.number("level", level, "(0, 1)"))
+        level = checks.number("level", level, "(0, 1)")
+
+        def columns(name: str) -> dict[str, Array]:
+            draws = self._reported(name)
+            low, high = draws.interval(level)
+            return {"mean": draws.mean, "low": low, "high": high, "r_hat": draws.r_hat}
+
+        if checks.choice("table", table, [*tables, "coefficients"]) == "coefficients":
+            nodes, pairs = columns("beta"), columns("pair_effects")
+            return coefficients.table(
+                self._fitted, {key: (nodes[key], pairs[key]) for key in nodes}
+            )
+        axes = self._axes(tables[table])
         levels = [pd.Index(labels, name=axis, tupleize_cols=False) for axis, labels in axes.items()]
         codes = np.indices([len(labels) for labels in levels]).reshape(len(levels), -1)
         index = levels[0] if len(levels) == 1 else pd.MultiIndex(levels, codes, names=list(axes))
-        columns = {"mean": draws.mean, "low": low, "high": high, "r_hat": draws.r_hat}
-        return pd.DataFrame({column: x.flatten() for column, x in columns.items()}, index=index)
+        return pd.DataFrame(
+            {key: x.flatten() for key, x in columns(tables[table]).items()}, index=index
+        )
 
     def to_arviz(self) -> Any:
         """The draws in ArviZ's format, for its diagnostics and plots. Nodes are named as text."""
@@ -109,12 +149,15 @@ class Posterior:
             raise ImportError("to_arviz needs ArviZ. Install it: pip install arviz") from None
         variables, dims = {}, {}
         coords: dict[str, list[Any]] = {}
-        for public, name in NAMES.items():
-            axes, kept = self._axes(name), self._draws[name].kept
+        for public, name in (
+            (public, name) for public, name in NAMES.items() if name in self._draws
+        ):
+            axes, kept = self._axes(name), self._reported(name).kept
             variables[public] = kept.reshape(*kept.shape[:2], *map(len, axes.values())).copy()
             dims[public] = list(axes)
             coords |= {
-                a: list(map(str, x)) if a in ("node", "relation") else x for a, x in axes.items()
+                a: x if a in ("block", "sender", "receiver") else list(map(str, x))
+                for a, x in axes.items()
             }
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(variables, coords=coords, dims=dims)
@@ -125,6 +168,29 @@ class Posterior:
         draws = f"{plural(chains, 'chain')}, {kept:,} draws kept of each"
         return f"<Posterior: {draws}, R-hat {self.r_hat:.2f}>"
 
+    def _reported(self, name: str) -> Draws:
+        """The draws in the user's units. With one block, any node covariates' effects are 0."""
+        fitted, draws = self._fitted, self._draws.get(name)
+        if draws is None:
+            fixed = (
+                coefficients.raw_effects(fitted)
+                if name == "beta"
+                else coefficients.pair_effects(fitted)
+            )
+            shape = *self._draws["alpha"].kept.shape[:2], *fixed.shape
+            return Draws(fixed, np.broadcast_to(fixed, shape), np.ones(fixed.shape))
+        if name != "beta":
+            return draws
+        mean, kept = (coefficients.node_effects(fitted, x) for x in (draws.mean, draws.kept))
+        return Draws(mean, kept, draws.r_hat)
+
+    def _shaped(self, name: str, values: Array) -> Any:
+        if name == "rates":
+            return self._fitted.by_relation(values)
+        if name == "beta":
+            return coefficients.by_covariate(self._fitted, values)
+        return coefficients.by_term(self._fitted, values) if name == "pair_effects" else values
+
     def _axes(self, name: str) -> dict[str, list[Any]]:
         data, blocks = self._fitted.data, list(range(self._fitted.k))
         relations = {} if data.names == (None,) else {"relation": list(data.names)}
@@ -132,6 +198,8 @@ class Posterior:
             "memberships": {"node": list(data.nodes), "block": blocks},
             "rates": relations | {"sender": blocks, "receiver": blocks},
             "alpha": {"block": blocks},
+            "beta": {"covariate": coefficients.node_names(self._fitted), "block": blocks},
+            "pair_effects": relations | {"pair_covariate": [label.name for label in data.terms]},
         }
         return axes[name]
 
@@ -166,6 +234,11 @@ def _warn_if_apart(found: Mapping[str, Draws], draws: int) -> None:
         "B": found["rates"].r_hat.max(),
         "alpha": found["alpha"].r_hat.max(),
     }
+    effects = [found[name].r_hat.ravel() for name in ("beta", "pair_effects") if name in found]
+    if effects:  # Among a few that is the worst, and among thousands of words not quite.
+        worst["the coefficients"] = np.quantile(
+            np.concatenate(effects), 1 - STRAGGLERS, method="higher"
+        )
     if apart := [f"{name} (R-hat {value:.2f})" for name, value in worst.items() if value > AGREED]:
         warn(
             f"The chains disagree on {' and '.join(apart)}, so the intervals are not reliable yet. "

@@ -13,7 +13,7 @@ from nx_mmsb._input import checks
 from nx_mmsb._input.layers import graphs_in
 from nx_mmsb._model import likelihood
 from nx_mmsb._model.families import Family, counts_ties
-from nx_mmsb._results import attributes, links, newcomers, storage, summary, views
+from nx_mmsb._results import attributes, coefficients, links, newcomers, storage, summary, views
 from nx_mmsb._results import labels as _labels
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.marginals import Marginals
@@ -60,7 +60,7 @@ class MMSBResult:
 
     @property
     def alpha(self) -> Array:
-        """The Dirichlet prior's parameter, a k-vector."""
+        """The Dirichlet prior's parameter, a k-vector. With covariates, an average node's."""
         return read_only(self._fitted.estimate.alpha)
 
     @property
@@ -88,6 +88,21 @@ class MMSBResult:
         if theta is None:
             theta = np.ones((len(self._fitted.rules), 2, len(self.nodes)))
         return self._fitted.by_relation(read_only(both.T) for both in theta)
+
+    @property
+    def coefficients(self) -> dict[Hashable, Array]:
+        """For each node covariate, its k effects on the log expected shares. They sum to 0.
+
+        A number's are for one of its own units. A category has an entry for each level, such as
+        ``"office=Boston"``, which is measured against the average level. ``"age missing"`` compares
+        the nodes that lack a value with those at the mean. A matrix's columns are numbered.
+        """
+        return coefficients.by_covariate(self._fitted, coefficients.node_effects(self._fitted))
+
+    @property
+    def pair_coefficients(self) -> dict[Hashable, Any]:
+        """Each pair covariate's effect on the log rate of ties; by relation, with several."""
+        return coefficients.by_term(self._fitted, coefficients.pair_effects(self._fitted))
 
     @property
     def degree_corrected(self) -> bool:
@@ -170,7 +185,7 @@ class MMSBResult:
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Posterior:
-        """Draw the memberships, B and α from their posterior, by a Gibbs sampler.
+        """Draw the memberships, B, α and any coefficients from their posterior, by a Gibbs sampler.
 
         The chains start at this fit, and keep its order of the blocks. What the fit held fixed
         stays fixed, and so do the propensities. It serves ties and counts.
@@ -237,7 +252,7 @@ class MMSBResult:
     def predict(self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None) -> Array:
         """The probability of a tie for each ``(u, v)``: (1 − ρ) π_u′ B π_v.
 
-        With degree correction this is multiplied by the two propensities, and stops at 0.99.
+        It is multiplied by any propensities and effects of pair covariates, and then stops at 0.99.
         For counts it is the probability of at least one. The normal family and your own have
         no ties, so for them it is the same as `expected_values`.
         """
@@ -290,13 +305,24 @@ class MMSBResult:
             self._fitted, relation, threshold, checks.choice("using", using, ["pi", "phi"])
         )
 
-    def transform(self, G: Any, *, missing: Any = None) -> dict[Node, Array]:
+    def transform(
+        self,
+        G: Any,
+        *,
+        missing: Any = None,
+        covariates: Any = None,
+        pair_covariates: Mapping[Any, Any] | None = None,
+    ) -> dict[Node, Array]:
         """Memberships for the nodes that G adds, with the fitted model held still.
 
         Pass the whole grown graph, in the form that `fit` was given. It is left untouched.
         `missing` adds to the pairs that were unobserved in the fit.
+
+        Covariates that were node attributes are read from G. Those that were tables or arrays must
+        be passed again, for the grown graph. A pair covariate that was a graph has no edges at the
+        new nodes unless it is passed again; the exception is ``G.reverse()``, which follows G.
         """
-        return newcomers.transform(self._fitted, G, missing)
+        return newcomers.transform(self._fitted, G, missing, covariates, pair_covariates)
 
     def match_labels(
         self, labels: Mapping[Any, Any], *, distinct: bool = True
@@ -367,9 +393,17 @@ class MMSBResult:
         """
         return views.block_graph(self._fitted, relation)
 
-    def to_pandas(self) -> "pd.DataFrame":
-        """A row for each node, with the columns ``0`` to ``k - 1``, ``block`` and ``entropy``."""
-        return views.data_frame(self._fitted)
+    def to_pandas(self, table: Literal["nodes", "coefficients"] = "nodes") -> "pd.DataFrame":
+        """The fit as a table.
+
+        ``"nodes"`` has the columns ``0`` to ``k - 1``, ``block`` and ``entropy``.
+        ``"coefficients"`` has each ``estimate``, indexed by the covariate and what it acts on.
+        """
+        fitted = self._fitted
+        if checks.choice("table", table, ["nodes", "coefficients"]) == "nodes":
+            return views.data_frame(fitted)
+        effects = coefficients.node_effects(fitted), coefficients.pair_effects(fitted)
+        return coefficients.table(fitted, {"estimate": effects})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, ties included, to one ``.npz`` file that `load` reads.

@@ -14,7 +14,8 @@ from nx_mmsb._model.families import FAMILIES, Family, Normal, family_name
 from nx_mmsb._model.methods import METHODS
 from nx_mmsb._model.network import Network, Relation, pair_keys
 from nx_mmsb._model.settings import BlockRule
-from nx_mmsb._results import archive
+from nx_mmsb._results import archive, stored_covariates
+from nx_mmsb._results.archive import Reader, decode, encode
 from nx_mmsb._results.fitted import Comparison, Fitted
 from nx_mmsb._types import Array
 
@@ -30,15 +31,16 @@ class _Refusal(ValueError):
 
 
 def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
-    header = np.frombuffer(json.dumps(_header(fitted)).encode(), np.uint8)
-    archive.write(path, _arrays(fitted) | {"header": header})
+    more_header, more_arrays = stored_covariates.contents(fitted)
+    header = np.frombuffer(json.dumps(_header(fitted) | more_header).encode(), np.uint8)
+    archive.write(path, _arrays(fitted) | more_arrays | {"header": header})
 
 
 def read(path: str | os.PathLike[str], family: Any) -> Fitted:
     with open(path, "rb") as file:
         try:
             with ZipFile(file) as members:
-                header = json.loads(archive.read(members, "header", (MOST_HEADER,)).tobytes())
+                header = json.loads(Reader(members).take("header", MOST_HEADER).tobytes())
                 if header["format"] != FORMAT:
                     raise KeyError("format")
                 if header["version"] > VERSION:
@@ -46,8 +48,7 @@ def read(path: str | os.PathLike[str], family: Any) -> Fitted:
                         f"it has format version {header['version']}, and this release reads up "
                         f"to {VERSION}. Upgrade nx_mmsb."
                     )
-                arrays = _read_arrays(members, header)
-            return _rebuild(*_migrate(header, arrays), family)
+                return _rebuild(_migrate(header), Reader(members), family)
         except _Refusal as reason:
             raise ValueError(f"Cannot load {os.fspath(path)!r}: {reason}") from None
         except MemoryError:
@@ -59,38 +60,6 @@ def read(path: str | os.PathLike[str], family: Any) -> Fitted:
             ) from error
 
 
-def _read_arrays(members: ZipFile, header: dict[str, Any]) -> dict[str, Array]:
-    """Each array that the format knows, once its shape is seen to suit the header."""
-    n, relations = len(header["nodes"]), len(header["relations"])
-    arrays: dict[str, Array] = {}
-
-    def take(name: str, *shape: int | range, needed: bool = True) -> None:
-        if needed or f"{name}.npy" in members.namelist():
-            arrays[name] = archive.read(members, name, shape)
-
-    take("alpha", range(1, n + 1))
-    k = len(arrays["alpha"])
-    take("gamma", n, k)
-    take("rates", relations, k, k)
-    take("trace", MOST_RUNS)
-    take("rivals", MOST_RUNS, 2, needed=header["version"] > 1)
-    take("propensities", relations, 2, n, needed=False)
-    take("activity", n, needed=False)
-    take("prior", n, k, needed=False)
-    if header["criterion"]:
-        take("ks", range(1, n + 1))
-        take("scores", len(arrays["ks"]), MOST_RUNS)
-    for j, entry in enumerate(header["relations"]):
-        take(f"present_{j}", MOST_RUNS if header["replicates"] else 1, n)
-        replicates = len(arrays[f"present_{j}"])
-        for name in (f"ties_{j}", f"missing_{j}"):
-            take(name, 3, range(replicates * n * n))
-            _check_pairs(arrays[name], n, replicates)
-        take(f"values_{j}", arrays[f"ties_{j}"].shape[1])
-        take(f"B_{j}", k, k, needed=entry["blocks"] == "fixed")
-    return arrays
-
-
 def _check_pairs(pairs: Array, n: int, replicates: int) -> None:
     """Compiled code trusts these indices, and look-ups their order."""
     inside = ((pairs >= 0) & (pairs < [[n], [n], [replicates]])).all()
@@ -98,40 +67,18 @@ def _check_pairs(pairs: Array, n: int, replicates: int) -> None:
         raise ValueError("The pairs are out of range or out of order.")
 
 
-def _migrate(
-    header: dict[str, Any], arrays: dict[str, Array]
-) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Bring an older file's contents to the current version."""
+def _migrate(header: dict[str, Any]) -> dict[str, Any]:
+    """Bring an older file's header to the current version."""
     if header["version"] == 1:  # It did not record these, and its BIC always charged for α.
         header = header | {"alpha_learned": True, "coarse": False, "support": None}
-        arrays = arrays | {"rivals": np.empty((0, 2))}
-    return header, arrays
-
-
-def _encode(label: Any) -> Any:
-    """A label as JSON, where a list stands for a tuple."""
-    if isinstance(label, np.integer | np.floating | np.bool_ | np.str_):
-        label = label.item()
-    if type(label) is tuple:
-        return [_encode(part) for part in label]
-    if label is None or (type(label) in (str, int, float, bool) and label == label):
-        return label
-    raise ValueError(
-        f"The label {label!r}, a {type(label).__name__}, would not come back from a file as it "
-        "is. Use integers, strings, floats or tuples of them, as nx.relabel_nodes(G, str) does, "
-        "and fit again. Nothing was written."
-    )
-
-
-def _decode(label: Any) -> Any:
-    return tuple(map(_decode, label)) if isinstance(label, list) else label
+    return header
 
 
 def _header(fitted: Fitted) -> dict[str, Any]:
     data, estimate, weight = fitted.data, fitted.estimate, fitted.data.reading.weight
     relations = [
         {
-            "name": _encode(name),
+            "name": encode(name),
             "directed": relation.directed,
             "family": family_name(family),
             "variance": family.variance if isinstance(family, Normal) else None,
@@ -146,11 +93,11 @@ def _header(fitted: Fitted) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "version": VERSION,
-        "nodes": _encode(data.nodes),
+        "nodes": encode(data.nodes),
         "relations": relations,
-        "weight": None if by_relation else _encode(weight),
-        "weights": _encode(tuple(weight.items())) if by_relation else None,
-        "relation": _encode(data.reading.relation),
+        "weight": None if by_relation else encode(weight),
+        "weights": encode(tuple(weight.items())) if by_relation else None,
+        "relation": encode(data.reading.relation),
         "replicates": data.reading.replicates,
         "self_loops": data.self_loops,
         "method": estimate.method.name,
@@ -172,57 +119,75 @@ def _arrays(fitted: Fitted) -> dict[str, Array]:
         "propensities": estimate.propensities,
         "activity": estimate.activity,
         "rivals": estimate.rivals,
+        "node_alpha": estimate.node_alpha,
         "prior": fitted.prior,
         "ks": None if comparison is None else comparison.ks,
         "scores": None if comparison is None else comparison.scores,
     }
     for j, relation in enumerate(fitted.data.network.relations):
-        arrays |= {f"{part}_{j}": getattr(relation, part) for part in _RELATION_ARRAYS}
+        arrays |= {
+            f"{part}_{j}": getattr(relation, part)
+            for part in ("ties", "values", "missing", "present")
+        }
         arrays[f"B_{j}"] = fitted.rules[j].B
     return {name: array for name, array in arrays.items() if array is not None}
 
 
-_RELATION_ARRAYS = ("ties", "values", "missing", "present")
-
-
-def _rebuild(header: dict[str, Any], arrays: dict[str, Array], custom: Any) -> Fitted:
-    entries = header["relations"]
+def _rebuild(header: dict[str, Any], file: Reader, custom: Any) -> Fitted:
+    """Each array is unpacked only once its shape is seen to suit the header."""
+    entries, n = header["relations"], len(header["nodes"])
     families = tuple(_family(entry, custom) for entry in entries)
-    relations = []
-    for j, entry in enumerate(entries):
-        ties, values, missing, present = (arrays[f"{part}_{j}"] for part in _RELATION_ARRAYS)
-        relations.append(Relation(entry["directed"], families[j], ties, values, missing, present))
-    weight = dict(_decode(header["weights"])) if header["weights"] else _decode(header["weight"])
+    relations = (_relation(header, file, j, family) for j, family in enumerate(families))
+    weight = dict(decode(header["weights"])) if header["weights"] else decode(header["weight"])
     data = Observations(
-        nodes=_decode(header["nodes"]),
-        names=tuple(_decode(entry["name"]) for entry in entries),
+        nodes=decode(header["nodes"]),
+        names=tuple(decode(entry["name"]) for entry in entries),
         network=Network(tuple(relations)),
-        reading=Reading(weight, _decode(header["relation"]), header["replicates"]),
+        reading=Reading(weight, decode(header["relation"]), header["replicates"]),
         self_loops=header["self_loops"],
     )
+    alpha = file.take("alpha", range(1, n + 1))
+    k = len(alpha)
     estimate = Estimate(
         method=METHODS[header["method"]],
-        gamma=arrays["gamma"],
-        alpha=arrays["alpha"],
-        rates=arrays["rates"],
+        gamma=file.take("gamma", n, k),
+        alpha=alpha,
+        rates=file.take("rates", len(entries), k, k),
         families=families,
-        propensities=arrays.get("propensities"),
-        trace=arrays["trace"],
+        propensities=file.maybe("propensities", len(entries), 2, n),
+        trace=file.take("trace", MOST_RUNS),
         converged=header["converged"],
         alpha_learned=header["alpha_learned"],
         coarse=header["coarse"],
-        activity=arrays.get("activity"),
+        activity=file.maybe("activity", n),
         support=np.nan if header["support"] is None else header["support"],
-        rivals=arrays["rivals"],
+        rivals=file.take("rivals", MOST_RUNS, 2) if header["version"] > 1 else np.empty((0, 2)),
+        node_alpha=file.maybe("node_alpha", n, k),
     )
     rules = tuple(
-        BlockRule(entry["blocks"], arrays.get(f"B_{j}"), entry["rho"])
-        for j, entry in enumerate(entries)
+        BlockRule(
+            e["blocks"], file.take(f"B_{j}", k, k) if e["blocks"] == "fixed" else None, e["rho"]
+        )
+        for j, e in enumerate(entries)
     )
-    comparison = header["criterion"] and Comparison(
-        header["criterion"], arrays["ks"], arrays["scores"]
+    comparison = None
+    if header["criterion"]:
+        ks = file.take("ks", range(1, n + 1))
+        comparison = Comparison(header["criterion"], ks, file.take("scores", len(ks), MOST_RUNS))
+    fitted = Fitted(data, rules, file.maybe("prior", n, k), estimate, comparison)
+    return stored_covariates.restored(fitted, header, file)
+
+
+def _relation(header: dict[str, Any], file: Reader, j: int, family: Family) -> Relation:
+    n = len(header["nodes"])
+    present = file.take(f"present_{j}", MOST_RUNS if header["replicates"] else 1, n)
+    ties, missing = (
+        file.take(f"{x}_{j}", 3, range(len(present) * n * n)) for x in ("ties", "missing")
     )
-    return Fitted(data, rules, arrays.get("prior"), estimate, comparison)
+    for pairs in (ties, missing):
+        _check_pairs(pairs, n, len(present))
+    values = file.take(f"values_{j}", ties.shape[1])
+    return Relation(header["relations"][j]["directed"], family, ties, values, missing, present)
 
 
 def _family(entry: dict[str, Any], custom: Any) -> Family:
@@ -230,7 +195,7 @@ def _family(entry: dict[str, Any], custom: Any) -> Family:
         return Normal(entry["variance"])
     if entry["family"] != "custom":
         return FAMILIES[entry["family"]]()
-    family = custom.get(_decode(entry["name"])) if isinstance(custom, Mapping) else custom
+    family = custom.get(decode(entry["name"])) if isinstance(custom, Mapping) else custom
     if isinstance(family, type) or not isinstance(family, Family):
         raise _Refusal(
             "it was fitted with a family of your own, and files hold no code. Pass the same "

@@ -1,27 +1,21 @@
 """A fit in words and tables: as text for `print`, and as HTML for a notebook."""
 
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass
 from html import escape
 from textwrap import fill
 
 import numpy as np
 
 from nx_mmsb._model.families import Bernoulli, Poisson, counts_ties
+from nx_mmsb._results import covariate_summary
 from nx_mmsb._results.cautions import cautions
 from nx_mmsb._results.fitted import Comparison, Fitted
-from nx_mmsb._results.words import in_words, plural
+from nx_mmsb._results.tables import WIDTH, Table
+from nx_mmsb._results.words import in_words, plural, short
 
 MOST_BLOCKS = 20
 #: Up to this k, a lone relation's whole matrix is shown; otherwise its diagonal and the rest.
 MOST_COLUMNS = 8
-
-
-@dataclass(frozen=True)
-class Table:
-    caption: str
-    rows: list[list[str]]  # The first is the header.
-    text_column: int | None = None  # The one that is aligned left.
 
 
 def headline(fitted: Fitted) -> str:
@@ -37,30 +31,19 @@ def headline(fitted: Fitted) -> str:
 
 
 def as_text(fitted: Fitted) -> str:
-    lines = [f"Mixed membership blockmodel: {headline(fitted)}"]
-    for table in _tables(fitted):
-        widths = [max(map(len, column)) for column in zip(*table.rows, strict=True)]
-        lines += ["", table.caption]
-        for row in table.rows:
-            cells = (
-                cell.ljust(width) if i == table.text_column else cell.rjust(width)
-                for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-            )
-            lines.append(("  " + "  ".join(cells)).rstrip())
-    return "\n".join(
-        [*lines, "", *(fill(note, 88, subsequent_indent="  ") for note in _notes(fitted))]
-    )
+    notes = "\n".join(fill(note, WIDTH, subsequent_indent="  ") for note in _notes(fitted))
+    tables = (table.as_text() for table in _all_tables(fitted))
+    return "\n\n".join([f"Mixed membership blockmodel: {headline(fitted)}", *tables, notes])
 
 
 def as_html(fitted: Fitted) -> str:
-    parts = [f"<p><b>Mixed membership blockmodel</b>: {headline(fitted)}</p>"]
-    for table in _tables(fitted):
-        parts.append(f"<p>{escape(table.caption)}</p><table>")
-        for i, row in enumerate(table.rows):
-            tag = "td" if i else "th"
-            parts.append(f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in row)}</tr>")
-        parts.append("</table>")
-    return "\n".join([*parts, f"<p>{'<br>'.join(map(escape, _notes(fitted)))}</p>"])
+    title = f"<p><b>Mixed membership blockmodel</b>: {headline(fitted)}</p>"
+    notes = f"<p>{'<br>'.join(map(escape, _notes(fitted)))}</p>"
+    return "\n".join([title, *(table.as_html() for table in _all_tables(fitted)), notes])
+
+
+def _all_tables(fitted: Fitted) -> list[Table]:
+    return [*_tables(fitted), *covariate_summary.tables(fitted)]
 
 
 def _tables(fitted: Fitted) -> Iterator[Table]:
@@ -70,7 +53,7 @@ def _tables(fitted: Fitted) -> Iterator[Table]:
     for g in range(min(k, MOST_BLOCKS)):
         members = np.flatnonzero(fitted.top_blocks == g)
         typical = members[np.argsort(-m[members, g], kind="stable")[:3]]
-        names = ", ".join(_short(fitted.data.nodes[p]) for p in typical)
+        names = ", ".join(short(fitted.data.nodes[p]) for p in typical)
         rows.append([str(g), f"{len(members):,}", f"{m[:, g].mean():.0%}", names])
     caption = "Blocks" if k <= MOST_BLOCKS else f"The first {MOST_BLOCKS} blocks"
     yield Table(f"{caption} (a node is counted where its membership is largest)", rows, 3)
@@ -92,7 +75,7 @@ def _tables(fitted: Fitted) -> Iterator[Table]:
             _figure(np.average(rates[part], weights=pairs[part])) if part.any() else "-"
             for part in (within, ~within)
         ]
-        rows.append(["all" if name is None else _short(name), f"{len(relation.values):,}", *means])
+        rows.append(["all" if name is None else short(name), f"{len(relation.values):,}", *means])
     yield Table(f"{what}, on average", rows, 0)
 
 
@@ -116,6 +99,7 @@ def _notes(fitted: Fitted) -> Iterator[str]:
             "Degree correction is on: blocks describe whom a node is tied to, not how often. A "
             "pair's figure above is multiplied by its nodes' propensities."
         )
+    yield from covariate_summary.notes(fitted)
     yield from _absence_notes(fitted)
     yield from _count_notes(fitted)
     if data.self_loops:
@@ -135,13 +119,18 @@ def _notes(fitted: Fitted) -> Iterator[str]:
 
 def _absence_notes(fitted: Fitted) -> Iterator[str]:
     network = fitted.data.network
+    placed = (
+        "membership left at the prior"
+        if fitted.estimate.effects is None
+        else "placed by covariates alone"
+    )
     if isolated := int((network.isolated & network.observed).sum()):
-        note = f"{plural(isolated, 'isolated node')}: membership left at the prior."
+        note = f"{plural(isolated, 'isolated node')}: {placed}."
         if fitted.estimate.activity is not None:
             note += " That is more than chance explains, so B is for the other nodes."
         yield note
     if unseen := int((~network.observed).sum()):
-        yield f"{plural(unseen, 'node')} in no observed pair: membership left at the prior."
+        yield f"{plural(unseen, 'node')} in no observed pair: {placed}."
 
 
 def _choice_note(comparison: Comparison) -> str:
@@ -158,7 +147,7 @@ def _count_notes(fitted: Fitted) -> Iterator[str]:
         if not isinstance(family, Poisson):
             continue
         relation, model = fitted.relation(name)
-        what = "The counts" if name is None else f"The counts in {_short(name)}"
+        what = "The counts" if name is None else f"The counts in {short(name)}"
         means = np.maximum(model.raw_means(*relation.ties[:2]), 1e-12)
         excess = relation.values.sum() / (means / -np.expm1(-means)).sum()
         if excess > 1.5 and not model.is_mixture:
@@ -177,13 +166,8 @@ def quantity(family: object) -> str:
 
 
 def _with_remarks(items: Iterable[tuple[Hashable, str]]) -> str:
-    return ", ".join(f"{_short(node)} ({remark})" for node, remark in items)
+    return ", ".join(f"{short(node)} ({remark})" for node, remark in items)
 
 
 def _figure(value: float) -> str:
     return f"{value:.3f}" if abs(value) >= 0.001 or value == 0 else f"{value:.1e}"
-
-
-def _short(label: Hashable) -> str:
-    text = str(label)
-    return text if len(text) <= 24 else text[:21] + "..."

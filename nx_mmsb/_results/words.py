@@ -7,7 +7,13 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def in_words(numbers: Sequence[int]) -> str:
+def in_words(items: Sequence[object], most: int = 100) -> str:
     """A list such as "2, 3 and 5"."""
-    *rest, last = map(str, numbers)
+    more = [f"{len(items) - most:,} more"] * (len(items) > most)
+    *rest, last = *map(str, items[:most]), *more
     return f"{', '.join(rest)} and {last}" if rest else last
+
+
+def short(label: object, most: int = 24) -> str:
+    text = str(label)
+    return text if len(text) <= most else text[: most - 3] + "..."

@@ -6,6 +6,7 @@ import numpy as np
 
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
+from nx_mmsb._model.design import Design
 from nx_mmsb._starts.kmeans import kmeans
 from nx_mmsb._types import Array
 
@@ -32,6 +33,20 @@ def spectral_start(
     points = _leading_subspace(operator, n, min(k, MOST_DIMENSIONS), rng)
     if kind != "levels":
         points /= np.linalg.norm(points, axis=1, keepdims=True) + np.float32(1e-20)
+    return clustered(points, k, threads, rng)
+
+
+def covariate_start(
+    sides: Sequence[Side], design: Design, k: int, threads: Threads, rng: np.random.Generator
+) -> Array:
+    """Memberships that lean toward the clusters of the covariates, averaged twice over ties."""
+    smooth = _neighbours(sides, threads)
+
+    def operator(X: Array) -> Array:
+        return smooth(design.times(design.transpose_times(smooth(X))).astype(np.float32))
+
+    points = _leading_subspace(operator, design.X.shape[0], min(k, MOST_DIMENSIONS), rng)
+    points /= np.linalg.norm(points, axis=1, keepdims=True) + np.float32(1e-20)
     return clustered(points, k, threads, rng)
 
 

@@ -66,7 +66,7 @@ def test_smoothed_sweep(case):
     rate = np.outer(theta[0], theta[-1]) * (m @ B @ m.T)
     likelihood = (R * np.log(rate) - seen * rate).sum() / (1 if directed else 2)
     degrees = np.array([R.sum(axis=1), R.sum(axis=0)])[: len(theta)]
-    priors = (ALPHA * np.log(m)).sum() + state.propensity_terms() - (degrees * np.log(theta)).sum()
+    priors = (ALPHA * np.log(m)).sum() + state.multiplier_terms() - (degrees * np.log(theta)).sum()
     assert smoothed.objective(state, ALPHA) == pytest.approx(likelihood + priors, rel=1e-5)
 
     smoothed.sweep(state, ALPHA)

@@ -9,7 +9,7 @@ from planted import complete_weighted, order_like, planted, truth
 from scipy import stats
 
 import nx_mmsb
-from nx_mmsb._model import likelihood, predictor
+from nx_mmsb._model import high_pairs, likelihood
 
 
 def every_pair(G):
@@ -69,7 +69,7 @@ def test_the_large_graph_log_likelihood_is_close(monkeypatch, within, directed, 
     fitted = nx_mmsb.fit(waves, init=truth(waves[0]), tol=1, **options)._fitted
     exact = likelihood.log_likelihood(fitted.data.network, fitted.estimate)
     monkeypatch.setattr(likelihood, "EXACT_NODES", 0)
-    monkeypatch.setattr(predictor, "TILE", 16)
+    monkeypatch.setattr(high_pairs, "TILE", 16)
     approximate = likelihood.log_likelihood(fitted.data.network, fitted.estimate)
     assert approximate != exact
     assert approximate == pytest.approx(exact, rel=1e-3)
@@ -110,7 +110,7 @@ def test_edge_roles_follow_the_equation_and_the_partner(known):
 @pytest.mark.parametrize("corrected", [True, False])
 @pytest.mark.parametrize("directed", [True, False])
 def test_likely_links_and_denoise_agree_with_brute_force(directed, corrected, monkeypatch):
-    monkeypatch.setattr(predictor, "TILE", 8)
+    monkeypatch.setattr(high_pairs, "TILE", 8)
     G = planted(50, directed=directed, alpha=0.2)
     result = nx_mmsb.fit(G, 3, seed=0, degree_correction=corrected)
     pairs, theta, B = every_pair(G), result.propensities, result.block_probabilities

@@ -124,7 +124,7 @@ class MeanField:
             # A trace of the overall mean gives a pair of empty blocks a valid parameter.
             seen = ties + 1e-12 * relation.density
             rates = blocks.estimate_rates(
-                seen, pairs + 1e-12, rule, blocks.rate_cap(relation.family, rule)
+                seen, pairs + 1e-12, rule, blocks.rate_cap(relation, rule)
             )
         self.rates[j] = rates if relation.directed else (rates + rates.T) / 2
         if isinstance(relation.family, Normal) and self.settings.start.frozen is None:

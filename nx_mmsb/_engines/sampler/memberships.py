@@ -6,11 +6,11 @@ are listed, each is only a proposal, which the exact Bernoulli likelihood accept
 """
 
 from math import lgamma
-from typing import NamedTuple
 
 import numpy as np
 
 from nx_mmsb._compute.jit import inlined, kernel
+from nx_mmsb._engines.sampler.layout import Layout
 from nx_mmsb._engines.sampler.steps import (
     Rng,
     absence_log_ratio,
@@ -28,18 +28,6 @@ LEAST_SHARE = 1e-10
 NO_CHANGE = 1e-7
 #: Metropolis steps for α in one sweep, and their length in standard deviations.
 ALPHA_STEPS, STRIDE = 2, 2.0
-
-
-class Layout(NamedTuple):
-    """The data as each node sees it. A side is one direction of one relation."""
-
-    ties: tuple[Array, Array, Array]  # A CSR matrix whose columns are side × n + partner.
-    gaps: tuple[Array, Array, Array]  # Likewise the pairs that were not observed.
-    theta: Array  # (2, sides, n): a node's θ on each side, and its θ as a partner there.
-    layer_sides: Array  # A layer is one side of one replicate.
-    present: Array  # (layers, n)
-    listed_sides: Array  # The sides whose absent ties are visited.
-    absent: Array  # (listed sides, n, n): how often each pair was seen without a tie.
 
 
 @kernel
@@ -60,7 +48,7 @@ def draw_memberships(
     """
     sides, n, k = heard.shape
     rows = heard.reshape(sides * n, k)
-    totals = np.zeros((len(data.layer_sides), k))  # Σ θ_q heard[side, q] over each layer's nodes.
+    totals = np.zeros((data.totals, k))  # Sums of θ_q heard[side, q].
     for q in range(n):
         _add_to_totals(q, 1.0, data, heard, totals)
     shares = np.empty((k, n if len(data.absent) else 0), np.float32)
@@ -110,11 +98,13 @@ def draw_memberships(
 
 @inlined
 def _add_to_totals(q: int, sign: float, data: Layout, heard: Array, totals: Array) -> None:
-    for layer in range(len(totals)):
-        side = data.layer_sides[layer]
-        weight = sign * data.present[layer, q] * data.theta[1, side, q]
-        for g in range(totals.shape[1]):
-            totals[layer, g] += weight * heard[side, q, g]
+    indptr, columns, weights = data.writes
+    for layer in range(len(data.cells)):
+        side, cell = data.layer_sides[layer], data.cells[layer, q]
+        for e in range(indptr[cell], indptr[cell + 1] if cell >= 0 else 0):
+            weight = sign * weights[e] * data.theta[1, side, q]
+            for g in range(totals.shape[1]):
+                totals[columns[e], g] += weight * heard[side, q, g]
 
 
 @inlined
@@ -122,17 +112,23 @@ def _expose(
     p: int, data: Layout, rows: Array, totals: Array, by_side: Array, exposure: Array
 ) -> None:
     """The ties that p could expect, were it wholly in each block: on each side, and in all."""
-    (sides, k), n, (indptr, columns, times) = by_side.shape, data.present.shape[1], data.gaps
+    (sides, k), n = by_side.shape, data.cells.shape[1]
     for side in range(sides):
         for g in range(k):
             by_side[side, g] = 0
-    for layer in range(len(totals)):
-        for g in range(k if data.present[layer, p] else 0):
-            by_side[data.layer_sides[layer], g] += totals[layer, g]
-    for gap in range(indptr[p], indptr[p + 1]):
-        side, q = divmod(columns[gap], n)
+    indptr, columns, weights = data.reads
+    for layer in range(len(data.cells)):
+        side, cell = data.layer_sides[layer], data.cells[layer, p]
+        for e in range(indptr[cell], indptr[cell + 1] if cell >= 0 else 0):
+            for g in range(k):
+                by_side[side, g] += weights[e] * totals[columns[e], g]
+    (indptr, columns, weights), side = data.corrections, 0
+    for e in range(indptr[p], indptr[p + 1]):
+        while columns[e] >= (side + 1) * n:  # A row lists its sides in order.
+            side += 1
+        weight = weights[e] * data.theta[1, side, columns[e] - side * n]
         for g in range(k):
-            by_side[side, g] -= times[gap] * data.theta[1, side, q] * rows[columns[gap], g]
+            by_side[side, g] += weight * rows[columns[e], g]
     for g in range(k):
         exposure[g] = 0
     for side in range(sides):

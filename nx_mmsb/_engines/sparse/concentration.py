@@ -16,5 +16,13 @@ def estimate_alpha(m: Array, mixing: Array) -> Array:
     """α from the nodes' E π and E π (1 − π)."""
     n, k = m.shape
     mean = (column_sums(m) + PSEUDO_NODES) / (n + k * PSEUDO_NODES)
-    mixed = (column_sums(mixing).sum() / (1 - mean @ mean) + PSEUDO_NODES / 2) / (n + PSEUDO_NODES)
-    return mean * mixed / max(1 - mixed, 1 / (k * MOST_ALPHA))
+    return mean * estimate_total(mixing, 1 - mean @ mean)
+
+
+def estimate_total(mixing: Array, variety: float) -> float:
+    """α₀, where `variety` is the mean of 1 − Σ s² over the nodes."""
+    n, k = mixing.shape
+    mixed = (column_sums(mixing).sum() / max(variety, 1e-12) + PSEUDO_NODES / 2) / (
+        n + PSEUDO_NODES
+    )
+    return mixed / max(1 - mixed, 1 / (k * MOST_ALPHA))

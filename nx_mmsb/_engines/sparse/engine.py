@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._compute.sides import Side, sides_of, single_precision
+from nx_mmsb._compute.sides import Side, sides_of
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.sparse import search
 from nx_mmsb._engines.sparse.finish import Draft, converge, draft
@@ -23,6 +24,7 @@ from nx_mmsb._starts.spectral import (
     MOST_DIMENSIONS,
     SOFTENING,
     clustered,
+    covariate_start,
     soften,
     spectral_start,
 )
@@ -45,9 +47,11 @@ def fit_sparse(
     correct = uneven if settings.degree_correction is None else settings.degree_correction
     first = run.fit(replace(settings, degree_correction=correct))
 
+    drafts = [first, *run.from_covariates(first.state.settings)]
+    first = max(drafts, key=lambda d: d.evidence)
+
     # Uneven degrees may also come from blocks of unequal density, such as a core and its
     # periphery. The search is poor at finding those, so the plain model gets starts of its own.
-    drafts = [first]
     hubs = correct and (settings.degree_correction or has_heavy_tail(run.sides))
     if uneven and not hubs and settings.k > 1:
         plain = run.plain_drafts(first, replace(settings, degree_correction=False))
@@ -98,6 +102,10 @@ class _Run:
     threads: Threads
     rng: np.random.Generator
 
+    @cached_property
+    def discounted(self) -> list[Side]:
+        return [side.discounted() for side in self.sides]
+
     def state(self, settings: Settings, memberships: Array) -> State:
         return State(self.network, self.sides, settings, self.threads, memberships)
 
@@ -118,6 +126,15 @@ class _Run:
             state.settings = settings
         return draft(state, np.full(settings.k, alpha))
 
+    def from_covariates(self, settings: Settings) -> list[Draft]:
+        """From nodes whose neighbourhoods have like covariates. The search cannot see those."""
+        design, k = self.network.covariates, settings.k
+        if design is None or k == 1 or settings.start.memberships is not None:
+            return []
+        m = covariate_start(self.discounted, design, k, self.threads, self.rng)
+        starts = self._ordered(self.state(_unordered(settings), m), settings)
+        return [draft(start, np.full(k, search.search_alpha(self.network, k))) for start in starts]
+
     def plain_drafts(self, first: Draft, plain: Settings) -> list[Draft]:
         """From the blocks of a degree-corrected draft, and from partitions that see the degrees."""
         k, starts = plain.k, []
@@ -129,7 +146,7 @@ class _Run:
         return [draft(start, np.full(k, search.search_alpha(self.network, k))) for start in starts]
 
     def _partitions_by_degree(self, k: int) -> Iterator[Array]:
-        yield spectral_start(self.sides, k, "levels", self.threads, self.rng)
+        yield spectral_start(self.discounted, k, "levels", self.threads, self.rng)
         if k <= MOST_LAYERS:  # The square root gives every Poisson degree the same noise.
             degrees = np.sqrt([side.degrees for side in self.sides]).T
             yield clustered(degrees, k, self.threads, self.rng)
@@ -145,12 +162,15 @@ class _Run:
             hint = self.state(settings, soften(settings.start.hint, SOFTENING))
             yield search.resize(hint, k, alpha, self.rng)
         parts = (
-            louvain_start(_symmetrised(self.network), k, self.threads) if first and k > 1 else None
+            louvain_start(_symmetrised(self.discounted), k, self.threads)
+            if first and k > 1
+            else None
         )
         if parts is not None:
             yield self.state(settings, soften(np.eye(k, dtype="f")[parts]))
         for kind in self._kinds(settings):
-            yield self.state(settings, spectral_start(self.sides, k, kind, self.threads, self.rng))
+            m = spectral_start(self.discounted, k, kind, self.threads, self.rng)
+            yield self.state(settings, m)
 
     def _kinds(self, settings: Settings) -> tuple[str, ...]:
         """The first run compares the kinds of start. Later runs take one each, in turn."""
@@ -175,10 +195,7 @@ def _unordered(settings: Settings) -> Settings:
     return replace(settings, rules=rules, prior=None)
 
 
-def _symmetrised(network: Network) -> sparse.csr_array:
+def _symmetrised(sides: list[Side]) -> sparse.csr_array:
     """All ties in one matrix, without their directions."""
-    total = sparse.csr_array((network.n, network.n), dtype=np.float32)
-    for relation in network.relations:
-        matrix = relation.matrix(relation.ties, single_precision(relation.values))
-        total += matrix + matrix.T if relation.directed else matrix
-    return total
+    first, *others = (side.ties.matrix() for side in sides)
+    return sum(others, first)

@@ -18,7 +18,7 @@ NODES_AT_ONCE = 10_000
 
 def log_evidence(messages: Messages, alpha: Array) -> float:
     state = messages.state
-    total = messages.link_evidence() - state.expected_ties() + state.propensity_terms()
+    total = messages.link_evidence() - state.expected_ties() + state.multiplier_terms()
     total += _rate_factors(state)
     if state.k == 1:
         return total

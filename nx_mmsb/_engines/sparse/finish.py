@@ -9,11 +9,11 @@ import numpy as np
 
 from nx_mmsb._engines import costs
 from nx_mmsb._engines.convergence import Damping, Momentum, Progress
-from nx_mmsb._engines.sparse.concentration import estimate_alpha
 from nx_mmsb._engines.sparse.evidence import dirichlet_weight, free_rates, log_evidence
 from nx_mmsb._engines.sparse.messages import Messages, SharedMessages
+from nx_mmsb._engines.sparse.priors import SharedPrior, prior_for
 from nx_mmsb._engines.sparse.state import State
-from nx_mmsb._model.estimate import Estimate
+from nx_mmsb._model.estimate import Effects, Estimate
 from nx_mmsb._model.methods import SPARSE
 from nx_mmsb._types import Array
 
@@ -23,8 +23,8 @@ from nx_mmsb._types import Array
 BACKGROUND = 0.1
 #: The evidence settles long before the estimates do, so only the best draft gets more sweeps.
 DRAFT_SWEEPS = 21
-#: In judging whether the momentum has overshot, α counts this much beside the rates.
-ALPHA_WEIGHT = 0.1
+#: In judging whether the momentum has overshot, k other numbers count this much beside the rates.
+OTHERS_WEIGHT = 0.1
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,10 @@ def draft(start: State, alpha: Array, sweeps: int = DRAFT_SWEEPS) -> Draft:
 def converge(start: State, earlier: Estimate) -> Estimate:
     """Go on from a draft, whose memberships `start` has, until nothing moves."""
     state = _prepared(start, "converge")
+    state.adopt_pair_effects(earlier.pair_effects)
     state.set_rates([np.minimum(rates, state.cap(j)) for j, rates in enumerate(earlier.rates)])
-    later = _sweep(state, earlier.alpha, state.settings.effort.max_iter - len(earlier.trace))
+    sweeps = state.settings.effort.max_iter - len(earlier.trace)
+    later = _sweep(state, earlier.alpha, sweeps, earlier.effects)
     return replace(
         later,
         trace=np.concatenate([earlier.trace, later.trace]),
@@ -64,35 +66,35 @@ def converge(start: State, earlier: Estimate) -> Estimate:
     )
 
 
-def _sweep(state: State, alpha: Array, sweeps: int) -> Estimate:
+def _sweep(state: State, alpha: Array, sweeps: int, effects: Effects | None = None) -> Estimate:
     """Update the state until it converges, or `sweeps` times."""
     settings = state.settings
-    if settings.alpha is not None:
-        alpha = np.resize(settings.alpha, state.k)
+    prior = prior_for(state.network, settings, alpha, state.m, effects)
     fits = costs.messages_fit(state.network, state.k)
     messages = Messages(state) if fits else SharedMessages(state)
     moving = settings.start.moving
-    # A node with a prior of its own says nothing about the others' α.
-    typical = slice(None) if settings.prior is None else ~settings.prior.any(axis=1)
 
     progress, momentum, damping = Progress(settings.effort.tol), Momentum(), Damping()
     trace: list[float] = []
     while True:
-        tried = _parameters(state, alpha)
-        messages.update_nodes(alpha, damping.next_step(state.m))
-        trace.append(messages.update_rates() - state.expected_ties())
-        if settings.alpha is None and state.k > 1:
-            alpha = estimate_alpha(state.m[typical], messages.mixing[typical])
+        tried = _parameters(state, prior)
+        messages.update_nodes(prior.by_node(), damping.next_step(state.m))
+        trace.append(messages.update_rates() - state.expected_ties() + state.multiplier_terms())
+        prior.update(state.m, messages.mixing)
         state.threads.swept()
-        converged = progress.has_converged(state.m[moving], np.array(state.exact_rates), alpha)
+        converged = progress.has_converged(
+            state.m[moving], np.array(state.exact_rates), prior.alpha, _unit_effects(state)
+        )
         if converged or len(trace) == sweeps:
             break
-        point = momentum.next_point(tried, _parameters(state, alpha), _importance(state))
-        alpha = _adopt(state, point, alpha)
+        result = _parameters(state, prior)
+        _adopt(state, prior, momentum.next_point(tried, result, _importance(state, len(result))))
 
+    prior.adopt(prior.parameters())
     state.counts = state.m * state.network.degrees[:, None].astype(np.float32)
-    estimate = _estimate(messages, alpha, np.array(trace) + state.propensity_terms(), converged)
-    return replace(estimate, evidence=log_evidence(messages, alpha), free_rates=free_rates(state))
+    estimate = prior.recorded_in(_estimate(messages, prior.alpha, np.array(trace), converged))
+    evidence = log_evidence(messages, prior.by_node()) + prior.log_factor()
+    return replace(estimate, evidence=evidence, free_rates=free_rates(state))
 
 
 def _prepared(start: State, phase: Literal["draft", "converge"]) -> State:
@@ -104,22 +106,37 @@ def _prepared(start: State, phase: Literal["draft", "converge"]) -> State:
     return state
 
 
-def _parameters(state: State, alpha: Array) -> Array:
-    """What the momentum carries along: the logs of every rate and of α."""
-    return np.log(np.concatenate([np.ravel(state.rates), alpha]))
+def _unit_effects(state: State) -> Array:
+    """γ for one unit of each term, as a vector."""
+    if state.pair_effects is None:
+        return np.empty(0)
+    return (state.pair_effects * _units(state)).ravel()
 
 
-def _importance(state: State) -> Array:
+def _units(state: State) -> Array:
+    return np.array([relation.regression.units for relation in state.network.relations])
+
+
+def _parameters(state: State, prior: SharedPrior) -> Array:
+    """What the momentum carries along: the log of every rate, γ, and the prior's parameters."""
+    logs = np.log(np.ravel(state.rates), dtype=float)
+    return np.concatenate([logs, _unit_effects(state), prior.parameters()])
+
+
+def _importance(state: State, size: int) -> Array:
     ties = np.ravel(state.ties)
-    return np.concatenate([ties / ties.sum(), np.full(state.k, ALPHA_WEIGHT / state.k)])
+    return np.concatenate([ties / ties.sum(), np.full(size - len(ties), OTHERS_WEIGHT / state.k)])
 
 
-def _adopt(state: State, point: Array, alpha: Array) -> Array:
-    """Take whatever is learned from a vector of `_parameters`. Returns α."""
-    k, values = state.k, np.exp(point)
+def _adopt(state: State, prior: SharedPrior, point: Array) -> None:
+    """Take whatever is learned from a vector of `_parameters`."""
+    sizes = np.cumsum([np.size(state.rates), len(_unit_effects(state))])
+    logs, effects, rest = np.split(point, sizes)
+    if len(effects):
+        state.adopt_pair_effects(effects.reshape(len(state.rates), -1) / _units(state))
     halfway_to_one = [(1 + rates) / 2 for rates in state.exact_rates]
-    _limit_rates(state, list(values[:-k].reshape(-1, k, k)), halfway_to_one)
-    return values[-k:] if state.settings.alpha is None else alpha
+    _limit_rates(state, list(np.exp(logs).reshape(-1, state.k, state.k)), halfway_to_one)
+    prior.adopt(rest)
 
 
 def _limit_rates(
@@ -150,4 +167,5 @@ def _estimate(messages: Messages, alpha: Array, trace: Array, converged: bool) -
         gamma *= dirichlet_weight(gamma, messages.mixing)[:, None]
     coarse = isinstance(messages, SharedMessages)
     families = tuple(relation.family for relation in network.relations)
-    return Estimate(SPARSE, gamma, alpha, rates, families, theta, trace, converged, coarse=coarse)
+    estimate = Estimate(SPARSE, gamma, alpha, rates, families, theta, trace, converged)
+    return replace(estimate, coarse=coarse, pair_effects=state.pair_effects)

@@ -107,6 +107,7 @@ class Messages:
             ties[j] += ends * tied * roles
             pairs[j] += ends * roles
             total += logs
+        state.update_pair_effects()
         state.update_rates(list(ties), {j: pairs[j] for j in state.listed})
         return total
 

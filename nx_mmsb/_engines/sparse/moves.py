@@ -28,7 +28,7 @@ def best_cuts(
     Returns each node's side of each cut, (n, k) and signed, and the k scores.
     """
     m, sides, threads = state.m, state.sides, state.threads
-    ratios = [smoothed.tie_ratios(state, side) for side in sides]
+    ratios = [smoothed.tie_ratios(state, side) * side.discounts for side in sides]
     # W = diag(m_g) · ratios · diag(pull_g). `weights` holds pull_g² over W's column sums.
     weights = []
     for side in sides:

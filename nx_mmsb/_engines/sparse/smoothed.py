@@ -46,7 +46,7 @@ def tie_ratios(state: State, side: Side) -> Array:
 def objective(state: State, alpha: Array) -> float:
     """The quasi-log-likelihood plus Σ α log m, whose stationary points `sweep` seeks."""
     total = (state.prior(alpha) * np.log(state.m)).sum(dtype=float)
-    total += state.propensity_terms() - state.expected_ties()
+    total += state.multiplier_terms() - state.expected_ties()
     for side in state.sides:
         if not side.incoming:
             values = side.ties.data

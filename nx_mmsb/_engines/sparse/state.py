@@ -18,6 +18,7 @@ from nx_mmsb._engines.sparse.kernels import nodes as kernels
 from nx_mmsb._model import blocks, propensities
 from nx_mmsb._model.families import FLOOR
 from nx_mmsb._model.network import Network
+from nx_mmsb._model.pair_sums import PairWeights
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
@@ -40,7 +41,9 @@ class State:
     m: Array  # (n, k) memberships.
     counts: Array  # (n, k): in how many of its ties each node is expected to play each role.
     theta: Array  # (sides, n) propensities; 1 in the plain model.
-    partners: Sequence[Array]  # By side, (n, k): Σ θ_q m_q over each node's observed pairs.
+    pair_effects: Array | None  # (relations, terms): γ.
+    weights: Sequence[PairWeights]  # By relation, w_pq = exp(γ · d_pq). Empty without γ.
+    partners: Sequence[Array]  # By side, (n, k): Σ w_pq θ_q m_q over each node's observed pairs.
     ties: list[Array]  # By relation, (k, k): the expected ties between roles.
     pairs: list[Array]  # Likewise the expected pairs, each weighted by its two θ.
     exact_rates: list[Array]  # Likewise (1 − ρ) B.
@@ -61,6 +64,10 @@ class State:
         self.chunks = pass_chunks([side.ties.indptr for side in sides], settings.k)
         self.phase, self.listed = "search", frozenset()
         self.m = np.array(memberships, np.float32, order="C")
+        effects = settings.start.pair_effects
+        if effects is None and network.has_pair_terms:
+            effects = np.array([r.regression.without_blocks for r in network.relations])
+        self._set_pair_effects(effects)
         self.theta = np.ones((len(sides), network.n), np.float32)
         if settings.degree_correction:
             self.theta = self._propensities([side.even_degrees for side in sides])
@@ -102,7 +109,7 @@ class State:
     def prior(self, alpha: Array) -> Array:
         """Each node's Dirichlet prior; a single row if all have the same."""
         known = 0 if self.settings.prior is None else self.settings.prior
-        return np.maximum(alpha[None] + known, LEAST_PRIOR).astype(np.float32, order="C")
+        return np.maximum(np.atleast_2d(alpha) + known, LEAST_PRIOR).astype(np.float32, order="C")
 
     def update(self, counts: Array, ties: Sequence[Array], alpha: Array) -> None:
         """Smoothed EM's M step, from the expected roles by node and by pair of blocks."""
@@ -145,13 +152,46 @@ class State:
             if j not in self.listed
         )
 
-    def propensity_terms(self) -> float:
-        """What θ adds to the log-likelihood, once it is integrated out."""
+    def multiplier_terms(self) -> float:
+        """What γ adds to the ties' log-likelihood, and θ once it is integrated out."""
+        total = 0.0
+        for j, effects in enumerate([] if self.pair_effects is None else self.pair_effects):
+            total += self.network.relations[j].regression.tie_terms(effects)
         if not self.settings.degree_correction:
-            return 0.0
-        return sum(
+            return total
+        return total + sum(
             propensities.log_evidence(side.degrees, theta, side.shape)
             for side, theta in zip(self.sides, self.theta, strict=True)
+        )
+
+    @property
+    def learns_pair_effects(self) -> bool:
+        return self.pair_effects is not None and self.settings.start.pair_effects is None
+
+    def update_pair_effects(self) -> None:
+        """A Newton step for γ. `update_rates` must follow."""
+        if self.pair_effects is None or not self.learns_pair_effects:
+            return
+        effects = self.pair_effects.copy()
+        for s, side in ((s, side) for s, side in enumerate(self.sides) if not side.incoming):
+            left, right = self.m * self.theta[[s, side.opposite], :, None].astype(float)
+            free_level = self.settings.rules[side.j].has_free_level
+            effects[side.j] = side.relation.regression.newton_step(
+                effects[side.j], left @ self.rates[side.j], right, free_level
+            )
+        self._set_pair_effects(effects)
+
+    def adopt_pair_effects(self, effects: Array | None) -> None:
+        """Take another γ, and keep the rates."""
+        if self.learns_pair_effects:
+            self._set_pair_effects(effects)
+            self.partners = [self._partners(side)[0] for side in self.sides]
+
+    def _set_pair_effects(self, effects: Array | None) -> None:
+        relations = self.network.relations
+        self.pair_effects = effects
+        self.weights = (
+            [] if effects is None else [r.sums.at(effects[j]) for j, r in enumerate(relations)]
         )
 
     def update_rates(self, ties: Sequence[Array], listed: Mapping[int, Array] = {}) -> None:
@@ -184,7 +224,7 @@ class State:
         waits = self.phase != "converge" or self.settings.degree_correction
         if waits and j not in self.listed and self.settings.rules[j].rho is None:
             return np.inf
-        return blocks.rate_cap(self.network.relations[j].family, self.settings.rules[j])
+        return blocks.rate_cap(self.network.relations[j], self.settings.rules[j])
 
     def set_rates(self, rates: Sequence[Array]) -> None:
         self.exact_rates = list(rates)
@@ -199,12 +239,16 @@ class State:
         No pair is visited: the sum over everyone loses the node itself and its missing pairs.
         """
         relation, theta = side.relation, self.theta[side.opposite]
-        partners = np.zeros_like(self.m)
-        for present in relation.present:
-            kernels.sum_over_others(self.m, theta, present, relation.coverage, partners)
-        if side.missing is not None:
-            partners -= relation.coverage * side.missing.times(self.m * theta[:, None], Threads())
-            np.maximum(partners, 0, out=partners)
+        if self.weights:
+            others = self.m * (relation.coverage * theta.astype(float))[:, None]
+            partners = self.weights[side.j].times(others, side.incoming).astype(np.float32)
+        else:
+            partners = np.zeros_like(self.m)
+            for present in relation.present:
+                kernels.sum_over_others(self.m, theta, present, relation.coverage, partners)
+            if side.missing is not None:
+                unseen = side.missing.times(self.m * theta[:, None], Threads())
+                partners = np.maximum(partners - relation.coverage * unseen, 0)
         if side.incoming:
             return partners, None
         own = self.theta[self.sides[side.opposite].opposite]
@@ -227,16 +271,23 @@ class State:
     def _adapt_propensities(self) -> None:
         """Measure θ against what the blocks predict, in the relations whose B is given.
 
-        A learned B adapts to θ instead, and θ stays the node's degree over the mean, shrunk.
-        Every block is then about equally active, so none can stand in for a low degree.
+        A learned B adapts to θ instead, and θ stays the node's degree over what it could expect
+        without blocks, shrunk. Every block is then about equally active, so none can stand in for
+        a low degree.
         """
-        if not self.settings.degree_correction or all(r.is_learned for r in self.settings.rules):
+        rules = self.settings.rules
+        fixed = not self.weights and all(rule.is_learned for rule in rules)
+        if fixed or not self.settings.degree_correction:
             return
-        self.theta = self._propensities(
-            [
-                side.even_degrees
-                if self.settings.rules[side.j].is_learned
-                else np.einsum("pg,pg->p", self.m @ self.rates_of(side), partners)
-                for side, partners in zip(self.sides, self.partners, strict=True)
-            ]
-        )
+        baselines = []
+        for s, (side, partners) in enumerate(zip(self.sides, self.partners, strict=True)):
+            if not rules[side.j].is_learned:
+                baselines.append(np.einsum("pg,pg->p", self.m @ self.rates_of(side), partners))
+            elif self.weights:
+                chances = partners @ np.ones(self.k)
+                baselines.append(propensities.baseline(side.degrees, self.theta[s], chances))
+            else:
+                baselines.append(side.even_degrees)
+        theta = self._propensities(baselines)
+        # Where pairs are weighted, a group's members would overshoot together, so go halfway.
+        self.theta = np.sqrt(theta * self.theta) if self.weights else theta

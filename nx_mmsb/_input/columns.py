@@ -1,0 +1,182 @@
+"""Values of nodes, from attributes or a table, as columns of numbers or of categories."""
+
+import numbers
+import re
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from itertools import islice
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from nx_mmsb._input import checks
+from nx_mmsb._types import Array, Node
+
+#: Squares of larger values would overflow.
+LARGEST = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: Hashable
+    values: Array  # (n,): a number, or the place of a category in `levels`. NaN if missing.
+    levels: tuple[str, ...] | None = None  # None for numbers.
+
+    @property
+    def known(self) -> Array:
+        return self.values[~np.isnan(self.values)]
+
+
+def attribute_values(
+    option: str, name: Hashable, graphs: Sequence[nx.Graph], nodes: Sequence[Node]
+) -> list[Any]:
+    """A node attribute, from the first graph that gives the node a value."""
+    if not graphs:
+        raise ValueError(
+            f"{option} names the node attribute {name!r}, but a matrix has no attributes. Pass the "
+            "values themselves, in a pandas table that is indexed by row number."
+        )
+    found: dict[Node, Any] = {}
+    for G in reversed(graphs):
+        found |= {
+            node: x for node, x in G.nodes(data=True) if name in x and not is_missing(x[name])
+        }
+    if not found and not any(name in x for G in graphs for _, x in G.nodes(data=True)):
+        existing = sorted(
+            {key for G in graphs for _, x in G.nodes(data=True) for key in x}, key=str
+        )
+        have = f"have {checks.listing(existing)}" if existing else "have no attributes"
+        raise ValueError(
+            f"{option} names {name!r}, but no node has that attribute. The nodes {have}."
+            + (checks.suggestion(name, existing) or " Set it with nx.set_node_attributes.")
+        )
+    return [found[node][name] if node in found else None for node in nodes]
+
+
+def places_of(option: str, labels: Iterable[Node], nodes: Sequence[Node]) -> Array:
+    """Where each node is among the labels of a table or a graph, or −1."""
+    place: dict[Node, int] = {}
+    for label in labels:
+        if label in place:
+            raise ValueError(f"{option} lists {label!r} twice. Give each node one row.")
+        place[label] = len(place)
+    places = np.array([place.get(node, -1) for node in nodes], dtype=int)
+    if (places < 0).any():
+        by_text = {_as_text(label): label for label in place.keys() - set(nodes)}
+        for node in (nodes[i] for i in np.flatnonzero(places < 0).tolist()):
+            if _as_text(node) in by_text:
+                raise ValueError(
+                    f"{option} has {by_text[_as_text(node)]!r} where the graph has the node "
+                    f"{node!r}. Nodes are matched by label, so write them alike, with one type."
+                )
+    if (places < 0).all():
+        raise ValueError(
+            f"{option} has none of the graph's nodes: it has {checks.listing(place, 3)}, and the "
+            f"graph {checks.listing(nodes, 3)}. If a column names the nodes, use set_index."
+        )
+    return places
+
+
+def labelled_column(
+    option: str,
+    name: Hashable,
+    table: Any,
+    nodes: Sequence[Node],
+    places: Array | None = None,
+    categorical: bool = False,
+) -> Column:
+    """From a pandas Series or a mapping. A node that it lacks has a missing value."""
+    values = list(table.values()) if isinstance(table, Mapping) else table.tolist()
+    places = places_of(option, table.keys(), nodes) if places is None else places
+    order = getattr(getattr(table, "dtype", None), "categories", None)
+    picked = [None if place < 0 else values[place] for place in places.tolist()]
+    if order is None and not categorical:
+        return read_column(name, picked, nodes)
+    return categories(name, picked, [] if order is None else order.tolist())
+
+
+def read_column(name: Hashable, values: Sequence[Any], nodes: Sequence[Node]) -> Column:
+    """Numbers are numbers. Text and booleans are categories."""
+    rows = [i for i, value in enumerate(values) if not is_missing(value)]
+    examples = {type(values[i]): i for i in reversed(rows)}
+    kinds = {_kind(name, values[i], nodes[i]): i for i in examples.values()}
+    if len(kinds) > 1:
+        (one, i), (other, j) = islice(kinds.items(), 2)
+        raise ValueError(
+            f"The covariate {name!r} mixes {one} and {other}: {nodes[i]!r} has {values[i]!r}, and "
+            f"{nodes[j]!r} has {values[j]!r}. Make them all numbers or all text, and use None for "
+            "a missing value."
+        )
+    if "numbers" not in kinds:
+        column = categories(name, values)
+        _refuse_near_twins(name, column.levels or ())
+        return column
+    found = np.full(len(values), np.nan)
+    found[rows] = [values[i] if abs(values[i]) <= LARGEST else np.inf for i in rows]
+    return number_column(name, found, nodes)
+
+
+def number_column(name: Hashable, values: Array, nodes: Sequence[Node]) -> Column:
+    if (huge := np.abs(values) > LARGEST).any():
+        raise ValueError(
+            f"The covariate {name!r} is infinite, or beyond ±{LARGEST:g}, for "
+            f"{nodes[int(huge.argmax())]!r}. If it is the log of 0, use log1p; if it is not "
+            "known, use NaN."
+        )
+    return Column(name, values)
+
+
+def categories(name: Hashable, values: Sequence[Any], order: Collection[Any] = ()) -> Column:
+    """The levels are the values as text: in the given `order`, or else sorted."""
+    texts = [None if is_missing(value) else str(value) for value in values]
+    used = {text for text in texts if text is not None}
+    levels = [str(x) for x in order if str(x) in used] or sorted(used, key=natural_order)
+    place: dict[str | None, int] = {level: i for i, level in enumerate(levels)}
+    return Column(name, np.array([place.get(text, np.nan) for text in texts], float), tuple(levels))
+
+
+def natural_order(text: str) -> list[tuple[int, Any]]:
+    """A key that puts "2" before "10", and "wave 2" before "wave 10"."""
+    return [
+        (1, part) if i % 2 == 0 else (0, int(part))
+        for i, part in enumerate(re.split(r"(\d+)", text))
+    ] + [(-1, text)]
+
+
+def is_missing(value: Any) -> bool:
+    if isinstance(value, str):
+        return not value.strip()
+    if isinstance(value, float | np.floating | Decimal):
+        return bool(value != value)
+    return value is None or type(value).__name__ in ("NAType", "NaTType")  # pandas' own.
+
+
+def _kind(name: Hashable, value: Any, node: Node) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "booleans"
+    if isinstance(value, str):
+        return "text"
+    if isinstance(value, numbers.Real | Decimal):
+        return "numbers"
+    raise TypeError(
+        f"The covariate {name!r} holds a {type(value).__name__}, for {node!r}. Use numbers, text "
+        "or booleans: a date as a year, say, and a list as several columns."
+    )
+
+
+def _refuse_near_twins(name: Hashable, levels: Sequence[str]) -> None:
+    seen: dict[str, str] = {}
+    for level in levels:
+        twin = seen.setdefault("".join(level.split()).casefold(), level)
+        if twin != level:
+            raise ValueError(
+                f"The covariate {name!r} has the levels {twin!r} and {level!r}, which differ only "
+                "in case or spaces. Write them alike or, if they do differ, pass a pandas "
+                "categorical."
+            )
+
+
+def _as_text(label: Node) -> str:
+    return str(label).strip()

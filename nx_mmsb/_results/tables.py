@@ -1,0 +1,32 @@
+"""A small table, as text and as HTML."""
+
+from dataclasses import dataclass
+from html import escape
+from textwrap import fill
+
+WIDTH = 88
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    rows: list[list[str]]  # The first is the header.
+    text_column: int | None = None  # The one that is aligned left.
+
+    def as_text(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+        lines = [fill(self.caption, WIDTH)]
+        for row in self.rows:
+            cells = (
+                cell.ljust(width) if i == self.text_column else cell.rjust(width)
+                for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+            )
+            lines.append(("  " + "  ".join(cells)).rstrip())
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        parts = [f"<p>{escape(self.caption)}</p><table>"]
+        for i, row in enumerate(self.rows):
+            tag = "td" if i else "th"
+            parts.append(f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in row)}</tr>")
+        return "\n".join([*parts, "</table>"])
