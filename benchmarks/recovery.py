@@ -139,13 +139,13 @@ PAIR_EFFECTS = {"same office": 1.0, "age gap": -0.02, "same sign": 0.0}
 def with_covariates(seed: int, n: int = 400) -> tuple[nx.Graph, Array]:
     """Every other graph has hubs."""
     rng = np.random.default_rng(seed)
-    age, office, sign = rng.normal(45, 10, n), rng.integers(4, size=n), rng.integers(12, size=n)
-    X = np.column_stack([age - 45, rng.random(n) < 0.5, rng.normal(size=n)])
+    age, office, sign = rng.integers(25, 57, n), rng.integers(2, size=n), rng.integers(2, size=n)
+    X = np.column_stack([age - 40, rng.random(n) < 0.5, rng.normal(size=n)])
     shares = softmax(X @ list(NODE_EFFECTS.values()), axis=1)
     true = np.array([rng.dirichlet(0.3 * row) for row in shares])
     d = [office[:, None] == office, np.abs(age[:, None] - age), sign[:, None] == sign]
     theta = rng.gamma(3, 1 / 3, (2, n)) if seed % 2 else np.ones((2, n))
-    chances = true @ even(3, 0.04, 0.003) @ true.T * np.outer(*theta)
+    chances = true @ even(3, 0.05, 0.004) @ true.T * np.outer(*theta)
     chances *= np.exp(np.tensordot(list(PAIR_EFFECTS.values()), d, 1))
     G = nx.from_numpy_array(rng.random((n, n)) < chances, create_using=nx.DiGraph)
     for name, values in {
@@ -168,7 +168,7 @@ def coefficients(graphs: int = 50) -> None:
         G, true = with_covariates(seed)
         result = nx_mmsb.fit(G, 3, seed=seed, **options)
         with warnings.catch_warnings(action="ignore", category=nx_mmsb.ConvergenceWarning):
-            posterior = result.sample(300, chains=2, seed=seed, n_jobs=1)
+            posterior = result.sample(500, chains=1, seed=seed, n_jobs=1)
         order = true_order(result.memberships, true)
         for name in NODE_EFFECTS:
             ends = result.coefficients, *posterior.interval("coefficients")

@@ -9,11 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 from nx_mmsb import datasets
 from nx_mmsb._fit import fit, select_k
+from nx_mmsb._fit_dynamic import fit_dynamic
 from nx_mmsb._generators import mmsb_graph
 from nx_mmsb._input.pair_covariates import difference, same
 from nx_mmsb._model.families import Family
+from nx_mmsb._results.dynamic import DynamicResult
+from nx_mmsb._results.loading import load
 from nx_mmsb._results.posterior import Posterior
-from nx_mmsb._results.result import MMSBResult, Selection, load
+from nx_mmsb._results.result import MMSBResult
+from nx_mmsb._results.selection import Selection
 from nx_mmsb._warnings import (
     ConvergenceWarning,
     InputWarning,
@@ -28,19 +32,23 @@ if TYPE_CHECKING:
         draw_blocks,
         draw_coefficients,
         draw_convergence,
+        draw_flows,
         draw_goodness_of_fit,
         draw_memberships,
         draw_network,
         draw_precision_recall,
+        draw_relations,
         draw_selection,
         draw_simplex,
         draw_simplices,
+        draw_trajectories,
     )
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "DynamicResult",
     "Family",
     "InputWarning",
     "MMSBResult",
@@ -55,14 +63,18 @@ __all__ = [
     "draw_blocks",
     "draw_coefficients",
     "draw_convergence",
+    "draw_flows",
     "draw_goodness_of_fit",
     "draw_memberships",
     "draw_network",
     "draw_precision_recall",
+    "draw_relations",
     "draw_selection",
     "draw_simplex",
     "draw_simplices",
+    "draw_trajectories",
     "fit",
+    "fit_dynamic",
     "load",
     "mmsb_graph",
     "same",

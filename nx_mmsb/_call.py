@@ -1,7 +1,8 @@
 """One call's work: read the input, run the inference, and warn about the outcome."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,21 +11,32 @@ from nx_mmsb._engines import costs
 from nx_mmsb._input import checks
 from nx_mmsb._input.limits import refuse_if_too_large
 from nx_mmsb._input.model import check_k, read_settings
-from nx_mmsb._input.observations import Reading, observe
+from nx_mmsb._input.observations import Observations, Reading, observe
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.families import Bernoulli
+from nx_mmsb._model.modes import Shape
 from nx_mmsb._results.fitted import Comparison, Fitted
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._warnings import ConvergenceWarning, SelectionWarning, SparsityWarning, warn
 
+if TYPE_CHECKING:
+    from nx_mmsb._compute.workers import Workers
+
 #: BIC does not charge for memberships, so with more pairs than this it finds blocks in noise.
 BIC_PAIRS = 400
+FOLDS = 5
 
 
 class Call:
     """Checked input, ready to fit. The engines, and Numba, are imported only when it runs."""
 
-    def __init__(self, G: Any, k: int | None, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        G: Any,
+        k: Any,
+        options: Mapping[str, Any],
+        read: Callable[..., Observations] = observe,
+    ) -> None:
         weight, init = options["weight"], options["init"]
         weight = None if weight is False else weight
         replicates = checks.flag("replicates", options["replicates"])
@@ -34,48 +46,73 @@ class Call:
         if isinstance(init, MMSBResult):
             options = {**options, "init": dict(zip(init.nodes, init.memberships, strict=True))}
         self.n_jobs, self.progress = checks.running(options["n_jobs"], options["progress"])
-        self.data = observe(G, reading, options)
+        self.data = read(G, reading, options)
         self.settings, self.k_is_open = read_settings(self.data, k, options)
         self.entropy = checks.entropy(options["seed"])
 
-    def fit(self) -> Fitted:
+    def watched(self, label: str) -> AbstractContextManager["Workers"]:
+        """The workers for the whole call, with its one progress bar."""
+        return watched_workers(self.n_jobs, self.progress, label, by_job=self.k_is_open)
+
+    def run(self, workers: "Workers") -> Fitted:
+        """Fit, and choose k if it is open. The rows are those of `data`."""
         from nx_mmsb._fitting.restarts import Problem
 
-        with watched_workers(self.n_jobs, self.progress, "Fitting", by_job=False) as workers:
-            estimate = Problem(self.data.network, self.settings).solve(self.entropy, workers)
-        return self._conclude(estimate)
+        if self.k_is_open:
+            return self.select(None, "auto", FOLDS, workers)
+        estimate = Problem(self.data.network, self.settings).solve(self.entropy, workers)
+        return Fitted(self.data, self.settings.rules, self.settings.prior, estimate)
 
-    def select(self, ks: list[int] | None, criterion: str, folds: int) -> Fitted:
+    def conclude(self, fitted: Fitted) -> Fitted:
+        self.warn_about(fitted.estimate)
+        return fitted.in_order(self.data.order)
+
+    def select(
+        self, candidates: list[Any] | None, criterion: str, folds: int, workers: "Workers"
+    ) -> Fitted:
         from nx_mmsb._fitting.restarts import Problem
         from nx_mmsb._fitting.selection import Selector
 
         network, least = self.data.network, self.settings.k
-        most = max(least, costs.largest_k(network, self.settings)) if ks is None else ks[-1]
+        ks = candidates and sorted({check_k(k, network, "Each of ks") for k in candidates})
+        most = int(np.max(ks)) if ks else max(least, costs.largest_k(network, self.settings))
         if criterion == "auto" and not self.settings.method.visits_every_pair:
             criterion = "evidence"
         elif criterion == "auto":
             pairs = network.n * (network.n - 1) * sum(len(r.present) for r in network.relations)
             criterion = "bic" if pairs <= BIC_PAIRS or network.n_ties < 4 * folds else "cv"
-        self._check_selection(least if ks is None else ks[0], most, criterion, folds)
-        with watched_workers(self.n_jobs, self.progress, "Choosing k", by_job=True) as workers:
-            problem = Problem(network, self.settings)
-            selector = Selector(problem, criterion, folds, self.entropy, workers)
-            if ks is None:
-                selector.explore(most)
-            else:
-                selector.evaluate(ks)
-            estimate = selector.winner()
+        self._check_selection(int(np.min(ks or least)), most, criterion, folds)
+        selector = Selector(
+            Problem(network, self.settings), criterion, folds, self.entropy, workers
+        )
+        if ks:
+            selector.evaluate(ks)
+        else:
+            selector.explore(most)
+        estimate = selector.winner()
 
-        tried, best = sorted(selector.scores), selector.best
-        if len(tried) > 1 and (best == tried[-1] < network.n or best == tried[0] > least):
-            side = "larger" if best == tried[-1] else "smaller"
-            warn(
-                f"The best k, {best}, is at the edge of the range tried ({tried[0]} to "
-                f"{tried[-1]}). Try {side} values with select_k(G, ks=...).",
-                SelectionWarning,
-            )
-        scores = np.array([selector.scores[k] for k in tried])
-        return self._conclude(estimate, Comparison(criterion, np.array(tried), scores))
+        tried = sorted(selector.scores)
+        self._warn_if_at_the_edge(tried, selector.best)
+        comparison = Comparison(
+            criterion, np.array(tried), np.array([selector.scores[k] for k in tried])
+        )
+        prior = self.settings.with_k(estimate.shape).prior
+        return Fitted(self.data, self.settings.rules, prior, estimate, comparison)
+
+    def _warn_if_at_the_edge(self, tried: list[Shape], best: Shape) -> None:
+        network = self.data.network
+        limits = [network.n] if network.second is None else np.bincount(network.second) // 2
+        for values, k, limit in zip(
+            np.reshape(tried, (len(tried), -1)).T, np.ravel(best), limits, strict=True
+        ):
+            low, high = values.min(), values.max()
+            if low < high and (k == high < limit or k == low > self.settings.k):
+                warn(
+                    f"The best k, {best}, is at the edge of the range tried ({low} to {high}). Try "
+                    f"{'larger' if k == high else 'smaller'} values with select_k(G, ks=...).",
+                    SelectionWarning,
+                )
+                return
 
     def _check_selection(self, least: int, most: int, criterion: str, folds: int) -> None:
         network = self.data.network
@@ -89,7 +126,7 @@ class Call:
                 f"prior names block {self.settings.k - 1}, so k={least} is too small. Start ks at "
                 f"{self.settings.k}."
             )
-        refuse_if_too_large(network, self.settings.with_k(check_k(most, network)))
+        refuse_if_too_large(network, self.settings.with_k(most))
         if criterion == "evidence" and self.settings.method.visits_every_pair:
             raise ValueError(
                 f"criterion='evidence' needs the sparse engine, but this fit uses "
@@ -100,8 +137,8 @@ class Call:
                 f"{folds} folds are more than the {network.n_ties} ties. Use criterion='bic'."
             )
 
-    def _conclude(self, estimate: Estimate, comparison: Comparison | None = None) -> Fitted:
-        settings = self.settings.with_k(len(estimate.alpha))
+    def warn_about(self, estimate: Estimate) -> None:
+        settings = self.settings.with_k(estimate.shape)
         if not estimate.converged:
             remedy = "Raise max_iter or tol, or continue from this result with init=."
             if estimate.support < 0 and settings.k > 1:
@@ -122,4 +159,3 @@ class Call:
                     "rho=None to learn it.",
                     SparsityWarning,
                 )
-        return Fitted(self.data, settings.rules, settings.prior, estimate, comparison)

@@ -5,35 +5,37 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from nx_mmsb._call import Call
+from nx_mmsb._call import FOLDS, Call
 from nx_mmsb._input import checks
 from nx_mmsb._input.layers import graphs_in
 from nx_mmsb._model.families import Family
 from nx_mmsb._results import attributes
-from nx_mmsb._results.result import MMSBResult, Selection
+from nx_mmsb._results.result import MMSBResult
+from nx_mmsb._results.selection import Selection
+from nx_mmsb._signatures import plain_signature
 from nx_mmsb._types import Node, Seed
 
-FOLDS = 5
 
-
+@plain_signature
 def fit(
     G: Any,
-    k: int | Literal["auto"] = "auto",
+    k: int | tuple[int, int] | Literal["auto"] = "auto",
     *,
     weight: Hashable | Mapping[Any, Hashable] = None,
     family: str | Family | Mapping[Any, str | Family] = "bernoulli",
     relation: Hashable = None,
     replicates: bool = False,
+    bipartite: bool | Iterable[Node] | None = None,
     missing: Any = None,
     alpha: ArrayLike | None = None,
     blocks: str | ArrayLike | Mapping[Any, Any] = "full",
     rho: float | str | Mapping[Any, Any] | None = None,
     degree_correction: bool | Literal["auto"] = "auto",
-    prior: Mapping[Any, Any] | None = None,
+    prior: Any = None,
     covariates: Any = None,
     pair_covariates: Mapping[Any, Any] | None = None,
     method: Literal["auto", "sparse", "nested", "naive"] = "auto",
-    init: MMSBResult | ArrayLike | None = None,
+    init: Any = None,
     n_init: int | None = None,
     effort: float = 1.0,
     max_iter: int = 500,
@@ -58,24 +60,30 @@ def fit(
     Parameters
     ----------
     G : graph, matrix, or a mapping or list of them
-        Any networkx graph, or a square NumPy or SciPy matrix, which has the nodes ``0..n-1``
-        and is directed unless it is symmetric. Several graphs are several relations, with one
+        Any networkx graph, or a matrix, which is directed unless it is symmetric. A NumPy or SciPy
+        matrix has the nodes ``0..n-1``, and a DataFrame its labels.
+        Several graphs are several relations, with one
         membership a node and a B and ρ each. A node that a graph lacks is unobserved there.
-    k : int or "auto"
-        The number of blocks. ``"auto"`` takes it from the shape of `blocks`, `alpha`, `prior`
-        or `init`, or else chooses it as `select_k` does.
+    k : int, pair of int, or "auto"
+        The number of blocks, or with two modes that of each. ``"auto"`` takes it from the shape of
+        `blocks`, `alpha`, `prior` or `init`, or else chooses it as `select_k` does.
     weight : hashable, optional
         The edge attribute that holds the observed value. By default an edge is a 1. For a
         matrix, ``True`` reads Bernoulli entries as confidences; other families always use them.
-    family : {"bernoulli", "poisson", "normal"} or Family
-        The distribution of a value: ties or confidences in [0, 1], counts, or real numbers.
+    family : {"bernoulli", "poisson", "negative_binomial", "normal"} or Family
+        The distribution of a value: ties or confidences in [0, 1]; counts; bursty counts or other
+        positive weights, in any unit; or real numbers.
     relation : hashable, optional
         The edge attribute that splits one graph or multigraph into relations.
     replicates : bool
         Whether the relations are repeated measurements of one, and so share B and ρ.
-    missing : list of pairs, graph or boolean n×n mask, optional
-        Pairs that were not observed. They count as neither a tie nor an absence. A mask is in
-        the graph's own node order.
+    bipartite : bool or nodes, optional
+        For a two-mode network, in which only pairs with a node of each mode exist. ``True`` reads
+        the node attribute ``"bipartite"``, or takes a matrix's rows as the first mode and its
+        columns as the second. Or pass the nodes of the first mode.
+    missing : list of pairs, graph or boolean mask, optional
+        Pairs that were not observed. They count as neither a tie nor an absence. A mask is an
+        array in the order of ``list(G)``, or a DataFrame.
     alpha : float or k-vector, optional
         Fixes the Dirichlet parameter, which is otherwise learned. Small means pure nodes.
     blocks : {"full", "assortative", "identity"} or k×k array
@@ -87,7 +95,7 @@ def fit(
         Whether each node also has its own propensities to send and to receive ties, so that
         hubs do not take up a block. ``"auto"`` says yes if the degrees vary more than chance
         and the blocks explain. ``False`` is the paper's model.
-    prior : mapping, optional
+    prior : mapping or Series, optional
         For nodes known beforehand: a block index, or k pseudo-counts to add to α. An index
         weighs as much as the ties of an average node.
     covariates : list of node attributes, DataFrame or n×d matrix, optional
@@ -101,9 +109,9 @@ def fit(
     method : {"auto", "sparse", "nested", "naive"}
         ``"sparse"`` costs time in proportion to the edges. The other two are the paper's
         schedules, which visit every pair. ``"auto"`` is sparse if the families allow it.
-    init : MMSBResult, n×k array or DataFrame, optional
-        Start here instead of searching, and keep the blocks' order. A result or a DataFrame is
-        matched by label, and need not have all of the nodes.
+    init : MMSBResult, list of sets, labels, n×k array or DataFrame, optional
+        Start here instead of searching, and keep the blocks' order. Labels, which are sorted, come
+        as a mapping, a Series or a list. Whatever names its nodes need not have all of them.
     n_init : int, optional
         Independent runs, of which the best is kept. By default up to four, on small graphs.
     effort : float
@@ -125,8 +133,6 @@ def fit(
         How many cores to use, by default all. It never changes the result.
     progress : bool, optional
         Whether to show a bar. By default only for long fits in a terminal or notebook.
-    **unknown
-        Refused, with the name that you probably meant.
 
     Returns
     -------
@@ -142,23 +148,23 @@ def fit(
     2
     """
     options = dict(locals())
-    checks.keywords("fit", unknown, _DEFAULTS)
+    checks.keywords("fit", unknown, DEFAULTS)
     attributes.check_form(attach, prefix)
-    if isinstance(k, str):
-        checks.choice("k", k, ["auto"], " or an integer")
-    call = Call(G, None if isinstance(k, str) else checks.integer("k", k, 1), options)
-    fitted = call.select(None, "auto", FOLDS) if call.k_is_open else call.fit()
+    call = Call(G, k, options)
+    with call.watched("Choosing k" if call.k_is_open else "Fitting") as workers:
+        fitted = call.conclude(call.run(workers))
     if attach:
-        attributes.attach_to_nodes(fitted, graphs_in(G), attach, prefix)
+        attributes.attach_to_nodes([(fitted, graphs_in(G))], attach, prefix)
     return MMSBResult(fitted)
 
 
-_DEFAULTS = dict(fit.__kwdefaults__ or {})
+DEFAULTS = dict(fit.__kwdefaults__ or {})
 
 
+@plain_signature
 def select_k(
     G: Any,
-    ks: Iterable[int] | None = None,
+    ks: Iterable[int | tuple[int, int]] | None = None,
     *,
     criterion: Literal["auto", "evidence", "bic", "cv"] = "auto",
     folds: int = FOLDS,
@@ -174,8 +180,8 @@ def select_k(
     G : graph, matrix, or a mapping or list of them
         As for `fit`.
     ks : iterable of int, optional
-        The candidates. By default a search climbs from 1 in growing steps until the score
-        falls, and then narrows in on the best.
+        The candidates, which with two modes may be pairs. By default a search climbs from 1 in
+        growing steps until the score falls, and then narrows in on the best.
     criterion : {"auto", "evidence", "bic", "cv"}
         ``"evidence"`` asks how many groups there are: it is about the log-probability of the ties
         given k, less a charge for B. ``"cv"`` asks which k predicts held-out ties best, and is
@@ -201,17 +207,20 @@ def select_k(
     >>> selection.k, selection.criterion
     (3, 'evidence')
     """
-    checks.keywords("select_k", fit_options, _DEFAULTS)
+    checks.keywords("select_k", fit_options, DEFAULTS)
     if fit_options.get("attach") or "prefix" in fit_options:
         raise ValueError("select_k attaches nothing. Use selection.best.annotate(G) afterwards.")
     if ks is not None and (isinstance(ks, str) or not isinstance(ks, Iterable)):
         raise TypeError(f"ks must be a list of integers, such as range(1, 8); received {ks!r}.")
-    candidates = None if ks is None else sorted({checks.integer("Each of ks", k, 1) for k in ks})
+    candidates = None if ks is None else list(ks)
     if candidates == []:
         raise ValueError("ks is empty. Give at least one candidate, or leave ks out.")
     criterion = checks.choice("criterion", criterion, ["auto", "evidence", "bic", "cv"])
     folds = checks.integer("folds", folds, 2)
-    call = Call(G, None, _DEFAULTS | fit_options)
-    selection = MMSBResult(call.select(candidates, criterion, folds)).selection
+    call = Call(G, "auto", DEFAULTS | fit_options)
+    with call.watched("Choosing k") as workers:
+        selection = MMSBResult(
+            call.conclude(call.select(candidates, criterion, folds, workers))
+        ).selection
     assert selection is not None
     return selection

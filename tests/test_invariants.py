@@ -110,3 +110,75 @@ def test_invariants(problem):
             ):
                 assert np.isfinite(ours).all()
                 assert np.array_equal(ours, theirs)
+
+
+@st.composite
+def tables(draw, square):
+    """Some small matrices of one shape, none of them empty, and a family that suits them."""
+    family = draw(st.sampled_from(["bernoulli", "poisson", "negative_binomial"]))
+    rows = draw(st.integers(2, 7))
+    shape = rows, rows if square else draw(st.integers(1, 7))
+    cells = st.sampled_from(
+        [cell for cell in np.ndindex(shape) if not square or cell[0] != cell[1]]
+    )
+    matrices = np.zeros((draw(st.integers(1, 3)), *shape))
+    for matrix in matrices:
+        values = VALUES["bernoulli" if family == "bernoulli" else "poisson"]
+        for cell, value in draw(st.dictionaries(cells, values, min_size=1, max_size=20)).items():
+            matrix[cell] = value
+    k = tuple(draw(st.integers(1, min(size, 3))) for size in shape)
+    options = {
+        "k": draw(st.sampled_from([k[0] if square else k] * 3 + ["auto"])),
+        "family": family,
+        "alpha": draw(st.sampled_from([None, None, 1e-4, 50])),
+        "degree_correction": draw(st.sampled_from(["auto", True, False])),
+        "seed": draw(st.integers(0, 99)),
+    }
+    return list(matrices), options | {"weight": True, "max_iter": 15, "n_init": 1}
+
+
+def saved_and_loaded(fit):
+    with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", nx_mmsb.MMSBWarning)
+        result = fit()
+        result.save(Path(folder) / "fit.npz")
+        loaded = nx_mmsb.load(Path(folder) / "fit.npz")
+    assert str(loaded) == str(result)
+    return result, loaded
+
+
+def assert_chances(chances, again):
+    assert 0 <= chances.min() <= chances.max() <= 1 + 1e-12
+    assert np.array_equal(chances, again)
+
+
+@given(tables(square=False))
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+def test_invariants_of_two_modes(problem):
+    matrices, options = problem
+    result, loaded = saved_and_loaded(lambda: nx_mmsb.fit(matrices, bipartite=True, **options))
+    assert_on_simplex(result)
+    assert np.isfinite([*result.trace, result.bic]).all()
+    (rows, columns), (first, second) = matrices[0].shape, result.B[0].shape
+    assert not result.memberships[:rows, first:].any()
+    assert not result.memberships[rows:, second:].any()
+    pairs = [(p, rows + q) for p, q in np.ndindex(rows, columns)]
+    assert_chances(result.predict(pairs, 0), loaded.predict([pair[::-1] for pair in pairs], 0))
+    assert len(result.likely_links(100, 0)) == (matrices[0] == 0).sum()
+
+
+@given(tables(square=True), st.sampled_from([None, None, 0, 1]))
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+def test_invariants_over_time(problem, persistence):
+    matrices, options = problem
+    dynamic, loaded = saved_and_loaded(
+        lambda: nx_mmsb.fit_dynamic(matrices, persistence=persistence, **options)
+    )
+    assert 0 <= dynamic.persistence <= 1
+    pairs = list(permutations(dynamic.nodes, 2))
+    assert_chances(dynamic.predict(pairs), loaded.predict(pairs))
+    for period, result in dynamic.items():
+        assert_on_simplex(result)
+        assert np.isfinite(result.log_likelihood)
+        assert_chances(result.predict(pairs), loaded[period].predict(pairs))

@@ -3,6 +3,8 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -24,16 +26,12 @@ def watched_workers(
         yield workers
         return
 
-    from tqdm.auto import tqdm
-
+    # A notebook's own bar needs ipywidgets, and tqdm warns if it is asked for one without.
+    tqdm = import_module("tqdm.auto" if find_spec("ipywidgets") else "tqdm").tqdm
     unit, delay = " fits" if by_job else " sweeps", 0 if progress else DELAY
     with tqdm(desc=label, total=total, unit=unit, delay=delay, leave=False) as bar:
-
-        def plan(jobs: int) -> None:
-            bar.total = (bar.total or 0) + jobs
-
-        if by_job:
-            workers.on_plan, workers.on_job = plan, bar.update
+        if by_job:  # How many there will be is not known, so they are only counted.
+            workers.on_job = bar.update
         else:
             workers.monitor.on_sweep = bar.update
         yield workers

@@ -85,21 +85,22 @@ class Side:
     degrees: Array
     missing: Rows | None
 
-    def observed_pairs(self) -> Array:
-        """How many chances each node had to make a tie on this side."""
-        present = self.relation.present
-        chances = (present.sum(axis=1) - 1.0) @ present
-        if self.missing is not None:
-            chances -= self.missing.times(np.ones((len(chances), 1)), Threads())[:, 0]
-        return chances
+    @cached_property
+    def factors(self) -> Array | None:
+        """What its mode or its period makes of each node's rate on this side."""
+        factors = self.relation.factors
+        return None if factors is None else factors[int(self.incoming)].astype(np.float32)
 
     @cached_property
     def even_degrees(self) -> Array:
         """The degrees that the nodes could expect if pairs differed only in their covariates."""
-        relation, chances = self.relation, self.observed_pairs()
+        relation, chances = self.relation, self.relation.chances(self.incoming)
         if relation.terms:
             weights = relation.sums.at(relation.regression.without_blocks)
-            chances = weights.times(np.ones((relation.n, 1)), self.incoming)[:, 0]
+            own, others = relation.regression.ends[:: -1 if self.incoming else 1]
+            chances = (own * weights.times(others, self.incoming))[:, 0]
+        elif relation.levels is not None:
+            chances *= relation.levels
         return chances * self.degrees.sum(dtype=float) / max(chances.sum(), 1)
 
     @cached_property

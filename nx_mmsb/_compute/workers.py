@@ -26,7 +26,6 @@ class Workers:
 
     n_jobs: int | None = None
     monitor: Monitor = field(default_factory=Monitor)
-    on_plan: Callable[[int], object] = lambda jobs: None
     on_job: Callable[[], object] = lambda: None
 
     def run(
@@ -43,7 +42,6 @@ class Workers:
         in_process = getattr(backend, "uses_threads", False) and not on_cluster
         # On this machine, no more jobs go at once than its memory holds.
         at_once = min(cores, len(tasks), max(1, int(machine_memory() // cost.memory)))
-        self.on_plan(len(tasks))
         done: dict[int, Outcome] = {}
         try:
             if len(tasks) == 1 or (in_process and (at_once == 1 or cost.seconds < WORTH_A_THREAD)):

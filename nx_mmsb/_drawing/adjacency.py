@@ -1,29 +1,31 @@
 """The adjacency matrix, with its rows and columns ordered by block."""
 
 from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba
 from scipy import sparse
 
-from nx_mmsb._drawing import coloring, matrices, style
+from nx_mmsb._drawing import coloring, lettering, matrices, style
+from nx_mmsb._drawing.frame import Frame, new_figure
 from nx_mmsb._input import checks
 from nx_mmsb._model.network import Relation
 from nx_mmsb._model.predictor import Predictor
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.result import MMSBResult
-from nx_mmsb._results.summary import quantity
+from nx_mmsb._results.words import quantity
 from nx_mmsb._types import Array, Node
 
 #: Larger matrices are averaged down to this many rows and columns.
 CELLS = 320
 #: Of so many nodes in a cell, where the pairs have to be visited.
 SAMPLE = 5
-UNOBSERVED = "#FBE9C8"
+#: A two-mode picture is at most this many times as wide as it is high, or as high as it is wide.
+LONGEST = 2.0
+UNOBSERVED, BORDER = (0.9, 0.6, 0.1, 0.3), "#D55E00"
 
 
 def draw_adjacency(
@@ -35,12 +37,15 @@ def draw_adjacency(
     probabilities: bool = False,
     color_by: Any = None,
     block_names: style.BlockNames = None,
+    colors: style.Colors = None,
+    cmap: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the fitted ties as a matrix, with senders as rows and lines between the blocks.
 
-    Beyond 320 nodes, a cell shows the average over a few neighbouring rows and columns, so
-    large graphs are never made dense. Pairs that were not observed are beige.
+    With two modes, the first is in the rows and the second in the columns. Beyond 320 nodes, a cell
+    shows the average over a few neighbouring rows and columns, so large graphs are never made
+    dense. Pairs that were not observed are beige.
 
     Parameters
     ----------
@@ -54,9 +59,11 @@ def draw_adjacency(
         The rows and columns. By default `MMSBResult.node_order`.
     probabilities : bool
         Whether to draw what the model expects alongside.
-    color_by : hashable or mapping, optional
+    color_by : hashable, mapping or Series, optional
         Colours the left strip by a node attribute. The top strip always shows the block.
-    block_names, ax
+    cmap : str or Colormap, optional
+        For the ties. By default from the background's colour to that of the text.
+    block_names, colors, ax
         As for `draw_simplex`.
 
     Returns
@@ -65,115 +72,164 @@ def draw_adjacency(
     """
     fitted = style.fitted_of(result)
     ties, model = fitted.relation(relation)
-    rows = fitted.block_order() if order is None else _given_order(order, fitted)
-    names = style.names_of_blocks(block_names, fitted.k, "Block {}" if fitted.k <= 6 else "{}")
-    groups = None if color_by is None else coloring.by_attribute(fitted, G, "color_by", color_by)
+    rows, columns = _sides(fitted, order)
+    look, groups = coloring.look_and_groups(
+        fitted, G, "color_by", color_by, block_names, colors, None, 6
+    )
     both = checks.flag("probabilities", probabilities)
-    if both and ax is None:
-        panels = list(plt.subplots(1, 2, figsize=(11.4, 5.6), layout="compressed")[1])
-    else:
-        ax = style.axes_or_new(ax, 6.8, 5.9)
-        panels = [ax, ax.inset_axes((1.05, 0, 1, 1))] if both else [ax]
-
-    n, cells = len(rows), min(len(rows), CELLS)
-    cell = np.arange(n, dtype=np.int64) * cells // n
-    pool = sparse.csr_array((np.ones(n), (cell, rows)), shape=(cells, ties.n))
-    observed, pairs = _pooled(ties, pool)
+    observed, on_diagonal = _observed(ties, rows, columns)
     images = {"Observed": observed}
     if both:
-        expected = model.bounded(_expected(model, pool))
-        images["Expected by the model"] = np.where(
-            (pairs == 0) & np.eye(cells, dtype=bool), 0, expected
-        )
+        images["Expected by the model"] = np.where(on_diagonal, 0, _expected(model, rows, columns))
     # A few crowded cells should not wash out the rest of a large matrix.
-    busy = np.abs(observed[np.nan_to_num(observed) != 0])
-    look = matrices.shading(observed, np.quantile(busy, 0.99) if cells < n and busy.size else None)
-    look["cmap"] = colormaps[look["cmap"]].with_extremes(bad=UNOBSERVED)
+    busy, pooled = np.abs(observed[np.nan_to_num(observed) != 0]), max(rows.n, columns.n) > CELLS
+    shading = matrices.Shading.of(
+        observed, cmap, np.quantile(busy, 0.99) if pooled and busy.size else None
+    )
 
-    blocks = fitted.top_blocks[rows]
-    top = style.block_colors(fitted.k)[blocks]
-    left = top if groups is None else groups.colors[groups.of_node[rows]]
-    step = -(-n // 2000)
-    for panel, (title, image) in zip(panels, images.items(), strict=True):
-        shown = panel.imshow(
+    frames = _frames(ax, both)
+    aspect = np.clip(rows.n / columns.n, 1 / LONGEST, LONGEST) * columns.n / rows.n
+    for panel, image in zip(frames, images.values(), strict=True):
+        shown = panel.ax.imshow(
             image,
-            extent=(0, n, n, 0),
-            interpolation="nearest" if n <= 150 else "antialiased",
-            **look,
+            shading.cmap.with_extremes(bad=UNOBSERVED),
+            shading.norm,
+            extent=(0, columns.n, rows.n, 0),
+            aspect=aspect,
+            interpolation="nearest" if max(rows.n, columns.n) <= 150 else "antialiased",
         )
-        matrices.add_strips(panel, top[::step], left[::step])
-        _mark(panel, blocks, names, [fitted.data.nodes[row] for row in rows[: style.NAMED_NODES]])
-        if both:
-            panel.text(0.5, -0.02, title, transform=panel.transAxes, ha="center", va="top")
+        top, left = (
+            look.colors[fitted.top_blocks[columns.nodes]],
+            groups.colors[groups.of_node[rows.nodes]],
+        )
+        matrices.add_strips(panel.ax, top[:: len(top) // 2000 + 1], left[:: len(left) // 2000 + 1])
+    first = frames[0]
+    first.title(style.relation_title(fitted, relation))
     if both:
-        panels[1].set_yticks([])
-    if both or cells < n or len(np.unique(busy)) > 1:
-        label = quantity(model.family) if both else "Average value" if cells < n else "Value"
-        style.colorbar(panels[-1], shown, label)
-    key = {}
-    if groups is not None and groups.scale is None:
-        key = dict(zip(groups.names, groups.colors, strict=True))
+        for panel, title in zip(frames, images, strict=True):
+            panel.note(title)
+    if both or pooled or len(np.unique(busy)) > 1:
+        label = quantity(model.family) if both else "Average value" if pooled else "Value"
+        (frames[-1] if ax is None else first).colorbar(shown, shading.label(label), frames[-1].ax)
+    groups.explain(first, style.patches(groups.colors))
     if np.isnan(observed).any():
-        key["Not observed"] = to_rgba(UNOBSERVED)
-    if key:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.05 * both)}
-        handles = style.patches(np.array(list(key.values())))
-        style.legend(panels[0], handles, list(key), ncols=min(4, len(key)), **place)
-    return panels[0]
+        first.legend(style.patches(np.array([UNOBSERVED])), ["Not observed"], side="bottom")
+    if both and ax is None:  # The panels keep one size.
+        first.margins[:] = frames[1].margins[:] = np.maximum(first.margins, frames[1].margins) * (
+            0,
+            1,
+            0,
+            0,
+        ) + frames[1].margins * (0, 0, 1, 0)
+    for again in (False, True):  # The names take room from the picture.
+        scale = matrices.points_per_unit(first.ax, first.size)
+        for panel in frames:
+            columns.mark(panel.ax, "x", look.names, scale[0], rows.n, named=ties.second is not None)
+            rows.mark(panel.ax, "y", look.names, scale[1], columns.n, named=True)
+        if not again:
+            frames[-1].ax.tick_params(labelleft=not both)
+            first.settle()
+    return first.ax
 
 
-def _given_order(order: Iterable[Node], fitted: Fitted) -> Array:
-    rows = checks.rows_of("order", order, fitted.data.index)
-    if len(rows) == 0 or len(np.unique(rows)) < len(rows):
-        raise ValueError("order must list some of the nodes, each of them once.")
-    return rows
+def _frames(ax: Axes | None, both: bool) -> list[Frame]:
+    if not both:
+        return [Frame(ax, 6.8, 5.9)]
+    if ax is None:
+        return [Frame(panel, 0, 0) for panel in new_figure(12, 5.4).subplots(1, 2)]
+    frame = Frame(ax, 0, 0)
+    frame.columns = 2.04
+    beside = Frame(ax.inset_axes((1.04, 0, 1, 1)), 0, 0)
+    beside.is_fixed = True
+    return [frame, beside]
 
 
-def _pooled(relation: Relation, pool: sparse.csr_array) -> tuple[Array, Array]:
-    """The mean value in each cell, NaN where nothing was observed, and the pairs in each."""
-    present = pool @ relation.present.T.astype(float)
-    pairs = present @ present.T - np.diag(present.sum(axis=1))
-    pairs -= (pool @ relation.unobserved() @ pool.T).toarray()
-    means = (pool @ relation.adjacency() @ pool.T).toarray() / np.maximum(pairs, 1)
-    means[(pairs == 0) & ~np.eye(len(pairs), dtype=bool)] = np.nan
-    return means, pairs
+@dataclass(frozen=True, eq=False)
+class _Side:
+    """The nodes along one side of the picture."""
+
+    fitted: Fitted
+    nodes: Array
+
+    @property
+    def n(self) -> int:
+        return len(self.nodes)
+
+    @cached_property
+    def pool(self) -> sparse.csr_array:
+        """Which nodes each cell has."""
+        cells = min(self.n, CELLS)
+        entries = np.arange(self.n, dtype=np.int64) * cells // self.n, self.nodes
+        return sparse.csr_array((np.ones(self.n), entries), (cells, len(self.fitted.data.nodes)))
+
+    def sample(self) -> Array:
+        """A few nodes of each cell."""
+        sizes = np.diff(self.pool.indptr)
+        count = min(sizes.max(), SAMPLE)
+        return self.pool.indices[
+            self.pool.indptr[:-1, None] + sizes[:, None] * np.arange(count) // count
+        ]
+
+    def mark(
+        self, ax: Axes, axis: str, names: list[str], scale: float, across: int, named: bool
+    ) -> None:
+        """Draw the borders, if the order keeps blocks together, and name nodes or blocks."""
+        blocks = self.fitted.top_blocks[self.nodes]
+        starts = np.flatnonzero(np.diff(blocks, prepend=-1))
+        starts = starts if len(starts) == len(np.unique(blocks)) else starts[:0]
+        if not any(lines.get_gid() == axis for lines in ax.collections):
+            look: dict[str, Any] = (
+                {"linewidth": 0.8} if len(starts) <= 8 else {"linewidth": 0.3, "alpha": 0.4}
+            )
+            (ax.vlines if axis == "x" else ax.hlines)(
+                starts[1:], 0, across, color=BORDER, gid=axis, **look
+            )
+        if (
+            named
+            and self.n <= style.NAMED_NODES
+            and scale >= lettering.LEAST_SCALE * style.small() * lettering.SLACK
+        ):
+            labels = [self.fitted.data.nodes[row] for row in self.nodes]
+            lettering.name_ticks(ax, axis, np.arange(self.n) + 0.5, labels, scale)
+        else:
+            widths = np.diff(starts, append=self.n)
+            lettering.name_ticks(
+                ax, axis, starts + widths / 2, [names[g] for g in blocks[starts]], scale, widths
+            )
 
 
-def _expected(model: Predictor, pool: sparse.csr_array) -> Array:
+def _sides(fitted: Fitted, order: Iterable[Node] | None) -> tuple[_Side, _Side]:
+    nodes = (
+        fitted.block_order() if order is None else checks.rows_of("order", order, fitted.data.index)
+    )
+    second = fitted.estimate.second
+    rows, columns = (
+        (nodes, nodes) if second is None else (nodes[~second[nodes]], nodes[second[nodes]])
+    )
+    if not (len(rows) and len(columns)) or len(np.unique(nodes)) < len(nodes):
+        raise ValueError("order must list some of the nodes, of any two modes, each of them once.")
+    return _Side(fitted, rows), _Side(fitted, columns)
+
+
+def _observed(relation: Relation, rows: _Side, columns: _Side) -> tuple[Array, Array]:
+    """Each cell's mean value, or NaN if none was observed, and which are one node's own."""
+    left, right = rows.pool, columns.pool.T
+    pairs = (left @ relation.present.T.astype(float)) @ (relation.present @ right)
+    itself = (left @ sparse.diags_array(1.0 * relation.present.sum(axis=0)) @ right).toarray()
+    pairs -= itself + (left @ relation.unobserved() @ right).toarray()
+    means = (left @ relation.adjacency() @ right).toarray() / np.maximum(pairs, 1)
+    on_diagonal = (pairs == 0) & ((left @ right).toarray() > 0)
+    return np.where((pairs == 0) & ~on_diagonal, np.nan, means), on_diagonal
+
+
+def _expected(model: Predictor, rows: _Side, columns: _Side) -> Array:
     """The model's mean in each cell. With pair covariates, that of a few of the cell's pairs."""
     if not model.relation.terms:
-        sizes = np.diff(pool.indptr)[:, None]
-        return (pool @ model.senders / sizes) @ (pool @ model.receivers / sizes).T
-    count = min(np.diff(pool.indptr).max(), SAMPLE)
-    steps = np.diff(pool.indptr)[:, None] * np.arange(count) // count
-    rows = pool.indices[pool.indptr[:-1, None] + steps].ravel()
-    p, q = np.repeat(rows, len(rows)), np.tile(rows, len(rows))
-    shape = (pool.shape[0], count) * 2
-    means, distinct = model.bounded(model.raw_means(p, q)).reshape(shape), (p != q).reshape(shape)
-    return (means * distinct).sum(axis=(1, 3)) / np.maximum(distinct.sum(axis=(1, 3)), 1)
-
-
-def _mark(ax: Axes, blocks: Array, names: list[str], nodes: list[Node]) -> None:
-    """Draw the borders, if the order keeps blocks together, and name the rows and columns."""
-    n = len(blocks)
-    starts = np.flatnonzero(np.diff(blocks, prepend=-1))
-    if len(starts) > len(np.unique(blocks)):
-        starts = starts[:0]
-    line: dict[str, Any] = {"color": "#C0392B", "linewidth": 0.8}
-    if len(starts) > 8:
-        line |= {"linewidth": 0.3, "alpha": 0.4}
-    ax.hlines(starts[1:], 0, n, **line)
-    ax.vlines(starts[1:], 0, n, **line)
-
-    widths = np.diff(starts, append=n)
-    wide = widths > n / 45
-    centres, labels = (starts + widths / 2)[wide], [names[g] for g in blocks[starts[wide]]]
-    cramped = any(
-        len(x) > max(2, 60 * width / n) for x, width in zip(labels, widths[wide], strict=True)
-    )
-    size = 9 if len(starts) <= 8 else 7
-    style.name_ticks(ax, "x", centres, labels, fontsize=size, rotation=90 * cramped)
-    if n <= style.NAMED_NODES:
-        style.name_ticks(ax, "y", np.arange(n) + 0.5, nodes, fontsize=9 if n <= 25 else 7)
-    else:
-        style.name_ticks(ax, "y", centres, labels, fontsize=size)
+        left, right = (
+            side.pool @ vectors / np.diff(side.pool.indptr)[:, None]
+            for side, vectors in ((rows, model.senders), (columns, model.receivers))
+        )
+        return model.bounded(left @ right.T)
+    p, q = np.broadcast_arrays(rows.sample()[:, :, None, None], columns.sample())
+    means = model.bounded(model.raw_means(p.ravel(), q.ravel())).reshape(p.shape)
+    return (means * (p != q)).sum(axis=(1, 3)) / np.maximum((p != q).sum(axis=(1, 3)), 1)

@@ -3,12 +3,12 @@
 from collections.abc import Hashable
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from nx_mmsb._drawing import style
+from nx_mmsb._drawing import lettering, style
+from nx_mmsb._drawing.frame import Frame, new_figure
 from nx_mmsb._input import checks
 from nx_mmsb._model.draws import Draws
 from nx_mmsb._results import coefficients
@@ -30,6 +30,7 @@ def draw_coefficients(
     *,
     covariate: Hashable = None,
     block_names: style.BlockNames = None,
+    colors: style.Colors = None,
 ) -> Array:
     """Draw the covariates' effects, and how one covariate changes the expected shares.
 
@@ -44,7 +45,7 @@ def draw_coefficients(
         From `MMSBResult.sample`. Adds 90% intervals.
     covariate : hashable, optional
         The node covariate whose range is shown. By default the one with the strongest effect.
-    block_names
+    block_names, colors
         As for `draw_simplex`.
 
     Returns
@@ -59,7 +60,7 @@ def draw_coefficients(
             "The fit has no effects to draw. Pass covariates=, with k above 1, or "
             "pair_covariates= to fit."
         )
-    names = style.names_of_blocks(block_names, fitted.k)
+    look = style.Look.of(fitted, block_names, colors)
     beta, alpha, gamma = (
         None if posterior is None else style.draws_of(posterior, fitted, name)
         for name in ("beta", "alpha", "pair_effects")
@@ -69,17 +70,15 @@ def draw_coefficients(
     )
     place = _chosen(fitted, covariate) if has_nodes or covariate is not None else 0
     dots = max(len(rows) * (fitted.k + 1), len(terms) * (len(fitted.rules) + 1) + 24 * has_nodes)
-    figure = plt.figure(
-        figsize=(9.5 if has_nodes else 5.5, np.clip(1.4 + dots / 9, 2.4, 9)), layout="constrained"
-    )
+    figure = new_figure(9.5 if has_nodes else 5.5, float(np.clip(1.4 + dots / 9, 2.4, 9)))
     mosaic: Any = [["nodes", "shares"]] * has_nodes + [["nodes"] * has_nodes + ["pairs"]] * bool(
         terms
     )
     axes = figure.subplot_mosaic(mosaic)
     if has_nodes:
-        _node_effects(axes["nodes"], fitted, rows, beta)
-        _shares(axes["shares"], fitted, place, beta, alpha)
-        style.block_legend(axes["shares"], names)
+        _node_effects(axes["nodes"], fitted, rows, beta, look.colors)
+        _shares(axes["shares"], fitted, place, beta, alpha, look.colors)
+        Frame(axes["shares"], 0, 0).legend(look.patches(), look.names, "Block")
     if terms:
         _pair_effects(axes["pairs"], fitted, gamma)
     for ax in axes.values():
@@ -95,11 +94,13 @@ def _chosen(fitted: Fitted, covariate: Hashable) -> int:
     if covariate is None:
         strengths = coefficients.strengths(fitted)
         return int(np.argmax([strengths[own].max() for _, own, _ in coding.places()]))
-    names = [variable.name for variable in coding.variables]
+    names = [variable.label for variable in coding.variables]
     return names.index(checks.choice("covariate", covariate, names))
 
 
-def _node_effects(ax: Axes, fitted: Fitted, rows: list[int], draws: Draws | None) -> None:
+def _node_effects(
+    ax: Axes, fitted: Fitted, rows: list[int], draws: Draws | None, colors: Array
+) -> None:
     assert fitted.data.coding is not None
     names, amounts = coefficients.node_names(fitted), np.ones(len(coefficients.node_names(fitted)))
     for variable, own, _ in fitted.data.coding.places():
@@ -107,7 +108,7 @@ def _node_effects(ax: Axes, fitted: Fitted, rows: list[int], draws: Draws | None
     labels = [_label(names[i], amounts[i]) for i in rows]
     effects = (coefficients.node_effects(fitted) * amounts[:, None])[rows]
     ends = None if draws is None else (draws.interval(style.LEVEL) * amounts[:, None])[:, rows]
-    _dots(ax, labels, effects, ends, style.block_colors(fitted.k))
+    _dots(ax, labels, effects, ends, colors)
     ax.set_xlabel("Effect on the log expected share" + _note(draws))
 
 
@@ -119,7 +120,7 @@ def _pair_effects(ax: Axes, fitted: Fitted, draws: Draws | None) -> None:
     marks = _dots(ax, labels, (coefficients.pair_effects(fitted) * amounts).T, ends, None)
     ax.set_xlabel("Effect on the log rate of ties" + _note(draws))
     if len(data.names) > 1:
-        style.legend(ax, marks, [str(name) for name in data.names])
+        Frame(ax, 0, 0).legend(marks, [str(name) for name in data.names], "Relation")
 
 
 def _dots(
@@ -128,25 +129,28 @@ def _dots(
     """A row for each label, with a dot for each column of `values`: in its colour, or its shape."""
     count = values.shape[1]
     marks: list[Artist] = []
-    ax.axvline(0, color=style.FAINT, linewidth=0.8)
+    ax.axvline(0, color=style.ink(0.3), linewidth=0.8)
     for g in range(count):
         heights = np.arange(len(labels)) + (g - (count - 1) / 2) * 0.7 / count
-        color = style.INK if colors is None else tuple(colors[g])
+        color = style.ink() if colors is None else tuple(colors[g])
         if ends is not None:
             ax.hlines(heights, *ends[:, :, g], color=color, linewidth=1.2)
         marker = "os^Dv"[g % 5] if colors is None else "o"
         marks += ax.plot(values[:, g], heights, marker, color=color, markersize=4)
     for row in range(1, len(labels), 2):
-        ax.axhspan(row - 0.5, row + 0.5, color=style.FAINT, alpha=0.15, linewidth=0)
-    style.name_ticks(ax, "y", range(len(labels)), labels)
+        ax.axhspan(row - 0.5, row + 0.5, color=style.ink(0.3), alpha=0.15, linewidth=0)
+    ax.set_yticks(range(len(labels)), labels, **style.PLAIN)
+    ax.grid(False, axis="y")
     ax.set_ylim(len(labels) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
     return marks
 
 
-def _shares(ax: Axes, fitted: Fitted, place: int, beta: Draws | None, alpha: Draws | None) -> None:
+def _shares(
+    ax: Axes, fitted: Fitted, place: int, beta: Draws | None, alpha: Draws | None, colors: Array
+) -> None:
     curve = coefficients.ShareCurve(fitted, place)
-    variable, colors = curve.variable, style.block_colors(fitted.k)
+    variable, colors = curve.variable, colors[: curve.mode.k]
     shares, ends = curve.at(fitted.estimate.alpha, coefficients.node_effects(fitted)), None
     if beta is not None and alpha is not None:
         step = -(-len(beta.pooled) // BAND_DRAWS)
@@ -161,12 +165,11 @@ def _shares(ax: Axes, fitted: Fitted, place: int, beta: Draws | None, alpha: Dra
         places = curve.values + (g - (fitted.k - 1) / 2) * 0.8 / fitted.k
         ax.bar(places, shares[:, g], 0.8 / fitted.k, color=color)
         if ends is not None:
-            ax.vlines(places, *ends[:, :, g], color=style.INK, linewidth=1)
+            ax.vlines(places, *ends[:, :, g], color=style.ink(), linewidth=1)
     if variable.levels is not None:
         levels = [short(level) for level in variable.levels]
-        turned = max(map(len, levels)) * len(levels) > 36
-        style.name_ticks(ax, "x", curve.values, levels, rotation=90 * turned)
-    ax.set_xlabel(_label(variable.name, 1), **style.PLAIN)
+        lettering.name_ticks(ax, "x", curve.values, levels, 20 * style.em() / len(levels))
+    ax.set_xlabel(_label(variable.label, 1), **style.PLAIN)
     ax.set(ylabel="Expected share", ylim=(0, None))
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
 

@@ -6,18 +6,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba
 
 from nx_mmsb._drawing import style
-from nx_mmsb._input import checks
+from nx_mmsb._drawing.frame import Frame
+from nx_mmsb._input import checks, columns, tables
 from nx_mmsb._input.layers import graphs_in
+from nx_mmsb._results import naming
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.labels import is_blank
 from nx_mmsb._types import Array
 
-#: A numeric attribute with more distinct values than this gets a colour scale.
-MOST_NUMERIC_GROUPS = 12
+#: Numbers get a colour scale if they have more distinct values than this. Integers are taken for
+#: codes, up to the second figure.
+MOST_NUMBERS, MOST_CODES = 12, 60
 
 
 @dataclass(frozen=True)
@@ -27,46 +30,82 @@ class Groups:
     of_node: Array
     names: list[str]
     colors: Array
+    title: str | None = None  # None for the blocks themselves.
     scale: ScalarMappable | None = None  # Set when every value is a point on a scale.
 
+    def explain(self, frame: Frame, handles: list[Artist], side: str = "bottom") -> None:
+        if self.scale is not None:
+            frame.colorbar(self.scale, self.title or "")
+        elif self.title is not None:
+            frame.legend(handles, self.names, self.title, side)
 
-def by_block(fitted: Fitted, names: list[str]) -> Groups:
-    return Groups(fitted.top_blocks, names, style.block_colors(fitted.k))
+
+def look_and_groups(
+    fitted: Fitted,
+    G: Any,
+    option: str,
+    attribute: Any,
+    names: style.BlockNames,
+    colors: style.Colors,
+    cmap: Any = None,
+    spelt_up_to: int = 12,
+) -> tuple[style.Look, Groups]:
+    """With an attribute, a mapping of `colors` is by its values."""
+    by_value = (
+        colors
+        if attribute is not None and isinstance(colors, Mapping) and option == "color_by"
+        else None
+    )
+    look = style.Look.of(fitted, names, None if by_value else colors, spelt_up_to)
+    if attribute is None:
+        return look, Groups(fitted.top_blocks, look.names, look.colors)
+
+    values, title = _values(fitted, G, option, attribute)
+    distinct = {value for value in values if value is not None}
+    numeric = all(isinstance(value, numbers.Real) for value in distinct)
+    ordered: list[Any] = sorted(
+        distinct, key=None if numeric else lambda x: columns.natural_order(str(x))
+    )
+    place = {value: i for i, value in enumerate(ordered)}
+    of_node = np.array([place.get(value, len(ordered)) for value in values])
+    are_codes = numeric and all(value % 1 == 0 for value in ordered) and len(ordered) <= MOST_CODES
+
+    scale = None
+    if numeric and (cmap is not None or (len(ordered) > MOST_NUMBERS and not are_codes)):
+        scale = ScalarMappable(Normalize(float(ordered[0]), float(ordered[-1])), cmap or "viridis")
+        shades = scale.to_rgba(np.array(ordered, dtype=float))
+    else:
+        shades = _like_the_blocks(fitted, look, of_node, len(ordered))
+    for value, color in (by_value or {}).items():
+        if value not in place:
+            raise ValueError(
+                f"colors has {value!r}, but the values of {option} are {checks.listing(place)}."
+            )
+        shades[place[value]] = to_rgba(naming.as_hex(color))
+    texts = [f"{value:g}" if isinstance(value, float) else str(value) for value in ordered]
+    if (of_node == len(ordered)).any():
+        texts, shades = [*texts, "unknown"], np.vstack([shades, style.ink(0.2)])
+    return look, Groups(of_node, texts, shades, title, scale)
 
 
-def by_attribute(fitted: Fitted, G: Any, option: str, attribute: Any) -> Groups:
+def _like_the_blocks(fitted: Fitted, look: style.Look, of_node: Array, count: int) -> Array:
     """A group takes the colour of the block that it fills best, so that the two agree."""
     from scipy.optimize import linear_sum_assignment  # Slow to import.
 
-    values = _values(fitted, G, option, attribute)
-    distinct = {value for value in values if value is not None}
-    numeric = all(isinstance(value, numbers.Real) for value in distinct)
-    ordered: list[Any] = sorted(distinct) if numeric else sorted(distinct, key=str)
-    place = {value: i for i, value in enumerate(ordered)}
-    of_node = np.array([place.get(value, len(ordered)) for value in values])
-
-    scale = None
-    if numeric and len(ordered) > MOST_NUMERIC_GROUPS:
-        scale = ScalarMappable(Normalize(float(ordered[0]), float(ordered[-1])), "viridis")
-        colors = scale.to_rgba(np.array(ordered, dtype=float))
-    else:
-        overlap = np.zeros((len(ordered) + 1, fitted.k))
-        np.add.at(overlap, of_node, fitted.memberships)
-        shade = np.full(len(ordered), -1)
-        groups, blocks = linear_sum_assignment(overlap[:-1], maximize=True)
-        shade[groups] = blocks
-        shade[shade < 0] = fitted.k + np.arange(len(ordered) - len(groups))
-        colors = style.PALETTE[shade % len(style.PALETTE)]
-    names = [str(value) for value in ordered]
-    if (of_node == len(ordered)).any():
-        names, colors = [*names, "unknown"], np.vstack([colors, to_rgba("#DDDDDD")])
-    return Groups(of_node, names, colors, scale)
+    overlap = np.zeros((count + 1, fitted.k))
+    np.add.at(overlap, of_node, fitted.memberships)
+    shade = np.full(count, -1)
+    groups, blocks = linear_sum_assignment(overlap[:-1], maximize=True)
+    shade[groups] = blocks
+    shade[shade < 0] = fitted.k + np.arange(count - len(groups))
+    return np.vstack([look.colors, style.block_colors(fitted.k + count)[fitted.k :]])[shade]
 
 
-def _values(fitted: Fitted, G: Any, option: str, attribute: Any) -> list[Any]:
-    """Each node's value, or None."""
-    if isinstance(attribute, Mapping):
-        found, existing = attribute, set()
+def _values(fitted: Fitted, G: Any, option: str, attribute: Any) -> tuple[list[Any], str]:
+    """Each node's value or None, and what they are called."""
+    existing: set[Any] = set()
+    if isinstance(attribute, Mapping) or tables.is_series(attribute):
+        found, name = dict(attribute.items()), getattr(attribute, "name", None)
     elif G is None:
         raise ValueError(
             f"{option}={attribute!r} is a node attribute, so pass the graph too, as the second "
@@ -74,11 +113,17 @@ def _values(fitted: Fitted, G: Any, option: str, attribute: Any) -> list[Any]:
         )
     else:
         nodes = [item for graph in graphs_in(G) for item in graph.nodes(data=True)]
-        found = {node: data[attribute] for node, data in nodes if attribute in data}
+        found, name = (
+            {node: data[attribute] for node, data in nodes if attribute in data},
+            attribute,
+        )
         existing = {key for _, data in nodes for key in data}
     values = [found.get(node) for node in fitted.data.nodes]
-    values = [str(x) if not isinstance(x, Hashable) else None if is_blank(x) else x for x in values]
+    values = [
+        str(x) if not isinstance(x, Hashable) else None if columns.is_missing(x) else x
+        for x in values
+    ]
     if all(value is None for value in values):
         have = f" The nodes have {checks.listing(sorted(existing, key=str))}." if existing else ""
         raise ValueError(f"{option} gives no value for any fitted node. Check its spelling.{have}")
-    return values
+    return values, "" if name is None else str(name)

@@ -8,14 +8,17 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from nx_mmsb._drawing import style
-from nx_mmsb._model.methods import METHODS
-from nx_mmsb._results.result import MMSBResult, Selection
-
-BLUE, ORANGE = map(tuple, style.PALETTE[:2])
+from nx_mmsb._drawing.frame import Frame
+from nx_mmsb._results.result import MMSBResult
+from nx_mmsb._results.selection import Selection
 
 
 def draw_convergence(result: MMSBResult, *, ax: Axes | None = None) -> Axes:
-    """Draw `MMSBResult.trace`, the objective at each sweep.
+    """Draw how far the estimates still moved, beside the tolerance that they had to stay under.
+
+    The faint lines are the movements of the memberships, B and α over five sweeps. The firm one is
+    the distance that the largest of them is estimated to have left. A fit from a file of format
+    version 1 has no such record, and shows `MMSBResult.trace` instead.
 
     Parameters
     ----------
@@ -28,14 +31,37 @@ def draw_convergence(result: MMSBResult, *, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    trace = style.fitted_of(result).estimate.trace
-    ax = _line_axes(ax)
-    ax.plot(np.arange(len(trace)) + 1, trace, color=BLUE, marker="." if len(trace) < 60 else "")
-    is_bound = METHODS[result.method].visits_every_pair
-    objective = "Lower bound" if is_bound else "Leave-one-out objective"
-    outcome = "converged" if result.converged else "did not converge"
-    ax.set(xlabel="Sweep", ylabel=objective, title=f"The {result.method} method {outcome}")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    estimate, frame = style.fitted_of(result).estimate, _line_frame(ax)
+    ax = frame.ax
+    if len(estimate.movements):
+        sweeps, *parts, left, tolerance = np.where(
+            estimate.movements > 0, estimate.movements, np.nan
+        ).T
+        ax.plot(sweeps, left, ".-", color=style.ink(), label="Still to go", zorder=3)
+        for name, values, color in zip(
+            ("Memberships", "B", "α ÷ 10"), parts, style.PALETTE, strict=False
+        ):
+            ax.plot(sweeps, values, color=tuple(color), linewidth=0.9, alpha=0.8, label=name)
+        ax.axhline(
+            np.nan_to_num(tolerance[-1]),
+            color=style.ink(0.6),
+            linestyle="--",
+            linewidth=1,
+            label="Tolerance",
+        )
+        ax.set(yscale="log" if np.isfinite(left).any() else "linear", ylabel="Movement")
+    else:
+        ax.plot(np.arange(len(estimate.trace)) + 1, estimate.trace, ".-", color=style.BLUE)
+        ax.set_ylabel(
+            "Lower bound" if estimate.method.visits_every_pair else "Leave-one-out objective"
+        )
+    ax.set_xlabel("Sweep")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    frame.title(
+        f"The {result.method} method {'converged' if result.converged else 'did not converge'}"
+    )
+    if len(estimate.movements):
+        frame.legend(*ax.get_legend_handles_labels())
     return ax
 
 
@@ -58,16 +84,40 @@ def draw_selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
             "draw_selection takes what select_k returns, or result.selection after k='auto'; "
             f"received {type(selection).__name__}."
         )
-    ax = _line_axes(ax)
-    ks, scores = list(selection.scores), list(selection.scores.values())
-    errors = list(selection.standard_errors.values()) if selection.criterion == "cv" else None
-    ax.errorbar(ks, scores, errors, color=BLUE, marker="o", markersize=4, capsize=2)
-    ax.axvline(selection.k, color=ORANGE, linestyle="--", linewidth=1, zorder=0)
+    frame = _line_frame(ax)
+    ax, pairs = frame.ax, isinstance(selection.k, tuple)
+    lines: dict[Any, list[Any]] = {}  # With two modes, one for each k of the first.
+    for k in selection.scores:
+        lines.setdefault(k[0] if pairs else None, []).append(k)
+    for (first, ks), color in zip(lines.items(), style.block_colors(len(lines)), strict=True):
+        errors = [selection.standard_errors[k] for k in ks] if selection.criterion == "cv" else None
+        look: dict[str, Any] = {
+            "color": tuple(color),
+            "marker": "o",
+            "markersize": 0.4 * style.em(),
+            "label": str(first),
+        }
+        ax.errorbar(
+            [k[1] if pairs else k for k in ks],
+            [selection.scores[k] for k in ks],
+            errors,
+            capsize=2,
+            **look,
+        )
+    ax.axvline(
+        selection.k[1] if pairs else selection.k,
+        color=style.ink(0.6),
+        linestyle="--",
+        linewidth=1,
+        zorder=0,
+    )
+    if pairs:
+        frame.legend(*ax.get_legend_handles_labels(), "First mode")
     names = {"evidence": "Penalised log evidence", "bic": "BIC", "cv": "Held-out log-likelihood"}
     score = names[selection.criterion]
-    ax.set(xlabel="Number of blocks, k", ylabel=f"{score} (higher is better)")
-    ax.set_title(f"Best: k = {selection.k}")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="Blocks of the second mode" if pairs else "Number of blocks, k", ylabel=score)
+    ax.set_title(f"Best (highest): k = {selection.k}")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     return ax
 
 
@@ -97,31 +147,33 @@ def draw_precision_recall(
     """
     style.fitted_of(result)
     looks: dict[Any, dict[str, Any]] = {
-        "pi": {"label": "Estimated from π", "color": BLUE},
-        "phi": {"label": "Estimated from φ", "color": ORANGE, "linestyle": "--"},
+        "pi": {"label": "Estimated from π", "color": style.BLUE},
+        "phi": {"label": "Estimated from φ", "color": style.ORANGE, "linestyle": "--"},
         "observed": {
             "label": "Observed ties",
-            "color": style.INK,
+            "color": style.ink(),
             "marker": "D",
             "markevery": [-1],
         },
     }
     curves = {using: result.precision_recall(labels, using, relation)[:2] for using in looks}
-    ax = _line_axes(ax)
+    frame = _line_frame(ax)
+    ax = frame.ax
+    frame.title(style.relation_title(result._fitted, relation))
     for using, (precision, recall) in curves.items():
         if len(recall):
             shown = np.unique(np.geomspace(1, len(recall), 1000).round().astype(int)) - 1
             ax.plot(recall[shown], precision[shown], **looks[using])
     # All pairs together have the precision of a guess.
-    ax.axhline(curves["pi"][0][-1], color="#888888", linestyle=":", label="Chance")
+    ax.axhline(curves["pi"][0][-1], color=style.ink(0.5), linestyle=":", label="Chance")
     ax.set(xscale="log", xlabel="Recall of pairs that share a label", ylabel="Precision")
     ax.set_ylim(0, 1.03)
-    ax.legend(frameon=False, fontsize=9)
+    ax.legend(frameon=False, fontsize=style.small())
     return ax
 
 
-def _line_axes(ax: Axes | None) -> Axes:
-    ax = style.axes_or_new(ax, 5.8, 3.9)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.ticklabel_format(axis="y", useOffset=False)
-    return ax
+def _line_frame(ax: Axes | None) -> Frame:
+    frame = Frame(ax, 5.8, 3.9)
+    frame.ax.spines[["top", "right"]].set_visible(False)
+    frame.ax.ticklabel_format(axis="y", useOffset=False)
+    return frame

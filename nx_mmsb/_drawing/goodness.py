@@ -2,18 +2,17 @@
 
 from collections.abc import Hashable
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from nx_mmsb._drawing import style
+from nx_mmsb._drawing.frame import new_figure
 from nx_mmsb._input import checks
 from nx_mmsb._results.goodness import Check, checks_of
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array, Seed
 
-BLUE = tuple(style.PALETTE[0])
 #: A statistic with more values than this is put in bins that widen as they go.
 MOST_VALUES = 40
 #: The most labels along an axis.
@@ -53,7 +52,8 @@ def draw_goodness_of_fit(
     rng = np.random.default_rng(checks.entropy(seed))
     found = checks_of(style.fitted_of(result), relation, count, rng)
     rows = -(-len(found) // 3)
-    figure = plt.figure(figsize=(10, 0.4 + 2.9 * rows), layout="constrained")
+    figure = new_figure(10, 0.4 + 2.9 * rows)
+    figure.suptitle(style.relation_title(result._fitted, relation), **style.PLAIN)
     axes = [figure.add_subplot(rows, 3, i + 1) for i in range(len(found))]
     for ax, check in zip(axes, found, strict=True):
         _draw(ax, check)
@@ -71,16 +71,25 @@ def _draw(ax: Axes, check: Check) -> None:
         (central, 0.5, f"The central {style.LEVEL:.0%}"),
     ):
         # An edge keeps a narrow range in sight.
-        ax.bar(places, high - low, 0.7, low, color=BLUE, edgecolor=BLUE, alpha=alpha, label=label)
+        ax.bar(
+            places,
+            high - low,
+            0.7,
+            low,
+            color=style.BLUE,
+            edgecolor=style.BLUE,
+            alpha=alpha,
+            label=label,
+        )
     joined = len(names) - (check.name == "Distance")  # "No path" is not on the scale.
-    ax.plot(places[:joined], observed[:joined], ".-", color=style.INK, lw=1.2, label="Observed")
-    ax.plot(places[joined:], observed[joined:], ".", color=style.INK)
+    ax.plot(places[:joined], observed[:joined], ".-", color=style.ink(), lw=1.2, label="Observed")
+    ax.plot(places[joined:], observed[joined:], ".", color=style.ink())
 
     ticks = np.array(MaxNLocator(TICKS, integer=True).tick_values(0, max(joined - 1, 1)), int)
     last = joined - 1 if joined == len(names) else joined - 1 - joined // TICKS
     shown = [*ticks[(ticks >= 0) & (ticks <= last)], *places[joined:]]
     ax.set_xticks(shown, [names[i] for i in shown])
-    note = ", in widening bins" if doubling else ""
+    note = " (widening bins)" if doubling else ""
     ax.set(xlabel=check.name + note, ylabel=f"Share of {check.of}", xlim=(-1, len(names)))
     ax.set_ylim(0, 1.08 * shares.max() or 1)
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")

@@ -1,41 +1,57 @@
-"""What the two matrix pictures share: the colour scale, and the strips that mark blocks."""
+"""What the matrix pictures share: the colour scale, and the strips that mark blocks."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self, cast
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm, PowerNorm
+from matplotlib.colors import CenteredNorm, Colormap, LinearSegmentedColormap, Normalize, PowerNorm
 
+from nx_mmsb._drawing import style
 from nx_mmsb._types import Array
 
+#: A strip's width, as a share of the picture's.
 STRIP = 0.018
 
 
-def shading(values: Array, top: float | None = None) -> dict[str, Any]:
-    """White to black on a square-root scale, or blue and red about 0 for signed values."""
-    finite = values[np.isfinite(values)]
-    if top is None:
-        top = np.abs(finite).max(initial=0)
-    if (finite < 0).any():
-        return {"cmap": "RdBu_r", "norm": CenteredNorm(halfrange=top)}
-    return {"cmap": "Greys", "norm": PowerNorm(0.5, vmin=0, vmax=top or 1)}
+@dataclass(frozen=True)
+class Shading:
+    cmap: Colormap
+    norm: Normalize
+
+    @classmethod
+    def of(cls, values: Array, cmap: Any, top: float | None = None) -> Self:
+        """From paper to ink on a square-root scale, or blue and red about 0 for signed values."""
+        finite = values[np.isfinite(values)]
+        top = np.abs(finite).max(initial=0) if top is None else top
+        if (finite < 0).any():
+            return cls(colormaps.get_cmap(cmap or "RdBu_r"), CenteredNorm(halfrange=top))
+        default = LinearSegmentedColormap.from_list("ink", [style.paper(), style.ink()])
+        return cls(colormaps.get_cmap(cmap or default), PowerNorm(0.5, vmin=0, vmax=top or 1))
+
+    def label(self, quantity: str) -> str:
+        return f"{quantity} (square-root scale)" if isinstance(self.norm, PowerNorm) else quantity
 
 
 def add_strips(ax: Axes, top: Array, left: Array) -> None:
-    """Colours along the top and left edges of a square image, which keeps its coordinates."""
-    (start, stop), width = ax.get_xlim(), STRIP * np.ptp(ax.get_xlim())
-    outer, inner = start - 1.4 * width, start - 0.4 * width
-    ax.imshow(top[None], extent=(start, stop, inner, outer), interpolation="nearest")
-    ax.imshow(left[:, None], extent=(outer, inner, stop, start), interpolation="nearest")
-    ax.plot(
-        [start, stop, stop, start, start],
-        [start, start, stop, stop, start],
-        "k",
-        lw=0.6,
-        clip_on=False,
-    )
-    ax.set(xlim=(outer, stop), ylim=(stop, outer))
+    """Colours along the top and left edges of an image, which keeps its coordinates."""
+    (x0, x1), (y1, y0), aspect = ax.get_xlim(), ax.get_ylim(), float(ax.get_aspect())
+    across = STRIP * max(x1 - x0, aspect * (y1 - y0))
+    down, look = across / aspect, cast(Any, {"interpolation": "nearest", "aspect": aspect})
+    ax.imshow(top[None], extent=(x0, x1, y0 - 0.4 * down, y0 - 1.4 * down), **look)
+    ax.imshow(left[:, None], extent=(x0 - 1.4 * across, x0 - 0.4 * across, y1, y0), **look)
+    ax.plot([x0, x1, x1, x0, x0], [y0, y0, y1, y1, y0], color=style.ink(), lw=0.6, clip_on=False)
+    ax.set(xlim=(x0 - 1.4 * across, x1), ylim=(y1, y0 - 1.4 * down))
     ax.spines[:].set_visible(False)
+    ax.grid(False)
+    ax.patch.set_visible(False)
     ax.xaxis.tick_top()
     ax.xaxis.set_label_position("top")
-    ax.tick_params(length=0)
+    ax.tick_params(which="both", length=0)
+
+
+def points_per_unit(ax: Axes, size: Array) -> Array:
+    """Along x and y, for an image that keeps its aspect within this `size`."""
+    spans = np.abs([np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim()) * float(ax.get_aspect())])
+    return (size / spans).min() * np.array([1, ax.get_aspect()])

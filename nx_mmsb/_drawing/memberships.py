@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from nx_mmsb._drawing import coloring, style
+from nx_mmsb._drawing import coloring, lettering, style
+from nx_mmsb._drawing.frame import Frame
 from nx_mmsb._results.result import MMSBResult
 
 #: Beyond about this many nodes, a bar is the average of a few neighbours.
@@ -18,6 +19,7 @@ def draw_memberships(
     *,
     group_by: Any = None,
     block_names: style.BlockNames = None,
+    colors: style.Colors = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each node as a bar, divided among the blocks by its membership.
@@ -28,9 +30,9 @@ def draw_memberships(
         The fit.
     G : graph, optional
         Supplies the node attribute for `group_by`.
-    group_by : hashable or mapping, optional
+    group_by : hashable, mapping or Series, optional
         A node attribute, or a mapping from nodes to values. By default the top block.
-    block_names, ax
+    block_names, colors, ax
         As for `draw_simplex`.
 
     Returns
@@ -39,12 +41,11 @@ def draw_memberships(
     """
     fitted = style.fitted_of(result)
     n, k = fitted.memberships.shape
-    names = style.names_of_blocks(block_names, k)
-    if group_by is None:
-        groups = coloring.by_block(fitted, names if k <= 6 else [str(g) for g in range(k)])
-    else:
-        groups = coloring.by_attribute(fitted, G, "group_by", group_by)
-    ax = style.axes_or_new(ax, 9, 3.8 if k <= 14 else 5)
+    look, groups = coloring.look_and_groups(
+        fitted, G, "group_by", group_by, block_names, colors, None, 6
+    )
+    frame = Frame(ax, 9, 3.8 if k <= 14 else 5)
+    ax = frame.ax
 
     rows = fitted.block_order()
     rows = rows[np.argsort(groups.of_node[rows], kind="stable")]
@@ -52,28 +53,33 @@ def draw_memberships(
     edges = np.union1d(np.arange(0, n, -(-n // BARS)), [*starts, n])
     bars = np.add.reduceat(fitted.memberships[rows], edges[:-1]) / np.diff(edges)[:, None]
     tops = bars.cumsum(axis=1)
-    for g, color in enumerate(style.block_colors(k)):
+    for g, color in enumerate(look.colors):
         base = tops[:, g] - bars[:, g]
         ax.stairs(tops[:, g], edges, baseline=base, fill=True, color=tuple(color), linewidth=0)
     if n <= 100:
-        ax.vlines(edges, 0, 1, color="white", linewidth=0.8)
+        ax.vlines(edges, 0, 1, color=style.paper(), linewidth=min(0.8, 20 / n))
     ax.set(xlim=(0, n), ylim=(0, 1), ylabel="Membership")
     ax.tick_params(axis="x", length=0)
 
+    ax.grid(False)
+    ax.set_xticks([])
+    frame.settle()
+    frame.legend(look.patches(), look.names, "Block")
+    scale = frame.size[0] / n
     if groups.scale is None:
-        ax.vlines(starts[1:], 0, 1, color=style.INK, linewidth=1 if len(starts) <= 8 else 0.5)
-        for start, stop in zip(starts, [*starts[1:], n], strict=True):
-            name, share = groups.names[groups.of_node[rows[start]]], (stop - start) / n
-            if share > 0.015:
-                turn = 90 * (len(name) > max(2, 90 * share))
-                where = ((start + stop) / 2, 1.015)
-                ax.text(
-                    *where, name, ha="center", va="bottom", rotation=turn, fontsize=9, **style.PLAIN
-                )
-    if n <= style.NAMED_NODES:
-        nodes = [fitted.data.nodes[row] for row in rows]
-        style.name_ticks(ax, "x", np.arange(n) + 0.5, nodes, rotation=90, fontsize=9)
+        ax.vlines(starts[1:], 0, 1, color=style.ink(), linewidth=1 if len(starts) <= 8 else 0.5)
+        widths, above = np.diff(starts, append=n), ax.secondary_xaxis("top")
+        names = [groups.names[group] for group in groups.of_node[rows[starts]]]
+        lettering.name_ticks(above, "x", starts + widths / 2, names, scale, widths)
+        above.tick_params(length=0)
+        above.spines[:].set_visible(False)
+        above.set_xlabel(groups.title or "", **style.PLAIN)
+    if n <= style.NAMED_NODES and scale >= lettering.LEAST_SCALE * style.small() * lettering.SLACK:
+        lettering.name_ticks(
+            ax, "x", np.arange(n) + 0.5, [fitted.data.nodes[row] for row in rows], scale
+        )
     else:
-        ax.set(xticks=[], xlabel=f"{n:,} nodes")
-    style.block_legend(ax, names)
+        ax.set_xlabel(
+            f"{n:,} nodes" + (f", by {groups.title}" if groups.scale else ""), **style.PLAIN
+        )
     return ax

@@ -1,24 +1,28 @@
 """Memberships as points on the simplex."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from textwrap import fill
 from typing import Any
 
 import numpy as np
-import ternary
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
-from nx_mmsb._drawing import callouts, coloring, regions, style
+from nx_mmsb._drawing import callouts, coloring, regions, simplex_panel, style
 from nx_mmsb._drawing.coloring import Groups
+from nx_mmsb._drawing.frame import Frame
+from nx_mmsb._drawing.simplex_panel import Panel, Pile
 from nx_mmsb._input import checks
+from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
-from nx_mmsb._types import Array
+from nx_mmsb._types import Array, Node
+from nx_mmsb._warnings import MMSBWarning, warn
 
-MARKERS = "os^DvPX"
 #: With three chosen blocks, a node is drawn if this much of its membership is in them.
 LEAST_SHARE = 0.5
+#: Up to this many labels are names. More are numbers, with a key, unless the names are as short.
+NAMES, SHORT_NAME = 10, 3
+PILES = "A large dot holds as many nodes as its number says."
 
 
 def draw_simplex(
@@ -28,13 +32,17 @@ def draw_simplex(
     color_by: Any = None,
     blocks: Sequence[int] | None = None,
     block_names: style.BlockNames = None,
-    labels: bool | None = None,
+    labels: bool | Iterable[Node] | None = None,
     posterior: Posterior | None = None,
+    colors: style.Colors = None,
+    cmap: Any = None,
+    node_size: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each node at its membership: the nearer a corner, the more it is in that block.
 
-    Two blocks give a line, three a triangle, and more a regular polygon.
+    Two blocks give a line, three a triangle, and more a regular polygon, on which blocks that share
+    members are neighbours. Nodes that lie on each other become one large dot with their count.
 
     Parameters
     ----------
@@ -42,50 +50,55 @@ def draw_simplex(
         The fit.
     G : graph, optional
         Supplies the node attribute for `color_by`.
-    color_by : hashable or mapping, optional
-        A node attribute, or a mapping from nodes to values. By default the top block.
+    color_by : hashable, mapping or Series, optional
+        A node attribute, or values by node. By default the top block. Integers are categories.
     blocks : sequence of int, optional
         Show only these blocks, usually three, and the nodes that are mostly in them.
     block_names : sequence or mapping, optional
-        Names for the blocks, such as `MMSBResult.match_labels` returns.
-    labels : bool, optional
-        Whether to number the points and give a key. By default for up to 40 nodes.
+        Names for the blocks, in place of any from `MMSBResult.with_names`.
+    labels : bool or list of nodes, optional
+        Which nodes to label. By default all, if there are up to 40.
     posterior : Posterior, optional
         From `MMSBResult.sample`. Outlines each node's 90% credible region, or on a large graph
         those of the 40 least certain nodes.
+    colors : sequence or mapping, optional
+        Colours for the blocks. With `color_by`, a mapping is by its values.
+    cmap : str or Colormap, optional
+        Puts a numeric `color_by` on this colour scale.
+    node_size : float, optional
+        The area of a dot, in square points.
     ax : Axes, optional
-        Where to draw. By default a new figure.
+        Where to draw. Legends stay within its area. By default a new figure.
 
     Returns
     -------
     Axes
     """
     fitted = style.fitted_of(result)
-    names = style.names_of_blocks(
-        block_names, fitted.k, "Block {}" if fitted.k <= 12 or blocks else "{}"
-    )
     shown = list(range(fitted.k)) if blocks is None else _chosen(blocks, fitted.k)
-    groups = (
-        coloring.by_block(fitted, names)
-        if color_by is None
-        else coloring.by_attribute(fitted, G, "color_by", color_by)
+    look, groups = coloring.look_and_groups(
+        fitted, G, "color_by", color_by, block_names, colors, cmap, fitted.k if blocks else 12
     )
     rows = np.flatnonzero(fitted.memberships[:, shown].sum(axis=1) >= LEAST_SHARE)
-    numbered = len(rows) <= style.NAMED_NODES if labels is None else checks.flag("labels", labels)
+    tags = Tags(fitted, rows, callouts.labelled_rows(labels, fitted, rows))
     draws = None if posterior is None else style.draws_of(posterior, fitted, "memberships")
-    ax = style.axes_or_new(ax, 7.6 if numbered else 6.4, 5.6 if len(shown) > 2 else 4.2)
+    area = dot_area(node_size)
 
-    panel = _Panel(fitted.memberships[rows][:, shown], shown, names, groups, rows)
-    tags = callouts.tags_for(fitted.data.nodes)[rows]
-    corners, points = panel.draw(ax, tags if numbered else None, room=0.042)
-    notes = [_projection(shown, fitted.k)]
+    frame = Frame(ax, 7.2 if tags.has_key else 6.2, 5.8 if len(shown) > 2 else 4)
+    frame.ax.set_axis_off()
+    frame.settle()
+    m = fitted.memberships[rows][:, shown]
+    panel = Panel(frame, m, shown, look)
+    points, notes = panel.points(m), [projection(shown, fitted.k)]
     if draws is not None and len(shown) > 1:
-        shares, colors = draws.pooled[:, rows[:, None], shown], groups.colors[groups.of_node[rows]]
-        notes.append(regions.draw_regions(ax, shares, corners, points, colors))
-    if numbered:
-        callouts.add_key(ax, tags, [fitted.data.nodes[row] for row in rows])
-    _explain(ax, groups if color_by is not None else None, "\n".join(filter(None, notes)), color_by)
-    return ax
+        shares, shades = draws.pooled[:, rows[:, None], shown], groups.colors[groups.of_node[rows]]
+        notes.append(regions.draw_regions(frame.ax, shares, panel.corners, points, shades))
+    tags.add_key(frame, m, given=labels is not None)
+    explain(frame, fitted, groups, [*notes, PILES * (len(shown) > 2)])
+    panel.close(points)
+    piles = panel.scatter(points, groups, rows, fitted.estimate.second, area)
+    panel.label(points, piles, tags.texts(piles))
+    return frame.ax
 
 
 def draw_simplices(
@@ -94,8 +107,11 @@ def draw_simplices(
     *,
     color_by: Any = None,
     block_names: style.BlockNames = None,
-    labels: bool | None = None,
+    labels: bool | Iterable[Node] | None = None,
     columns: int = 3,
+    colors: style.Colors = None,
+    cmap: Any = None,
+    node_size: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw several fits of the same nodes side by side, with their corners aligned.
@@ -106,7 +122,7 @@ def draw_simplices(
     ----------
     results : mapping
         The panels' titles, and their fits, which all have the same k.
-    G, color_by, block_names, labels
+    G, color_by, block_names, labels, colors, cmap, node_size
         As for `draw_simplex`. Names, numbers and default colours follow the first fit.
     columns : int
         Panels in a row.
@@ -130,134 +146,126 @@ def draw_simplices(
     rows = {
         t: checks.rows_of(f"The fit {t!r}", f.data.nodes, first.data.index) for t, f in fits.items()
     }
-    names, n = style.names_of_blocks(block_names, first.k), len(first.data.nodes)
-    groups = (
-        coloring.by_block(first, names)
-        if color_by is None
-        else coloring.by_attribute(first, G, "color_by", color_by)
+    look, groups = coloring.look_and_groups(
+        first, G, "color_by", color_by, block_names, colors, cmap
     )
-    numbered = n <= style.NAMED_NODES if labels is None else checks.flag("labels", labels)
+    everyone, blocks, area = (
+        np.arange(len(first.data.nodes)),
+        list(range(first.k)),
+        dot_area(node_size),
+    )
+    tags = Tags(first, everyone, callouts.labelled_rows(labels, first, everyone))
     columns = min(checks.integer("columns", columns, 1), len(fits))
     lines = -(-len(fits) // columns)
-    ax = style.axes_or_new(ax, 3.7 * columns + 1.4 * numbered, 3.7 * lines + 0.5)
-    ax.set_axis_off()
-    tags = callouts.tags_for(first.data.nodes)
 
+    frame = Frame(ax, 3.6 * columns + 1.4 * tags.has_key, 3.6 * lines + 0.6)
+    frame.ax.set_axis_off()
+    frame.settle()
+    tags.add_key(frame, first.memberships, given=labels is not None)
+    explain(frame, first, groups, [projection(blocks, first.k), PILES * (first.k > 2)])
     for i, (title, fit) in enumerate(fits.items()):
         line, column = divmod(i, columns)
-        inset = ax.inset_axes((column / columns, 1 - (line + 1) / lines, 1 / columns, 0.9 / lines))
+        inset = Frame(
+            frame.ax.inset_axes((column / columns, 1 - (line + 1) / lines, 1 / columns, 1 / lines)),
+            0,
+            0,
+        )
+        frame.ax.apply_aspect(frame(frame.ax, None))
         own = rows[title]
         order = linear_sum_assignment(first.memberships[own].T @ fit.memberships, maximize=True)[1]
-        panel = _Panel(fit.memberships[:, order], list(range(first.k)), names, groups, own)
-        panel.draw(inset, tags[own] if numbered else None, room=0.068)
-        inset.set_title(str(title), fontsize=11, fontweight="bold", **style.PLAIN)
-    if numbered:
-        callouts.add_key(ax, tags, first.data.nodes)
-    note = _projection(list(range(first.k)), first.k)
-    _explain(ax, groups if color_by is not None else None, note, color_by)
-    return ax
+        panel = Panel(inset, first.memberships, blocks, look)
+        above = inset.reserve("top", 2 * style.em())
+        inset.ax.text(
+            0.5,
+            1,
+            str(title),
+            transform=above,
+            ha="center",
+            va="bottom",
+            weight="bold",
+            **style.PLAIN,
+        )
+        points = panel.points(fit.memberships[:, order])
+        panel.close(points)
+        piles = panel.scatter(points, groups, own, first.estimate.second, area)
+        panel.label(points, piles, tags.texts(piles, own))
+    return frame.ax
 
 
-@dataclass(frozen=True)
-class _Panel:
-    m: Array  # The drawn nodes' memberships in the drawn blocks.
-    blocks: list[int]
-    names: list[str]
-    groups: Groups
-    rows: Array
+class Tags:
+    """What is written at the labelled nodes: their names, or their numbers in a key."""
 
-    def draw(self, ax: Axes, tags: Array | None, room: float) -> tuple[Array, Array]:
-        """Returns where the corners and the nodes are."""
-        m = self.m / self.m.sum(axis=1, keepdims=True)
-        corners = _frame(ax, len(self.blocks))
-        points = m @ corners
-        if len(self.blocks) <= 2:
-            points[:, 1] = _piled(points[:, 0])
-        ax.set_aspect("equal")
-        ax.set_axis_off()
-        everything = np.vstack([corners, points])
-        low, high = everything.min(axis=0), everything.max(axis=0)
-        margin = 3.6 * room if tags is not None else 0.1
-        longest = max(len(self.names[block]) for block in self.blocks)
-        side = margin + 0.5 * room * longest * (len(corners) > 3)
-        ax.set(xlim=(low[0] - side, high[0] + side), ylim=(low[1] - margin, high[1] + margin))
+    def __init__(self, fitted: Fitted, rows: Array, labelled: Array) -> None:
+        self.names = [str(fitted.data.nodes[row]) for row in rows] if labelled.any() else []
+        self.labelled, self.numbers = labelled, np.zeros(len(rows), int)
+        longest = max((len(self.names[i]) for i in np.flatnonzero(labelled)), default=0)
+        self.has_key = bool(labelled.sum() > NAMES and longest > SHORT_NAME)
 
-        size = float(np.clip(8000 / max(len(m), 1), 3, 42 if room < 0.05 else 26))
-        of_node = self.groups.of_node[self.rows]
-        look: dict[str, Any] = {"s": size, "zorder": 3, "linewidths": 0.5 * (size > 15)}
-        look |= {"edgecolors": "white", "alpha": 0.95 if size > 15 else 0.6}
-        markers = np.array([_marker(self.groups, group) for group in of_node])
-        for marker in np.unique(markers):
-            own = markers == marker
-            ax.scatter(
-                *points[own].T, color=self.groups.colors[of_node[own]], marker=marker, **look
-            )
-        blocked = self._name_corners(ax, corners, room, 2.6 * room if tags is not None else 0.05)
-        if tags is not None:
-            callouts.tag_points(ax, points, tags, room, blocked, corners)
-        return corners, points
+    def add_key(self, frame: Frame, m: Array, given: bool) -> None:
+        """Number the nodes by corner and purity, so that a pile has a run of numbers."""
+        if not self.has_key:
+            return
+        order = np.lexsort((-m.max(axis=1), m.argmax(axis=1)))
+        order = order[self.labelled[order]]
+        self.numbers[order] = np.arange(len(order)) + 1
+        if not callouts.add_key(frame, [self.names[i] for i in order]):
+            self.labelled = np.zeros_like(self.labelled)
+            if given:
+                warn(
+                    f"There is no room for {len(order)} labels. Enlarge the Axes, or name fewer "
+                    "in labels=.",
+                    MMSBWarning,
+                )
 
-    def _name_corners(self, ax: Axes, corners: Array, room: float, gap: float) -> Array:
-        """Write each block's name beyond its corner. Returns spots that the names cover."""
-        spots = []
-        for block, corner in zip(self.blocks, corners, strict=True):
-            if len(corners) > 3:
-                outward = corner / np.linalg.norm(corner)
+    def texts(self, piles: Sequence[Pile], places: Array | None = None) -> list[str]:
+        """`places` says where the piles' members are among the rows."""
+        found = []
+        for pile in piles:
+            members = pile.members if places is None else places[pile.members]
+            members = members[self.labelled[members]]
+            if self.has_key:
+                found.append(fill(_runs(np.sort(self.numbers[members])), 14))
             else:
-                outward = np.array([0, 1 if corner[1] > 0 else -1])
-            side = int(np.sign(np.round(outward[0], 1)))
-            spot, name = corner + gap * outward, self.names[block]
-            color = (*style.block_colors(block + 1)[block, :3], 0.25)
-            ax.text(
-                spot[0],
-                spot[1],
-                name,
-                ha=("center", "left", "right")[side],
-                va="center",
-                fontsize=10 if len(corners) <= 12 else 8,
-                bbox={"boxstyle": "round,pad=0.25", "facecolor": color, "linewidth": 0},
-                **style.PLAIN,
-            )
-            width = 0.42 * room * len(name)
-            spots.append(spot + np.outer(np.linspace(side - 1, side + 1, 9) * width / 2, (1, 0)))
-        return np.vstack(spots)
+                found.append(
+                    fill(", ".join(self.names[i] for i in members), 22, break_long_words=False)
+                )
+        return found
 
 
-def _frame(ax: Axes, k: int) -> Array:
-    """Draw the outline, and return the corners."""
-    if k == 3:
-        _, triangle = ternary.figure(ax=ax, scale=1)
-        triangle.set_background_color("white", alpha=0)
-        triangle.gridlines(multiple=0.25, color=style.FAINT, linewidth=0.5, zorder=0)
-        triangle.boundary(linewidth=0.9, axes_colors=dict.fromkeys("blr", "#555555"), zorder=1)
-        return np.array([ternary.project_point(corner) for corner in np.eye(3)[[2, 0, 1]]])
-    corners = style.polygon(k) if k > 3 else np.array([[0.0, 0.0], [1.0, 0.0]])[:k]
-    ax.plot(*np.vstack([corners, corners[:1]]).T, color="#555555", linewidth=0.9, zorder=1)
-    if k == 2:
-        for share in (0.25, 0.5, 0.75):
-            ax.plot([share, share], [0, -0.012], color="#555555", linewidth=0.9)
-            ax.text(
-                share, -0.022, f"{share:.0%}", ha="center", va="top", fontsize=8, color="#555555"
-            )
-    return corners
+def _runs(numbers: Array) -> str:
+    """Such as "1–4, 7"."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(
+        f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs if len(run)
+    )
 
 
-def _piled(x: Array) -> Array:
-    """Heights that stack nodes with about the same membership, as in a dot plot."""
-    order = np.argsort(x, kind="stable")
-    bins = np.round(x[order] * 40)
-    rank = np.empty(len(x))
-    rank[order] = np.arange(len(x)) - np.searchsorted(bins, bins)
-    crowd = np.bincount(np.round(x * 40).astype(int))[np.round(x * 40).astype(int)]
-    if crowd.max(initial=0) <= 15:
-        return 0.018 + 0.03 * rank
-    # Too many to stack: scatter them evenly, up to a height that grows with the crowd.
-    return 0.012 + 0.45 * np.sqrt(crowd / crowd.max()) * (rank * 0.618034 % 1)
+def dot_area(node_size: Any) -> float | None:
+    return None if node_size is None else checks.number("node_size", node_size, "(0, inf)")
 
 
-def _marker(groups: Groups, group: int) -> str:
-    """A few groups differ in shape too, so that they survive printing in grey."""
-    return MARKERS[group] if len(groups.names) <= len(MARKERS) else "o"
+def projection(shown: list[int], k: int) -> str:
+    notes = []
+    if len(shown) < k:
+        notes.append(
+            f"{len(shown)} of {k} blocks, rescaled to sum to 1; only nodes at least half in them."
+        )
+    if len(shown) > 3:
+        notes.append("Projection: different mixtures can meet at one point.")
+    if len(shown) == 2:
+        notes.append("Share of membership in the right-hand block. Height only keeps nodes apart.")
+    return " ".join(notes)
+
+
+def explain(frame: Frame, fitted: Fitted, groups: Groups, notes: list[str]) -> None:
+    """The legends and the small print."""
+    one_mode = fitted.estimate.second is None
+    groups.explain(frame, simplex_panel.handles(groups, one_mode))
+    if not one_mode:
+        shapes = [simplex_panel.dot(marker, style.ink(0.6)) for marker in simplex_panel.MARKERS[:2]]
+        frame.legend(shapes, ["First mode", "Second mode"], side="bottom")
+        notes = [note.replace("says.", "says: first mode + second.") for note in notes]
+    frame.note(" ".join(filter(None, notes)))
 
 
 def _chosen(blocks: Sequence[int], k: int) -> list[int]:
@@ -265,47 +273,3 @@ def _chosen(blocks: Sequence[int], k: int) -> list[int]:
     if len(chosen) < 2 or len(set(chosen)) < len(chosen):
         raise ValueError(f"blocks must be two or more different blocks; received {blocks!r}.")
     return chosen
-
-
-def _projection(shown: list[int], k: int) -> str:
-    notes = []
-    if len(shown) < k:
-        notes.append(
-            f"{len(shown)} of {k} blocks, rescaled to sum to 1; only nodes at least half in them."
-        )
-    if len(shown) > 3:
-        notes.append(
-            "Projection: a node is the average of the corners, weighted by its membership,\n"
-            "so different mixtures can meet at one point."
-        )
-    if len(shown) == 2:
-        notes.append("Share of membership in the right-hand block. Height only keeps nodes apart.")
-    return "\n".join(notes)
-
-
-def _explain(ax: Axes, groups: Groups | None, note: str, color_by: Any) -> None:
-    """The note and the legend, under the picture."""
-    if note:
-        ax.text(
-            0.5, 0, note, transform=ax.transAxes, ha="center", va="top", fontsize=8, color="#555555"
-        )
-    if groups is None:
-        return
-    if groups.scale is not None:
-        bar = ax.figure.colorbar(
-            groups.scale, cax=ax.inset_axes((-0.02, 0.4, 0.025, 0.5)), location="left"
-        )
-        bar.set_label("" if isinstance(color_by, Mapping) else str(color_by), **style.PLAIN)
-        return
-    handles = [
-        Line2D([], [], linestyle="", marker=_marker(groups, group), color=tuple(color))
-        for group, color in enumerate(groups.colors)
-    ]
-    columns = max(1, min(len(handles), 76 // (5 + max(map(len, groups.names)))))
-    if len(handles) <= 4:
-        columns = len(handles)
-    below = 0.5 + 1.1 * len(note.splitlines())
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": below}
-    style.legend(
-        ax, handles, groups.names, ncols=columns, handletextpad=0.1, columnspacing=1, **place
-    )

@@ -28,30 +28,37 @@ class Progress:
         self._sweeps = self._still = 0
         self._earlier: tuple[Array, Array, Array, Array] | None = None
         self._movement = np.inf
+        self._record: list[tuple[float, ...]] = []
 
-    def has_converged(self, m: Array, rates: Array, alpha: Array, logs: Array = NONE) -> bool:
+    @property
+    def movements(self) -> Array:
+        """As `Estimate` keeps them."""
+        return np.reshape(self._record, (-1, 6))
+
+    def has_converged(self, m: Array, rates: Array, alpha: Array, others: Array = NONE) -> bool:
         """Call after every sweep. True once two windows running end within the tolerance.
 
-        `logs` has any other estimates, on a logarithmic scale.
+        `others` has any other estimates, each on the scale of a share or a logarithm.
         """
         self._sweeps += 1
         if self._sweeps % WINDOW != 1:
             return False
-        earlier, self._earlier = self._earlier, (m, rates, alpha, logs)
+        earlier, self._earlier = self._earlier, (m, rates, alpha, others)
         if earlier is None:
             return False
-        before, self._movement = (
-            self._movement,
+        parts = (
+            np.abs(m - earlier[0]).sum(dtype=float) / 2 / len(m),
             max(
-                np.abs(m - earlier[0]).sum(dtype=float) / 2 / len(m),
                 *map(_relative_change, rates, earlier[1]),
-                np.abs(alpha - earlier[2]).sum() / max(alpha.sum(), SMALL_ALPHA) / ALPHA_SLACK,
-                np.abs(logs - earlier[3]).max(initial=0),
+                np.abs(others - earlier[3]).max(initial=0),
             ),
+            np.abs(alpha - earlier[2]).sum() / max(alpha.sum(), SMALL_ALPHA) / ALPHA_SLACK,
         )
+        before, self._movement = self._movement, max(parts)
         # The sum of a geometric series that slows as the last two windows did.
         slowing = 1 - self._movement / before if before > 0 else 1
         remaining = self._movement / max(slowing, 1 / HORIZON)
+        self._record.append((self._sweeps, *parts, remaining, self.tolerance))
         self._still = self._still + 1 if remaining < self.tolerance else 0
         return self._still >= 2
 

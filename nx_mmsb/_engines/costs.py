@@ -5,6 +5,8 @@ They depend on the data alone, never on the machine, so that a seed gives one re
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from nx_mmsb._compute.machine import TIE_OVERHEAD, Cost
 from nx_mmsb._model.families import Bernoulli
 from nx_mmsb._model.network import Network, Relation
@@ -18,6 +20,8 @@ MESSAGE_WORK = 7e10
 BYTES_A_LINK, PRODUCTS_A_LINK = 16, 4
 #: Absent ties are visited in a relation with this few pairs, or in a dense one with up to so many.
 FEW_PAIRS, DENSE_PAIRS = 20_000, 1_000_000
+#: And only among this many nodes, because the sampler keeps them in an n×n array.
+LISTED_NODES = 3000
 MOST_RESTARTS = 4
 #: A search for k may always go as far as the first, and never beyond the second.
 USUAL_K, MOST_K = 32, 256
@@ -44,6 +48,8 @@ def absences_fit(network: Network, k: int) -> bool:
 def lists_absences(relation: Relation) -> bool:
     """Whether the plain model's finish visits absent ties, for the exact likelihood."""
     if not isinstance(relation.family, Bernoulli) or relation.coverage < 1 or relation.terms:
+        return False
+    if relation.periods is not None or relation.n > LISTED_NODES:
         return False
     return relation.observed_pairs <= (DENSE_PAIRS if relation.is_dense else FEW_PAIRS)
 
@@ -90,7 +96,8 @@ def largest_k(network: Network, settings: Settings) -> int:
     """Where a search for k ends: at what the ties can support, and what is quick to fit."""
     ties = network.n_ties
     quick = 0 if settings.method.visits_every_pair else (SEARCH_WORK / ties) ** 0.5 - TIE_OVERHEAD
-    supported = min(network.n / 2, (2 * ties) ** 0.5)  # Two nodes a block, and a tie a rate.
+    nodes = network.n if network.second is None else np.bincount(network.second).min()
+    supported = min(nodes / 2, (2 * ties) ** 0.5)  # Two nodes a block, and a tie a rate.
     return max(1, int(min(supported, max(quick, USUAL_K), MOST_K)))
 
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from nx_mmsb._model.estimate import NOTABLE, SAME_SOLUTION, Estimate
-from nx_mmsb._types import Array
 
 
 def best_run(estimates: Sequence[Estimate]) -> Estimate:
@@ -17,7 +16,7 @@ def best_run(estimates: Sequence[Estimate]) -> Estimate:
     """
     evidence = np.array([estimate.evidence for estimate in estimates])
     distances = {
-        i: np.array([distance(estimates[i].memberships, other.memberships) for other in estimates])
+        i: np.array([distance(estimates[i], other) for other in estimates])
         for i in np.flatnonzero(evidence >= evidence.max() - NOTABLE).tolist()
     }
     best = max(distances, key=lambda i: ((distances[i] < SAME_SOLUTION).sum(), evidence[i]))
@@ -25,11 +24,15 @@ def best_run(estimates: Sequence[Estimate]) -> Estimate:
     return replace(estimates[best], rivals=np.delete(rivals, best, axis=0))
 
 
-def distance(first: Array, second: Array) -> float:
-    """The mean total-variation distance between two sets of memberships, with blocks matched."""
+def distance(first: Estimate, second: Estimate) -> float:
+    """The mean total-variation distance between two fits' memberships, with blocks matched."""
     if first is second:
         return 0.0
     from scipy.optimize import linear_sum_assignment  # Slow to import.
 
-    order = linear_sum_assignment(first.T @ second, maximize=True)[1]
-    return float(np.abs(first - second[:, order]).sum() / 2 / len(first))
+    total = 0.0
+    for mode in first.modes:
+        ours, theirs = mode.of(first.memberships), mode.of(second.memberships)
+        order = linear_sum_assignment(ours.T @ theirs, maximize=True)[1]
+        total += np.abs(ours - theirs[:, order]).sum() / 2
+    return total / len(first.gamma)

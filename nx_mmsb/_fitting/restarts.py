@@ -9,11 +9,15 @@ from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
 from nx_mmsb._engines.all_pairs.engine import fit_all_pairs
+from nx_mmsb._engines.sparse.bursty import converge_bursty, fit_bursty
 from nx_mmsb._engines.sparse.engine import converge_sparse, fit_sparse
 from nx_mmsb._fitting.agreement import best_run
 from nx_mmsb._fitting.ordering import structural_positions
+from nx_mmsb._model import bursts
+from nx_mmsb._model.block_order import largest_first
 from nx_mmsb._model.blocks import rate_cap
 from nx_mmsb._model.estimate import Estimate
+from nx_mmsb._model.modes import Shape
 from nx_mmsb._model.network import Network
 from nx_mmsb._model.participation import activity_of, taking_part
 from nx_mmsb._model.settings import Settings
@@ -33,7 +37,8 @@ class Run:
 def run_engine(network: Network, run: Run, threads: Threads) -> Estimate:
     settings = run.settings
     rng = np.random.default_rng([run.entropy, settings.k, run.restart, run.fold + 1])
-    engine = fit_all_pairs if settings.method.visits_every_pair else fit_sparse
+    sparse = fit_bursty if bursts.is_bursty(network) else fit_sparse
+    engine = fit_all_pairs if settings.method.visits_every_pair else sparse
     return engine(network, settings, run.restart, threads, rng)
 
 
@@ -54,10 +59,11 @@ def best_estimates(
 def _converge(network: Network, task: tuple[Settings, Estimate], threads: Threads) -> Estimate:
     """Go on with the sparse engine's draft, if it is still moving and has sweeps to spare."""
     settings, estimate = task
-    allowed = (
-        estimate.propensities is not None or (estimate.rates <= _caps(network, settings)).all()
-    )
+    caps = caps_of(network, settings)
+    allowed = estimate.propensities is not None or (estimate.rates <= caps).all()
     done = (estimate.converged and allowed) or estimate.method.visits_every_pair
+    if bursts.is_bursty(network):
+        return converge_bursty(network, settings, estimate, threads)
     if done or len(estimate.trace) >= settings.effort.max_iter:
         return replace(estimate, converged=bool(estimate.converged and allowed))
     return converge_sparse(network, settings, estimate, threads)
@@ -65,10 +71,10 @@ def _converge(network: Network, task: tuple[Settings, Estimate], threads: Thread
 
 def run_to_the_end(network: Network, run: Run, threads: Threads) -> Estimate:
     estimate = _converge(network, (run.settings, run_engine(network, run, threads)), threads)
-    return _within_caps(estimate, _caps(network, run.settings))
+    return within_caps(estimate, caps_of(network, run.settings))
 
 
-def _within_caps(estimate: Estimate, caps: Array) -> Estimate:
+def within_caps(estimate: Estimate, caps: Array) -> Estimate:
     """Keep probabilities within 1. Any excess moves into θ, which changes no prediction."""
     if estimate.propensities is None:
         return replace(estimate, rates=np.minimum(estimate.rates, caps))
@@ -77,7 +83,7 @@ def _within_caps(estimate: Estimate, caps: Array) -> Estimate:
     return replace(estimate, rates=estimate.rates / excess, propensities=theta)
 
 
-def _caps(network: Network, settings: Settings) -> Array:
+def caps_of(network: Network, settings: Settings) -> Array:
     return np.array(list(map(rate_cap, network.relations, settings.rules)))[:, None, None]
 
 
@@ -92,24 +98,24 @@ class Problem:
         self._activity = activity_of(self.network) if settings.start.frozen is None else None
         self.network = taking_part(self.network, self._activity)
 
-    def solve(self, entropy: int, workers: Workers, k: int | None = None) -> Estimate:
-        model = self.settings.with_k(k or self.settings.k)
+    def solve(self, entropy: int, workers: Workers, k: Shape | None = None) -> Estimate:
+        model = self.settings.with_k(k or self.settings.shape)
         (best,) = best_estimates(self.network, [model], entropy, workers)
         return self.present(self.converge([best], workers)[0])
 
     def converge(self, estimates: Sequence[Estimate], workers: Workers) -> list[Estimate]:
-        tasks = [(self.settings.with_k(len(e.alpha)), e) for e in estimates]
+        tasks = [(self.settings.with_k(e.shape), e) for e in estimates]
         cost = costs.dearest(self.network, [settings for settings, _ in tasks])
         return workers.run(_converge, self.network, tasks, cost)
 
     def present(self, estimate: Estimate) -> Estimate:
         """Give isolated nodes their prior, and put the nodes and the blocks in order."""
-        prior = self.settings.with_k(len(estimate.alpha)).prior
+        prior = self.settings.with_k(estimate.shape).prior
         isolated, gamma = self.network.isolated, estimate.gamma.copy()
         gamma[isolated] = estimate.priors(prior)[isolated]
         learned = self.settings.alpha is None
         estimate = replace(estimate, gamma=gamma, activity=self._activity, alpha_learned=learned)
-        estimate = _within_caps(estimate, _caps(self.network, self.settings))
+        estimate = within_caps(estimate, caps_of(self.network, self.settings))
         if not self.settings.orders_blocks:
-            estimate = estimate.largest_first()
+            estimate = largest_first(estimate, self.network.covariates)
         return estimate.renumbered(np.argsort(self._position))

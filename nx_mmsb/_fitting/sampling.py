@@ -50,7 +50,7 @@ def sample(
     )
     kept = min(draws, max(MOST_NUMBERS // size, LEAST_KEPT + chains - 1) // chains)
     tasks = [_Task(target, entropy, chain, draws, kept) for chain in range(chains)]
-    a_fit = costs.dearest(network, [Settings(len(estimate.alpha), target.rules)])
+    a_fit = costs.dearest(network, [Settings(estimate.k, target.rules)])
     cost = Cost(a_fit.seconds * draws / costs.SWEEPS, a_fit.memory)
     records = workers.run(_run_chain, network, tasks, cost)
     return {

@@ -8,8 +8,10 @@ from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
 from nx_mmsb._fitting.restarts import Problem, Run, best_estimates
 from nx_mmsb._fitting.validation import Trial, score_fold
+from nx_mmsb._model import modes
 from nx_mmsb._model.estimate import EMPTY, Estimate
 from nx_mmsb._model.likelihood import bic, log_likelihood
+from nx_mmsb._model.modes import Shape
 from nx_mmsb._model.network import Network
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
@@ -29,35 +31,54 @@ class Selector:
     ) -> None:
         self.problem, self.criterion, self.folds = problem, criterion, folds
         self.entropy, self.workers = entropy, workers
-        self.scores: dict[int, Array] = {}
-        self._estimates: dict[int, Estimate] = {}
+        self.scores: dict[Shape, Array] = {}
+        self._estimates: dict[Shape, Estimate] = {}
         self._best_memberships: Sequence[Array | None] = [None] * folds
 
     @property
-    def best(self) -> int:
+    def best(self) -> Shape:
         return max(sorted(self.scores), key=lambda k: self.scores[k].mean())
 
     def explore(self, most: int) -> None:
-        """Climb the ladder until the score falls, then bisect on both sides of the best."""
-        least = self.problem.settings.k
+        """Climb the ladder until the score falls, then look on all sides of the best.
+
+        With two modes, the climb gives both the same k.
+        """
+        least, two = self.problem.settings.k, self.problem.network.second is not None
         rungs = sorted({least, most, *(k for k in LADDER if least < k < most)})
-        while rungs and (above := sum(k > self.best for k in self.scores)) < PATIENCE:
+        while (
+            rungs
+            and (above := sum(modes.width(k) > modes.width(self.best) for k in self.scores))
+            < PATIENCE
+        ):
             step = PATIENCE - above if self.scores else PATIENCE + 1
-            self.evaluate(rungs[:step])
+            self.evaluate([(k, k) if two else k for k in rungs[:step]])
             rungs = rungs[step:]
         self._try_without_empty_blocks()
-        while between := self._midpoints():
+        while between := self._neighbours(least) if two else self._midpoints():
             self.evaluate(between, reuse=True)
             self._try_without_empty_blocks()
 
-    def _midpoints(self) -> list[int]:
+    def _neighbours(self, least: int) -> list[Shape]:
+        """Untried pairs a long step from the best in either mode's k, or else a short one."""
+        best, network = np.array(self.best), self.problem.network
+        most = np.bincount(np.asarray(network.second)) // 2  # Two nodes a block.
+        for parts in (4, RESOLUTION):
+            steps = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (-1, -1), (1, 1)])
+            pairs = (best + steps * np.maximum(best // parts, 1)).tolist()
+            allowed = [(a, b) for a, b in pairs if least <= min(a, b) and (most >= (a, b)).all()]
+            if untried := [pair for pair in allowed if pair not in self.scores]:
+                return list(untried)
+        return []
+
+    def _midpoints(self) -> list[Shape]:
         """Untried values beside the best."""
-        tried, best = sorted(self.scores), self.best
+        tried, best = sorted(map(modes.width, self.scores)), modes.width(self.best)
         place = tried.index(best)
         beside = tried[max(place - 1, 0) : place + 2]
         return [(k + best) // 2 for k in beside if abs(k - best) > max(1, best // RESOLUTION)]
 
-    def evaluate(self, ks: Iterable[int], reuse: bool = False) -> None:
+    def evaluate(self, ks: Iterable[Shape], reuse: bool = False) -> None:
         """Score each k. With `reuse`, each fit or fold also starts from its best k so far."""
         network = self.problem.network
         models = [self.problem.settings.with_k(k) for k in sorted(ks, reverse=True)]
@@ -77,8 +98,8 @@ class Selector:
         outcomes = self.workers.run(score_fold, network, trials, costs.dearest(network, models))
         for i, model in enumerate(models):
             scores, memberships = zip(*outcomes[i * self.folds : (i + 1) * self.folds], strict=True)
-            self.scores[model.k] = np.array(scores)
-            if model.k == self.best:
+            self.scores[model.shape] = np.array(scores)
+            if model.shape == self.best:
                 self._best_memberships = memberships
 
     def _fit(self, models: Sequence[Settings]) -> None:
@@ -88,11 +109,11 @@ class Selector:
             estimates = self.problem.converge(estimates, self.workers)
         for model, estimate in zip(models, estimates, strict=True):
             score = self._score(estimate)
-            if model.k not in self.scores or score > self.scores[model.k]:
-                self.scores[model.k], self._estimates[model.k] = score, estimate
+            if model.shape not in self.scores or score > self.scores[model.shape]:
+                self.scores[model.shape], self._estimates[model.shape] = score, estimate
 
     def _score(self, estimate: Estimate) -> Array:
-        problem, model = self.problem, self.problem.settings.with_k(len(estimate.alpha))
+        problem, model = self.problem, self.problem.settings.with_k(estimate.shape)
         if self.criterion == "evidence":
             return np.array([estimate.evidence - _cost_of_rates(problem.network, model, estimate)])
         shown = problem.present(estimate)
@@ -104,13 +125,19 @@ class Selector:
 
         So the best k has to beat the next smaller one once both have converged.
         """
-        done: set[int] = set()
-        while ks := sorted(set(sorted(k for k in self.scores if k <= self.best)[-2:]) - done):
+        done: set[Shape] = set()
+        while ks := [k for k in self._leaders() if k not in done]:
             drafts = [self._estimates[k] for k in ks]
             for k, estimate in zip(ks, self.problem.converge(drafts, self.workers), strict=True):
                 self.scores[k] = np.maximum(self.scores[k], self._score(estimate))
                 self._estimates[k] = estimate
             done.update(ks)
+
+    def _leaders(self) -> list[Shape]:
+        """The best k and the next smaller, or with two modes the next two."""
+        best = self.best
+        within = [k for k in sorted(self.scores) if np.less_equal(k, best).all()]
+        return sorted(within, key=np.sum)[-1 - np.size(best) :]
 
     def _try_without_empty_blocks(self) -> None:
         """A best fit that leaves blocks empty is a start for a smaller k."""
@@ -120,9 +147,11 @@ class Selector:
         tried = set()
         while self.best not in tried:
             tried.add(self.best)
-            m = self._estimates[self.best].memberships
-            if not (used := m.sum(axis=0) >= EMPTY).all():
-                self._fit([settings.with_k(int(used.sum())).starting(memberships=m[:, used])])
+            best = self._estimates[self.best]
+            parts = [mode.of(best.memberships) for mode in best.modes]
+            m = modes.joined(best.modes, [part[:, part.sum(axis=0) >= EMPTY] for part in parts])
+            if (shape := modes.shape_of(m, best.second)) != self.best:
+                self._fit([settings.with_k(shape).starting(memberships=m)])
 
     def winner(self) -> Estimate:
         """The best k, fitted to all the data."""
@@ -141,6 +170,6 @@ def _cost_of_rates(network: Network, model: Settings, estimate: Estimate) -> flo
     """
     total = 0.0
     for j, (relation, free) in enumerate(zip(network.relations, estimate.free_rates, strict=True)):
-        total += model.rules[j].free_parameters(model.k, relation.directed) / 2
+        total += model.rules[j].free_parameters(model.shape, relation.directed) / 2
         total += free * np.log1p(len(relation.values) / model.k) / 2
     return float(total)

@@ -9,6 +9,7 @@ from nx_mmsb._compute.threads import Threads
 from nx_mmsb._fitting.ordering import scramble
 from nx_mmsb._fitting.restarts import Run, run_to_the_end
 from nx_mmsb._model.batches import batches
+from nx_mmsb._model.families import NegativeBinomial
 from nx_mmsb._model.network import Network, Relation, pair_keys
 from nx_mmsb._model.predictor import Predictor
 from nx_mmsb._types import Array
@@ -43,7 +44,16 @@ def score_fold(network: Network, trial: Trial, threads: Threads) -> tuple[float,
     total = 0.0
     for j, part in enumerate(splits):
         model, (sources, targets, _) = Predictor(train, estimate, j), part.pairs
-        if part.thinned:
+        if part.thinned and isinstance(model.family, NegativeBinomial):
+            # The held-out ties are the points of a process, and each carries its weight.
+            bursts = (
+                model.raw_means(sources, targets).sum() - model.total_over_pairs() / trial.folds
+            )
+            total += (
+                model.log_densities(sources, targets, part.values).sum()
+                + bursts / model.family.burst
+            )
+        elif part.thinned:
             # The held-out ties are a Poisson process with 1/folds of the model's rate.
             rates = np.maximum(model.raw_means(sources, targets) / trial.folds, 1e-300)
             total += (part.values * np.log(rates) - gammaln(part.values + 1)).sum()

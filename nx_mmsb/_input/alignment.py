@@ -1,6 +1,6 @@
 """Give the nodes of all layers their rows, matching them by label."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._input import checks
+from nx_mmsb._input import checks, tables
 from nx_mmsb._input.layers import Layer
 from nx_mmsb._types import Array, Node
 
@@ -16,11 +16,19 @@ from nx_mmsb._types import Array, Node
 class Alignment:
     """The nodes to fit, in order. A node that `nodelist` leaves out has the row −1."""
 
-    def __init__(self, layers: Sequence[Layer], nodelist: Any) -> None:
-        _refuse_disjoint(layers)
-        everyone = list(dict.fromkeys(chain.from_iterable(layer.nodes for layer in layers)))
+    def __init__(self, layers: Sequence[Layer], nodelist: Any, kind: str = "relations") -> None:
+        _refuse_disjoint(layers, kind)
+        self._two_mode_rows = layers[0].rows
+        everyone = list(dict.fromkeys(chain.from_iterable(map(own_order, layers))))
         self._place = {node: place for place, node in enumerate(everyone)}
-        chosen = np.arange(len(everyone)) if nodelist is None else self._chosen(nodelist)
+        chosen, self.order = np.arange(len(everyone)), None
+        if nodelist is not None:
+            chosen = self._chosen(nodelist)
+        elif any(hasattr(layer.graph, "_graph") for layer in layers):
+            # A view may list its nodes in hash order. The fit must not, so it is reordered later.
+            stable = dict.fromkeys(chain.from_iterable(layer.nodes for layer in layers))
+            chosen = np.array([self._place[node] for node in stable], int)
+            self.order = np.argsort(chosen)
         self.nodes = tuple(everyone[place] for place in chosen.tolist())
         self._row = np.full(len(everyone), -1, np.int32)
         self._row[chosen] = np.arange(len(chosen))
@@ -32,6 +40,10 @@ class Alignment:
     def rows(self, nodes: Sequence[Node]) -> Array:
         return self._row[np.fromiter(map(self._place.__getitem__, nodes), np.int32, len(nodes))]
 
+    def known_rows(self, option: str, nodes: Iterable[Node]) -> Array:
+        """The same for nodes that the user named."""
+        return self._row[checks.rows_of(option, nodes, self._place)]
+
     def missing_by_layer(self, missing: Any, layers: Sequence[Layer]) -> list[Array]:
         """The rows of each layer's unobserved pairs, as (2, pairs)."""
         if isinstance(missing, Mapping) and not isinstance(missing, nx.reportviews.OutEdgeView):
@@ -41,16 +53,23 @@ class Alignment:
 
     def _missing(self, missing: Any) -> Array:
         """From a list of pairs, a graph's edges, or a mask in the graph's own order."""
-        if sparse.issparse(missing) or getattr(missing, "dtype", None) == np.bool_:
-            if missing.shape != (len(self._row),) * 2:
+        if tables.is_table(missing) and all(kind.kind == "b" for kind in missing.dtypes):
+            senders, receivers = (checks.rows_of("missing", x, self._place) for x in missing.axes)
+            p, q = missing.to_numpy(bool).nonzero()
+            places = np.array([senders[p], receivers[q]])
+        elif sparse.issparse(missing) or getattr(missing, "dtype", None) == np.bool_:
+            first = self._two_mode_rows
+            shape = (self.size,) * 2 if first is None else (first, self.size - first)
+            if missing.shape != shape:
                 raise ValueError(
-                    f"A mask for missing= must have shape {(len(self._row),) * 2}; received "
-                    f"{missing.shape}. Or pass a list of pairs."
+                    f"A mask for missing= must have shape {shape}; received {missing.shape}. Or "
+                    "pass a list of pairs."
                 )
-            places = np.array(missing.nonzero())
+            places = np.array(missing.nonzero()) + np.array([[0], [first or 0]])
         else:
             if isinstance(missing, nx.Graph):
                 missing = missing.to_directed(as_view=True).edges()
+            missing = missing.to_numpy(object) if tables.is_table(missing) else missing
             places = checks.pairs_of("missing", [] if missing is None else missing, self._place)
         rows = self._row[places]
         return rows[:, (rows >= 0).all(axis=0)]
@@ -65,7 +84,11 @@ class Alignment:
         return places
 
 
-def _refuse_disjoint(layers: Sequence[Layer]) -> None:
+def own_order(layer: Layer) -> Iterable[Node]:
+    return layer.nodes if layer.graph is None else layer.graph
+
+
+def _refuse_disjoint(layers: Sequence[Layer], kind: str) -> None:
     """Every layer must be linked to the first through shared nodes."""
     reached, rest = set(layers[0].nodes) if len(layers) > 1 else set(), list(layers[1:])
     while linked := [layer for layer in rest if not reached.isdisjoint(layer.nodes)]:
@@ -81,6 +104,5 @@ def _refuse_disjoint(layers: Sequence[Layer]) -> None:
                 "to one type, as with nx.relabel_nodes(G, str)."
             )
         raise ValueError(
-            f"The relations {layers[0].name!r} and {rest[0].name!r} have no node in common. "
-            + remedy
+            f"The {kind} {layers[0].name!r} and {rest[0].name!r} have no node in common. " + remedy
         )

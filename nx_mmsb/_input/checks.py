@@ -11,6 +11,15 @@ import numpy as np
 
 from nx_mmsb._types import Array, Node, Seed
 
+#: What other packages call some of our options.
+ELSEWHERE = {
+    "random_state": "seed",
+    "rng": "seed",
+    "n_components": "k",
+    "n_clusters": "k",
+    "verbose": "progress",
+}
+
 
 def integer(name: str, value: Any, least: int, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -70,7 +79,8 @@ def choice(name: str, value: Any, options: Sequence[Any], otherwise: str = "") -
 def keywords(function: str, given: Iterable[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:
-            hint = suggestion(name, known) or f" Its options are {', '.join(known)}."
+            meant = ELSEWHERE.get(name, name)
+            hint = suggestion(meant, [*known, "k"]) or f" Its options are {', '.join(known)}."
             raise TypeError(f"{function}() has no option {name!r}.{hint}")
 
 

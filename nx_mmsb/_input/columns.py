@@ -29,6 +29,30 @@ class Column:
         return self.values[~np.isnan(self.values)]
 
 
+@dataclass(frozen=True)
+class Source:
+    """The nodes whose values are wanted, and where to look."""
+
+    graphs: Sequence[nx.Graph]
+    nodes: Sequence[Node]
+    places: Array  # Of those nodes, in the graph's own order.
+    size: int  # How many nodes the graph has.
+    second: Array | None = None  # Which of the nodes are in the second mode.
+
+    def rows_of(self, mode: int | None) -> Array:
+        return np.full(len(self.nodes), True) if self.second is None else self.second == mode
+
+
+def within(column: Column, rows: Array) -> Column:
+    """Some of the rows, with the levels that they have."""
+    values = column.values[rows]
+    if column.levels is None:
+        return Column(column.name, values)
+    used, codes = np.unique(values[~np.isnan(values)], return_inverse=True)
+    values[~np.isnan(values)] = codes
+    return Column(column.name, values, tuple(column.levels[int(code)] for code in used))
+
+
 def attribute_values(
     option: str, name: Hashable, graphs: Sequence[nx.Graph], nodes: Sequence[Node]
 ) -> list[Any]:

@@ -1,130 +1,86 @@
-"""Turn `covariates=` into a design matrix, and remember how, so that newcomers can follow."""
+"""Read `covariates=` in whatever form it has, and refuse what cannot be of use."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
 from typing import Any
 
-import networkx as nx
 import numpy as np
 from scipy import sparse
 
 from nx_mmsb._input import checks, columns
-from nx_mmsb._input.columns import Column
+from nx_mmsb._input.coding import Coding, Variable, encode, encode_sparse, variable_of
+from nx_mmsb._input.columns import Column, Source
 from nx_mmsb._model.design import Design
-from nx_mmsb._types import Array, Node
 
 #: With more columns than this, such as words, constant and repeated ones are to be expected.
 FEW_COLUMNS = 100
 #: A column is an identifier if it has more levels than this for each node.
 IDENTIFYING = 0.9
-#: Whole numbers look like codes if they are within ± the first, and have up to so many values.
-LARGEST_CODE, MOST_CODES = 20, 8
-
-
-@dataclass(frozen=True)
-class Variable:
-    """One covariate. A number enters the design as (value − origin) / unit."""
-
-    name: Hashable
-    levels: tuple[str, ...] | None = None  # A category has a column for each.
-    origin: float = 0.0
-    unit: float = 1.0
-    missing: int = 0  # If any values were missing, one more column marks them.
-    like_codes: bool = False
-
-    @property
-    def names(self) -> list[Hashable]:
-        return [self.name] if self.levels is None else [f"{self.name}={x}" for x in self.levels]
-
-
-@dataclass(frozen=True)
-class Coding:
-    """The design's columns: each variable's in turn, and then the marks of missing values."""
-
-    variables: tuple[Variable, ...]
-    from_attributes: bool
-
-    @cached_property
-    def names(self) -> list[Hashable]:
-        marks = [f"{v.name} missing" for v in self.variables if v.missing]
-        return [*(name for v in self.variables for name in v.names), *marks]
-
-    def places(self) -> Iterator[tuple[Variable, slice, int | None]]:
-        """Each variable, its columns, and the column that marks its missing values."""
-        start, mark = 0, len(self.names) - sum(v.missing > 0 for v in self.variables)
-        for variable in self.variables:
-            stop = start + len(variable.levels or [None])
-            yield variable, slice(start, stop), mark if variable.missing else None
-            start, mark = stop, mark + (variable.missing > 0)
-
-    def in_users_units(self, beta: Array) -> Array:
-        """β, (..., columns, k), for one of the user's units, or a level against the average."""
-        effects = beta.astype(float)
-        for variable, own, mark in self.places():
-            effects[..., own, :] /= variable.unit
-            if variable.levels is not None:
-                average = effects[..., own, :].mean(axis=-2, keepdims=True)
-                effects[..., own, :] -= average
-                effects[..., [] if mark is None else [mark], :] -= average
-        return effects
-
-
-@dataclass(frozen=True)
-class Source:
-    """The nodes whose values are wanted, and where to look."""
-
-    graphs: Sequence[nx.Graph]
-    nodes: Sequence[Node]
-    places: Array  # Of those nodes, in the graph's own order.
-    size: int  # How many nodes the graph has.
 
 
 def read_covariates(given: Any, source: Source) -> tuple[Coding | None, Design | None]:
     if given is None or (isinstance(given, list | tuple) and not given):
         return None, None
+    variables, each_mode = [], [None] if source.second is None else [0, 1]
     if sparse.issparse(given):
         values, gaps = _sparse_rows(given, source)
-        counts = np.maximum((values != 0).sum(axis=0), 1)
-        units, missing = np.sqrt((values * values).sum(axis=0) / counts), gaps.sum(axis=0)
-        variables = [
-            Variable(i, unit=float(units[i]) or 1.0, missing=int(missing[i]))
-            for i in range(len(units))
-        ]
-        coding = Coding(tuple(variables), False)
-        X = _encode_sparse(coding, values, gaps)
+        for mode in each_mode:
+            own, unknown = (x[np.flatnonzero(source.rows_of(mode))] for x in (values, gaps))
+            counts, missing = (own != 0).sum(axis=0), unknown.sum(axis=0)
+            units = np.sqrt((own * own).sum(axis=0) / np.maximum(counts, 1))
+            variables += [
+                Variable(i, unit=float(units[i]) or 1.0, missing=int(missing[i]), mode=mode)
+                for i in range(len(units))
+                if mode is None or counts[i]
+            ]
     else:
         found = _columns(given, source, None)
-        _refuse_useless(found)
-        coding = Coding(tuple(map(_variable, found)), _names_attributes(given))
-        if len(set(coding.names)) < len(coding.names):
-            twice = next(name for name in coding.names if coding.names.count(name) > 1)
-            raise ValueError(f"Two covariates would both be called {twice!r}. Rename one of them.")
-        X = _encode(coding, found, source.nodes)
-    design = Design(X, X.sum(axis=0) / X.shape[0])
-    if not (design.squares > 1e-9).any():
-        raise ValueError("covariates has no column that varies from node to node. Leave it out.")
-    return coding, design
+        for column, mode in product(found, each_mode):
+            own = columns.within(column, source.rows_of(mode))
+            if mode is None or (len(own.known) and np.ptp(own.known)):
+                variables.append(replace(variable_of(own), mode=mode))
+        _refuse_useless(found, {variable.name for variable in variables})
+    times = Counter(variable.name for variable in variables)
+    variables = [replace(v, in_both=True) if times[v.name] > 1 else v for v in variables]
+    coding = Coding(tuple(variables), _names_attributes(given))
+    for twice, _ in (x for x in Counter(coding.names).most_common(1) if x[1] > 1):
+        raise ValueError(f"Two covariates would both be called {twice!r}. Rename one of them.")
+    if variables:
+        X = (
+            encode_sparse(coding, values, gaps, source)
+            if sparse.issparse(given)
+            else encode(coding, found, source)
+        )
+        if source.second is None:
+            design = Design(X, X.sum(axis=0) / X.shape[0])
+        else:
+            owners = coding.modes()
+            design = Design(X, X.sum(axis=0) / np.bincount(source.second)[owners], owners)
+        if (design.squares > 1e-9).any():
+            return coding, design
+    raise ValueError("covariates has no column that varies from node to node. Leave it out.")
 
 
 def read_covariates_again(given: Any, source: Source, coding: Coding) -> sparse.csr_array:
     """The rows of the fit's design for other nodes."""
-    names = [variable.name for variable in coding.variables]
+    names = list(dict.fromkeys(variable.name for variable in coding.variables))
     if given is None and not coding.from_attributes:
         raise ValueError(
             "The fit was given a table or an array of covariates, so pass covariates= with the "
             "same columns, and rows for the new nodes."
         )
     if not sparse.issparse(given):
-        return _encode(
-            coding, _columns(names if given is None else given, source, coding), source.nodes
-        )
-    if given.shape[-1] != len(names) or any(v.levels or v.origin for v in coding.variables):
+        return encode(coding, _columns(names if given is None else given, source, coding), source)
+    if any(
+        v.levels or v.origin or v.name not in range(given.shape[-1]) for v in coding.variables
+    ) or (source.second is None and given.shape[-1] != len(names)):
         raise ValueError(
             f"covariates must have the fit's form, with its {len(names)} columns; received a "
             f"sparse matrix of shape {given.shape}."
         )
-    return _encode_sparse(coding, *_sparse_rows(given, source))
+    return encode_sparse(coding, *_sparse_rows(given, source), source)
 
 
 def _names_attributes(given: Any) -> bool:
@@ -144,7 +100,9 @@ def _columns(given: Any, source: Source, coding: Coding | None) -> list[Column]:
         if len(set(names)) < len(names):
             twice = next(name for name in names if list(names).count(name) > 1)
             raise ValueError(f"covariates has the column {twice!r} twice. Give it once.")
-        wanted = list(names) if coding is None else [v.name for v in coding.variables]
+        wanted = (
+            list(names) if coding is None else list(dict.fromkeys(v.name for v in coding.variables))
+        )
         if lacking := set(wanted) - set(names):
             raise ValueError(f"covariates lacks {checks.listing(lacking)}, which the fit had.")
         return wanted
@@ -208,7 +166,8 @@ def _sparse_rows(matrix: Any, source: Source) -> tuple[sparse.csr_array, sparse.
     return values, gaps
 
 
-def _refuse_useless(found: Sequence[Column]) -> None:
+def _refuse_useless(found: Sequence[Column], used: set[Hashable]) -> None:
+    """A column is not `used` if it is constant within each of two modes."""
     seen: dict[bytes, Hashable] = {}
     for column in found:
         name, known = column.name, column.known
@@ -220,7 +179,7 @@ def _refuse_useless(found: Sequence[Column]) -> None:
             )
         if len(found) > FEW_COLUMNS:
             continue
-        if len(known) == 0 or np.ptp(known) == 0:
+        if len(known) == 0 or np.ptp(known) == 0 or name not in used:
             what = (
                 "is constant: every node with a value has the same"
                 if len(known)
@@ -246,73 +205,3 @@ def _fingerprint(column: Column) -> bytes:
         form = ((known - known[0]) / np.ptp(known)).round(7)
         form = form * np.sign(form[np.flatnonzero(form)[0]]) + 0.0  # Adding 0 turns −0 into 0.
     return np.isnan(column.values).tobytes() + form.tobytes()
-
-
-def _variable(column: Column) -> Variable:
-    known = column.known
-    missing = len(column.values) - len(known)
-    if column.levels is not None or len(known) == 0:
-        return Variable(column.name, column.levels or None, missing=missing)
-    # The unit is a typical departure from the median: 1 for an indicator, however rare.
-    median, distinct = np.quantile(known, 0.5, method="lower"), np.unique(known)
-    departures = (known - median)[known != median]
-    unit = (
-        np.abs(departures).max() * np.sqrt(np.mean((departures / np.abs(departures).max()) ** 2))
-        if len(departures)
-        else 1.0
-    )
-    few = 2 < len(distinct) <= min(MOST_CODES, len(known) / 2)
-    like_codes = few and (distinct % 1 == 0).all() and np.abs(distinct).max() <= LARGEST_CODE
-    origin = known.mean() if missing else median  # The median leaves most counts of words at 0.
-    return Variable(column.name, None, float(origin), float(unit), missing, bool(like_codes))
-
-
-def _encode(coding: Coding, found: Sequence[Column], nodes: Sequence[Node]) -> sparse.csr_array:
-    entries = []
-    for (variable, own, mark), column in zip(coding.places(), found, strict=True):
-        gaps, rows = (
-            np.flatnonzero(np.isnan(column.values)),
-            np.flatnonzero(~np.isnan(column.values)),
-        )
-        if variable.levels is not None:
-            places = _known_levels(variable, column, nodes)[column.known.astype(int)]
-            entries.append((np.ones(len(rows)), rows, own.start + places))
-        elif column.levels:
-            raise ValueError(
-                f"The covariate {column.name!r} held numbers in the fit, but now has "
-                f"{column.levels[0]!r}. Convert it to numbers."
-            )
-        else:
-            values = (column.known - variable.origin) / variable.unit
-            entries.append(
-                (
-                    values[values != 0],
-                    rows[values != 0],
-                    np.full(np.count_nonzero(values), own.start),
-                )
-            )
-        if mark is not None:
-            entries.append((np.ones(len(gaps)), gaps, np.full(len(gaps), mark)))
-    values, rows, places = map(np.concatenate, zip(*entries, strict=True))
-    return sparse.csr_array((values, (rows, places)), (len(nodes), len(coding.names)))
-
-
-def _known_levels(variable: Variable, column: Column, nodes: Sequence[Node]) -> Array:
-    """The place of each of the column's levels among those of the fit."""
-    place = {level: i for i, level in enumerate(variable.levels or ())}
-    for code, level in enumerate(column.levels or ()):
-        if level not in place:
-            raise ValueError(
-                f"{nodes[(column.values == code).argmax()]!r} has {variable.name} = {level!r}, a "
-                f"level that the fit has not seen. It knows {checks.listing(place)}."
-                + (checks.suggestion(level, place) or " Refit, or use None for a missing value.")
-            )
-    return np.array([place[level] for level in column.levels or ()], dtype=int)
-
-
-def _encode_sparse(
-    coding: Coding, values: sparse.csr_array, gaps: sparse.csr_array
-) -> sparse.csr_array:
-    scales = sparse.diags_array([1 / variable.unit for variable in coding.variables])
-    marked = np.flatnonzero([variable.missing for variable in coding.variables])
-    return sparse.csr_array(sparse.hstack([values @ scales, gaps[:, marked]]))

@@ -9,8 +9,13 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._input import checks
+from nx_mmsb._input import checks, tables
 from nx_mmsb._types import Array, Node
+
+#: An entry may be off by this many roundings, as after a sum of products.
+ROUNDINGS = 16
+#: By package, the line that turns its graph into one that can be fitted.
+CONVERSIONS = {"igraph": "G.to_networkx()", "graph_tool": "graph_tool.spectral.adjacency(G).T"}
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,9 @@ class Layer:
     #: Each edge's attributes or a matrix's entries; None if they were not needed.
     data: Sequence[Mapping[Any, Any]] | Array | None
     graph: nx.Graph | None = None
+    #: Of a two-mode matrix. They are the first nodes, and its columns the rest.
+    rows: int | None = None
+    precision: float = 1e-9  # Entries that differ by less than this, relatively, may be equal.
 
     @property
     def where(self) -> str:
@@ -33,8 +41,9 @@ class Layer:
 
 def named_inputs(G: Any) -> dict[Hashable, Any]:
     """The graphs or matrices in G, by name. A lone one is called None."""
+    named: dict[Hashable, Any] = {None: G}
     if _is_network(G):
-        return {None: G}
+        return named
     if isinstance(G, Mapping | list | tuple):
         named = dict(G) if isinstance(G, Mapping) else dict(enumerate(G))
         if not named:
@@ -43,8 +52,13 @@ def named_inputs(G: Any) -> dict[Hashable, Any]:
             raise ValueError("A relation cannot be called None. Give it a name.")
         if all(map(_is_network, named.values())):
             return named
+    for item in named.values():
+        if (package := type(item).__module__.partition(".")[0]) in CONVERSIONS:
+            raise TypeError(
+                f"G is a graph of {package}. Convert it first, with {CONVERSIONS[package]}."
+            )
     raise TypeError(
-        "G must be a networkx graph, a square NumPy or SciPy matrix, or a mapping or list of "
+        "G must be a networkx graph, a NumPy, SciPy or pandas matrix, or a mapping or list of "
         f"those; received a {type(G).__name__}. Build a graph first, with nx.Graph(edges), "
         "nx.from_pandas_edgelist or one of networkx's readers."
     )
@@ -54,7 +68,8 @@ def graphs_in(G: Any) -> list[nx.Graph]:
     return [graph for graph in named_inputs(G).values() if isinstance(graph, nx.Graph)]
 
 
-def read_layers(G: Any, relation: Hashable, with_data: bool) -> list[Layer]:
+def read_layers(G: Any, relation: Hashable, with_data: bool, two_mode: bool = False) -> list[Layer]:
+    """With `two_mode`, a matrix has one mode in its rows and the other in its columns."""
     named = named_inputs(G)
     if relation is not None:
         if not isinstance(G, nx.Graph):
@@ -66,7 +81,7 @@ def read_layers(G: Any, relation: Hashable, with_data: bool) -> list[Layer]:
     return [
         _from_graph(name, item, with_data)
         if isinstance(item, nx.Graph)
-        else _from_matrix(name, item)
+        else _from_matrix(name, item, two_mode)
         for name, item in named.items()
     ]
 
@@ -102,7 +117,7 @@ def edge_attribute(layer: Layer, option: str, name: Hashable) -> list[Any]:
 
 
 def _is_network(item: Any) -> bool:
-    return isinstance(item, nx.Graph | np.ndarray) or sparse.issparse(item)
+    return isinstance(item, nx.Graph | np.ndarray) or sparse.issparse(item) or tables.is_table(item)
 
 
 def _from_graph(name: Hashable, G: nx.Graph, with_data: bool) -> Layer:
@@ -122,12 +137,14 @@ def _from_graph(name: Hashable, G: nx.Graph, with_data: bool) -> Layer:
     return Layer(name, nodes, ends, G.is_directed(), None, G)
 
 
-def _from_matrix(name: Hashable, matrix: Any) -> Layer:
-    if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
+def _from_matrix(name: Hashable, matrix: Any, two_mode: bool) -> Layer:
+    labels = None
+    if tables.is_table(matrix):
+        labels, matrix = tables.labelled_matrix(matrix, two_mode)
+    if len(matrix.shape) != 2 or (matrix.shape[0] != matrix.shape[1] and not two_mode):
         raise ValueError(
             f"An adjacency matrix must be square; received shape {matrix.shape}. For an edge "
-            "list use nx.Graph(edges), and for a two-mode matrix "
-            "nx.bipartite.from_biadjacency_matrix."
+            "list use nx.Graph(edges), and for a two-mode matrix pass bipartite=True."
         )
     if matrix.dtype.kind not in "biuf" or np.ma.is_masked(matrix):
         raise TypeError(
@@ -141,7 +158,19 @@ def _from_matrix(name: Hashable, matrix: Any) -> Layer:
         tidy = sparse.csr_array(np.asarray(matrix, dtype=float))
     entries = tidy.tocoo(copy=False)
     ends = np.array([entries.row, entries.col], np.int32)
-    return Layer(name, range(matrix.shape[0]), ends, None, entries.data)
+    if not two_mode:
+        precision = (
+            max(ROUNDINGS * float(np.finfo(matrix.dtype).eps), 1e-9)
+            if matrix.dtype.kind == "f"
+            else 0
+        )
+        return Layer(
+            name, labels or range(matrix.shape[0]), ends, None, entries.data, precision=precision
+        )
+    ends[1] += matrix.shape[0]
+    return Layer(
+        name, labels or range(sum(matrix.shape)), ends, True, entries.data, rows=matrix.shape[0]
+    )
 
 
 def _split(layer: Layer, relation: Hashable) -> list[Layer]:
@@ -160,7 +189,14 @@ def _split(layer: Layer, relation: Hashable) -> list[Layer]:
     except TypeError:
         names = sorted(edges, key=repr)
     return [
-        Layer(name, layer.nodes, layer.ends[:, own], layer.directed, [layer.data[e] for e in own])
+        Layer(
+            name,
+            layer.nodes,
+            layer.ends[:, own],
+            layer.directed,
+            [layer.data[e] for e in own],
+            layer.graph,
+        )
         for name in names
         if (own := edges[name])
     ] or [layer]

@@ -16,7 +16,9 @@ from nx_mmsb._types import Array
 class Measurement:
     """A layer's edges in aligned rows, less its self-loops and the nodes left out."""
 
-    def __init__(self, layer: Layer, alignment: Alignment, unseen: Array) -> None:
+    def __init__(
+        self, layer: Layer, alignment: Alignment, unseen: Array, second: Array | None = None
+    ) -> None:
         self.layer, self.n = layer, len(alignment.nodes)
         rows = alignment.rows(layer.nodes)
         self.present = np.zeros(self.n, bool)
@@ -28,19 +30,56 @@ class Measurement:
             counted &= layer.data != 0
         loops = self.ends[0] == self.ends[1]
         self.self_loops, self.usable = int((counted & loops).sum()), counted & ~loops
+        self.second = second
+        if second is not None:
+            self._orient(second, alignment)
+
+    def _orient(self, second: Array, alignment: Alignment) -> None:
+        """Make every edge and every unobserved pair run from the first mode to the second."""
+        from_second, to_second = second[self.ends]
+        if (within := self.usable & (from_second == to_second)).any():
+            edge = tuple(alignment.nodes[row] for row in self.ends[:, within.argmax()])
+            raise ValueError(
+                f"The edge {edge!r}{self.layer.where} joins two nodes of one mode, as "
+                f"{within.sum()} do in all. Remove such edges, or check bipartite=."
+            )
+        if self.layer.directed is None and not self._is_asymmetric():
+            self.usable &= to_second  # A symmetric matrix lists each edge twice.
+        if (
+            (self.usable & from_second).any()
+            and (self.usable & to_second).any()
+            and self.layer.directed is not False
+        ):
+            raise ValueError(
+                f"The edges{self.layer.where} run in both directions between the modes, and a "
+                "two-mode tie has none. Use to_undirected(), or pass the two directions as two "
+                "relations."
+            )
+        self.ends = np.where(from_second, self.ends[::-1], self.ends)
+        self.unseen = self.unseen[:, second[self.unseen[0]] != second[self.unseen[1]]]
+        self.unseen = np.where(second[self.unseen[0]], self.unseen[::-1], self.unseen)
 
     def is_directed(self) -> bool:
         """A matrix is, if its observed pairs differ from their reverses by more than rounding."""
-        if self.layer.directed is not None:
-            return self.layer.directed
+        if self.second is not None:
+            return True
+        return self._is_asymmetric() if self.layer.directed is None else self.layer.directed
+
+    def _is_asymmetric(self) -> bool:
         kept = self.usable & ~np.isin(self._keys(self.ends, False), self._keys(self.unseen, False))
         entries = (np.asarray(self.layer.data)[kept], tuple(self.ends[:, kept]))
         matrix = sparse.csr_array(entries, shape=(self.n, self.n))
         transpose = matrix.T.tocsr()
+        # An entry that is near 0 through cancellation keeps the error of a typical one.
+        if not np.array_equal(matrix.indptr, transpose.indptr):
+            return True
+        sizes, precision = np.abs(matrix.data[np.isfinite(matrix.data)]), self.layer.precision
+        typical = np.median(sizes) if len(sizes) else 0
         return not (
-            np.array_equal(matrix.indptr, transpose.indptr)
-            and np.array_equal(matrix.indices, transpose.indices)
-            and np.allclose(matrix.data, transpose.data, rtol=1e-9, atol=0, equal_nan=True)
+            np.array_equal(matrix.indices, transpose.indices)
+            and np.allclose(
+                matrix.data, transpose.data, precision, precision * typical, equal_nan=True
+            )
         )
 
     def relation(
@@ -57,7 +96,15 @@ class Measurement:
         keys, observed = values.combine_parallel(keys[kept], observed, family, layer)
         ties, observed = self._pairs(keys[observed != 0]), observed[observed != 0]
 
-        relation = Relation(directed, family, ties, observed, self._pairs(gaps), self.present[None])
+        relation = Relation(
+            directed,
+            family,
+            ties,
+            observed,
+            self._pairs(gaps),
+            self.present[None],
+            second=self.second,
+        )
         if (
             weight is None
             and len(observed) == relation.observed_pairs > 0
@@ -94,4 +141,5 @@ def as_replicates(measurements: Sequence[Relation]) -> Relation:
         np.concatenate([one.values for one in measurements]),
         stacked([one.missing for one in measurements]),
         np.vstack([one.present for one in measurements]),
+        second=first.second,
     )

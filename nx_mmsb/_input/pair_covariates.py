@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from nx_mmsb._input import columns, pair_matrices
-from nx_mmsb._input.covariates import Source
+from nx_mmsb._input.columns import Source
 from nx_mmsb._model.network import Network, Relation
 from nx_mmsb._model.pair_terms import MatrixTerm, NodeTerm, Term
 
@@ -227,8 +227,8 @@ def _pattern(unknown: Sequence[Term]) -> bytes:
 
 
 def _refuse_useless(labels: Sequence[TermLabel], relation: Relation, where: str) -> None:
-    ones, regression = np.ones((relation.n, 1)), relation.regression
-    count, first, second = relation.sums.at(np.zeros(len(labels))).moments(ones, ones)
+    regression = relation.regression
+    count, first, second = relation.sums.at(np.zeros(len(labels))).moments(*regression.ends)
     if count == 0:  # There are no ties either, which has a message of its own.
         return
     covariance = second / count - np.outer(first, first) / count**2

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from nx_mmsb._input import columns
-from nx_mmsb._input.covariates import Source
+from nx_mmsb._input.columns import Source
 from nx_mmsb._model.network import Relation
 from nx_mmsb._model.pair_terms import MatrixTerm, Term
 from nx_mmsb._types import Array
@@ -49,7 +49,7 @@ def read(
             "log of 0, use log1p; if it is not known, use NaN."
         )
     unknown = sparse.csr_array((np.ones(seen.sum()), (p[odd[seen]], q[odd[seen]])), (n, n))
-    usable = p != q
+    usable = (p != q) if source.second is None else relations[0].is_pair(p, q)
     usable[odd] = False
 
     if sparse.issparse(matrix):
@@ -112,6 +112,12 @@ def _aligned(option: str, value: Any, source: Source) -> sparse.csr_array | Arra
     if hasattr(value, "columns"):
         rows, others = (columns.places_of(option, labels, nodes) for labels in value.axes)
         return np.pad(matrix, (0, 1), constant_values=np.nan)[np.ix_(rows, others)]  # −1 is NaN.
+    if source.second is not None and matrix.shape == tuple(np.bincount(source.second)):
+        first, second = (np.flatnonzero(source.second == mode) for mode in (0, 1))
+        block = sparse.coo_array(matrix)
+        return sparse.csr_array(
+            (block.data, (first[block.row], second[block.col])), (len(nodes),) * 2
+        )
     if matrix.shape != (source.size,) * 2:
         raise ValueError(
             f"{option} must have a row and a column for each of the graph's {source.size} nodes, "

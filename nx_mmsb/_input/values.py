@@ -1,12 +1,12 @@
 """Turn the edges of one layer into ties: one checked value for each pair."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from nx_mmsb._input.layers import Layer, edge_attribute
-from nx_mmsb._model.families import Bernoulli, Family, Poisson, counts_ties, family_name
+from nx_mmsb._model.families import Bernoulli, Counts, Family, counts_ties, family_name
 from nx_mmsb._types import Array
 from nx_mmsb._warnings import InputWarning, warn
 
@@ -94,8 +94,22 @@ def combine_parallel(
             f"{family_name(family)} family needs one value for a pair. Add or average them "
             "yourself, or tell them apart with relation=."
         )
-    combine = np.add if isinstance(family, Poisson) else np.maximum
+    combine = np.add if isinstance(family, Counts) else np.maximum
     return keys[starts], combine.reduceat(values, starts)
+
+
+def numeric_attributes(edges: Sequence[Mapping[Any, Any]], relation: Hashable) -> list[Any]:
+    """The attributes that hold a number on every edge, and not always the same."""
+    names = sorted(
+        edges[0].keys() - BOOKKEEPING - {relation} if edges else [],
+        key=lambda x: (x != "weight", str(x)),
+    )
+    found = {name: np.array([as_number(data.get(name)) for data in edges]) for name in names}
+    return [
+        name
+        for name, values in found.items()
+        if np.isfinite(values).all() and np.ptp(values) > 0 and not str(name).startswith("mmsb_")
+    ]
 
 
 def refuse_unused_weights(layer: Layer, relation: Hashable) -> None:
@@ -106,11 +120,7 @@ def refuse_unused_weights(layer: Layer, relation: Hashable) -> None:
         edges = layer.data or [
             data for *_, data in (layer.graph.edges(data=True) if layer.graph else [])
         ]
-        unused = []
-        for name in sorted(edges[0].keys() - BOOKKEEPING - {relation}, key=str):
-            values = np.array([as_number(data.get(name)) for data in edges])
-            if np.isfinite(values).all() and np.ptp(values) > 0:
-                unused.append(name)
+        unused = numeric_attributes(edges, relation)
     if unused:
         raise ValueError(
             f"Every pair{layer.where} has an edge, so without its weights there is nothing to "

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln, log_softmax, logsumexp
 
 from nx_mmsb._model.families import Bernoulli, Family, counts_ties
-from nx_mmsb._model.network import Relation
+from nx_mmsb._model.network import Relation, Symmetry
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 
@@ -53,7 +53,7 @@ def most_likely_scale(ties: Array, pairs: Array, B: Array) -> float:
     return high
 
 
-def shrink(ties: Array, pairs: Array, directed: bool, adapt: bool) -> tuple[Array, Array]:
+def shrink(ties: Array, pairs: Array, symmetry: Symmetry, adapt: bool) -> tuple[Array, Array]:
     """Add a Gamma prior's pseudo-ties and pseudo-pairs, centred on the pooled rate.
 
     Rates within blocks and rates between blocks are pooled separately. With `adapt`, the prior's
@@ -61,7 +61,7 @@ def shrink(ties: Array, pairs: Array, directed: bool, adapt: bool) -> tuple[Arra
     firmly, and rates that really differ, or are too few to tell, are left nearly alone.
     """
     ties, pairs = ties.copy(), pairs.copy()
-    for group, cells, times in _pools(len(ties), directed):
+    for group, cells, times in _pools(ties.shape, symmetry):
         seen, exposed = ties[cells] / times, pairs[cells] / times
         pooled, shape = _pooled_rate(seen, exposed), LEAST_SHAPE
         if adapt:
@@ -71,10 +71,10 @@ def shrink(ties: Array, pairs: Array, directed: bool, adapt: bool) -> tuple[Arra
     return ties, pairs
 
 
-def occam_factor(ties: Array, pairs: Array, directed: bool) -> float:
+def occam_factor(ties: Array, pairs: Array, symmetry: Symmetry) -> float:
     """log p(ties) with the rates integrated over the prior of `shrink`, less that at their mean."""
-    total, rates = 0.0, np.divide(*shrink(ties, pairs, directed, adapt=True))
-    for _, cells, times in _pools(len(ties), directed):
+    total, rates = 0.0, np.divide(*shrink(ties, pairs, symmetry, adapt=True))
+    for _, cells, times in _pools(ties.shape, symmetry):
         seen, exposed, fitted = ties[cells] / times, pairs[cells] / times, rates[cells]
         pooled = _pooled_rate(seen, exposed)
         logs = gamma_poisson(seen, pooled * exposed, SHAPES[:, None]).sum(axis=1)
@@ -84,19 +84,21 @@ def occam_factor(ties: Array, pairs: Array, directed: bool) -> float:
     return float(total)
 
 
-def effective_rates(ties: Array, pairs: Array, directed: bool) -> float:
+def effective_rates(ties: Array, pairs: Array, symmetry: Symmetry) -> float:
     """How many rates `shrink` leaves free: each counts by the weight of its own data."""
-    total, with_prior = 0.0, shrink(ties, pairs, directed, adapt=True)[1]
-    for _, cells, _ in _pools(len(ties), directed):
+    total, with_prior = 0.0, shrink(ties, pairs, symmetry, adapt=True)[1]
+    for _, cells, _ in _pools(ties.shape, symmetry):
         freedom = pairs[cells] / with_prior[cells]
         total += freedom.sum() + (1 - freedom.mean() if cells.any() else 0)  # The pooled rate too.
     return float(total)
 
 
-def _pools(k: int, directed: bool) -> list[tuple[Array, Array, int]]:
+def _pools(shape: tuple[int, ...], symmetry: Symmetry) -> list[tuple[Array, Array, int]]:
     """The cells within and between blocks, the distinct ones, and how often these count a tie."""
-    within = np.eye(k, dtype=bool)
-    if directed:
+    if symmetry == "two-mode":  # No block is the same at both ends.
+        return [(np.ones(shape, bool), np.ones(shape, bool), 1)]
+    within = np.eye(shape[0], dtype=bool)
+    if symmetry == "directed":
         return [(within, within, 1), (~within, ~within, 1)]
     return [(within, within, 2), (~within, np.triu(~within), 1)]
 

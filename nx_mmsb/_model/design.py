@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from nx_mmsb._model.modes import Mode
 from nx_mmsb._types import Array
 
 #: Z′Z is used exactly along this many of its principal directions, and elsewhere by its diagonal.
@@ -28,6 +29,9 @@ class Design:
 
     X: sparse.csr_array  # (n, columns), each in a unit of its own.
     mean: Array
+    modes: Array | None = (
+        None  # With two modes, the one that each column is about and averaged over.
+    )
 
     @property
     def columns(self) -> int:
@@ -35,6 +39,20 @@ class Design:
 
     def take(self, rows: Array) -> Self:
         return replace(self, X=self.X[rows])
+
+    def columns_of(self, mode: Mode) -> Array:
+        return (
+            np.arange(self.columns)
+            if self.modes is None
+            else np.flatnonzero(self.modes == mode.index)
+        )
+
+    def part(self, mode: Mode) -> "Design":
+        """One mode's own rows and columns."""
+        if self.modes is None:
+            return self
+        columns = self.columns_of(mode)
+        return Design(self.X[mode.rows][:, columns], self.mean[columns])
 
     @cached_property
     def _products(self) -> tuple[Any, Any]:

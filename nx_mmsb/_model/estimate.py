@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from nx_mmsb._model.families import Family
 from nx_mmsb._model.methods import Method
+from nx_mmsb._model.modes import Mode, Shape, modes_of
 from nx_mmsb._types import Array
 
 #: A smaller difference in log evidence than this does not tell two fits apart. It is a Bayes factor
@@ -26,7 +27,7 @@ class Effects:
     """What was learned about the node covariates."""
 
     beta: Array  # (columns, k), for one unit of each column of the design. Rows sum to 0.
-    ridge: float  # The precision of its prior.
+    ridges: tuple[float, ...]  # The precision of its prior, in each mode.
     free: float  # How many of its numbers the data decide.
 
 
@@ -36,7 +37,7 @@ class Estimate:
 
     method: Method
     gamma: Array  # (n, k)
-    alpha: Array  # (k,)
+    alpha: Array  # (k,), or with two modes (2, k)
     rates: Array  # (relations, k, k): (1 − ρ) B
     families: tuple[Family, ...]
     propensities: Array | None  # (relations, 2, n): θ_out and θ_in; None in the plain model.
@@ -55,11 +56,31 @@ class Estimate:
     support: float = np.nan
     #: (other runs, 2): how far each one's memberships are from these, and its evidence below.
     rivals: Array = field(default_factory=lambda: np.empty((0, 2)))
+    #: A row for each check of convergence: the sweep; the movements of the memberships, of B and of
+    #: α; the distance still to go; and the tolerance.
+    movements: Array = field(default_factory=lambda: np.empty((0, 6)))
     #: (n, k): each node's own Dirichlet prior. None if all have α.
     node_alpha: Array | None = None
     effects: Effects | None = None
     #: (relations, terms): the pair covariates' γ. None if there are none.
     pair_effects: Array | None = None
+    second: Array | None = None  # (n,): which nodes are in the second mode.
+    persistence: float | None = None  # Only over time.
+
+    @property
+    def k(self) -> int:
+        return self.gamma.shape[1]
+
+    @property
+    def shape(self) -> Shape:
+        if self.alpha.ndim == 1:
+            return self.k
+        first, second = np.count_nonzero(self.alpha, axis=1).tolist()
+        return first, second
+
+    @cached_property
+    def modes(self) -> list[Mode]:
+        return modes_of(self.second, self.shape)
 
     @cached_property
     def memberships(self) -> Array:
@@ -84,17 +105,11 @@ class Estimate:
         theta = None if self.propensities is None else self.propensities[..., order]
         activity = None if self.activity is None else self.activity[order]
         own = None if self.node_alpha is None else self.node_alpha[order]
-        return replace(
-            self, gamma=self.gamma[order], propensities=theta, activity=activity, node_alpha=own
-        )
-
-    def largest_first(self) -> Self:
-        order = np.argsort(-self.memberships.sum(axis=0), kind="stable")
-        return replace(
-            self,
-            gamma=self.gamma[:, order],
-            alpha=self.alpha[order],
-            rates=self.rates[:, order][:, :, order],
-            node_alpha=None if self.node_alpha is None else self.node_alpha[:, order],
-            effects=self.effects and replace(self.effects, beta=self.effects.beta[:, order]),
-        )
+        second = None if self.second is None else self.second[order]
+        moved: dict[str, Any] = {
+            "propensities": theta,
+            "activity": activity,
+            "node_alpha": own,
+            "second": second,
+        }
+        return replace(self, gamma=self.gamma[order], **moved)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import betaln, gammaln
 
 from nx_mmsb._types import Array
 
@@ -45,12 +45,71 @@ class Bernoulli:
         return values * np.log(B) + (1 - values) * np.log1p(-B)
 
 
+class Counts:
+    """Values that are sums of a Poisson number of bursts."""
+
+    @property
+    def burst(self) -> float:
+        """The mean size of one."""
+        return 1.0
+
+    @property
+    def dispersion(self) -> float:
+        """A value's variance over its mean."""
+        return 1.0
+
+    def sum_bursts(self, bursts: Array, rng: np.random.Generator) -> Array:
+        """Draw the values of pairs that have these numbers of bursts, which are above 0."""
+        return bursts
+
+    def draw(self, means: Array, rng: np.random.Generator) -> Array:
+        return rng.poisson(means)
+
+
 @dataclass(frozen=True)
-class Poisson:
+class Poisson(Counts):
     """Counts."""
 
     def log_density(self, values: Array, B: Array) -> Array:
         return values * np.log(np.maximum(B, FLOOR)) - B - gammaln(values + 1)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Counts):
+    """Bursty counts of a `unit`. With the `burstiness` L, their variance is e^L × their mean."""
+
+    burstiness: float = 0.0
+    unit: float = 1.0
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.burstiness > 0
+
+    @property
+    def burst(self) -> float:
+        return float(self.unit * np.expm1(self.burstiness) / self.burstiness)
+
+    @property
+    def dispersion(self) -> float:
+        return float(self.unit * np.exp(self.burstiness))
+
+    def sum_bursts(self, bursts: Array, rng: np.random.Generator) -> Array:
+        sizes = rng.logseries(-np.expm1(-self.burstiness), bursts.sum())
+        return self._scaled(np.bincount(np.repeat(np.arange(len(bursts)), bursts), sizes))
+
+    def draw(self, means: Array, rng: np.random.Generator) -> Array:
+        odds = np.expm1(self.burstiness)
+        return self._scaled(
+            rng.poisson(np.minimum(rng.gamma(means / self.unit / odds, odds), 1e18))
+        )
+
+    def log_density(self, values: Array, B: Array) -> Array:
+        L, y = self.burstiness, np.maximum(values / self.unit, 1)
+        r = np.maximum(B / self.unit / np.expm1(L), 1e-300)
+        return (values > 0) * (y * np.log1p(-np.exp(-L)) - betaln(r, y) - np.log(y)) - r * L
+
+    def _scaled(self, counts: Array) -> Array:
+        return counts.astype(np.int64) if self.unit == 1 else counts * self.unit
 
 
 @dataclass(frozen=True)
@@ -63,7 +122,12 @@ class Normal:
         return -0.5 * (np.log(2 * np.pi * self.variance) + (values - B) ** 2 / self.variance)
 
 
-FAMILIES: dict[str, type] = {"bernoulli": Bernoulli, "poisson": Poisson, "normal": Normal}
+FAMILIES: dict[str, type] = {
+    "bernoulli": Bernoulli,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+    "normal": Normal,
+}
 
 
 def family_name(family: Family) -> str:
@@ -73,7 +137,7 @@ def family_name(family: Family) -> str:
 
 def counts_ties(family: Family) -> bool:
     """Whether 0 means "no tie", so that ρ, degrees and the sparse engine make sense."""
-    return isinstance(family, Bernoulli | Poisson)
+    return isinstance(family, Bernoulli | Counts)
 
 
 def log_table(family: Family, values: Array, B: Array) -> Array:

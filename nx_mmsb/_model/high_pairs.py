@@ -34,7 +34,7 @@ class HighPairs:
             return
 
         senders, receivers = model.senders, model.receivers
-        rows, columns = self._tiles(senders), self._tiles(receivers)
+        rows, columns = self._tiles(senders, False), self._tiles(receivers, True)
         most_weight = np.ones((len(rows), len(columns)))
         for term, effect in zip(terms, model.effects, strict=True):
             if isinstance(term, NodeTerm):
@@ -56,11 +56,13 @@ class HighPairs:
             yield self._high(p, q, means)
 
     def _high(self, p: Array, q: Array, means: Array) -> tuple[Array, Array, Array]:
-        kept = (p != q if self.model.relation.directed else p < q) & (means >= self.floor)
+        kept = self.model.relation.is_pair(p, q) & (means >= self.floor)
         return p[kept], q[kept], means[kept]
 
-    def _tiles(self, vectors: Array) -> list[Array]:
+    def _tiles(self, vectors: Array, incoming: bool) -> list[Array]:
         cells = [self.model.relation.sums.cells] if self.terms else []
         order = np.lexsort((-vectors.max(axis=1), *cells, vectors.argmax(axis=1)))
+        if (second := self.model.relation.second) is not None:
+            order = order[second[order] == incoming]
         size = max(TILE, len(order) // MOST_TILES)
         return [order[start : start + size] for start in range(0, len(order), size)]

@@ -4,7 +4,7 @@ import numpy as np
 
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.families import Bernoulli, Normal
+from nx_mmsb._model.families import Counts, NegativeBinomial, Normal
 from nx_mmsb._model.high_pairs import HighPairs
 from nx_mmsb._model.network import Network, Relation
 from nx_mmsb._model.participation import taking_part
@@ -26,8 +26,8 @@ def log_likelihood(network: Network, estimate: Estimate) -> float:
         total += model.log_densities(relation.ties[0], relation.ties[1], relation.values).sum()
         if model.is_mixture:  # A mixture over roles has no place for a node's activity.
             total += _zeros_one_by_one(model, taking_part(network, estimate.activity).relations[j])
-        elif not isinstance(model.family, Bernoulli):
-            total -= _sum_over_zeros(model, relation, power=1)  # A Poisson's log f(0) is −μ.
+        elif isinstance(model.family, Counts):  # log f(0) is minus the expected bursts.
+            total -= _sum_over_zeros(model, relation, power=1) / model.family.burst
         elif relation.n <= EXACT_NODES:
             total += _zeros_one_by_one(model, relation)
         else:
@@ -79,11 +79,9 @@ def bic(network: Network, rules: tuple[BlockRule, ...], estimate: Estimate, fit:
     |α, B| counts what was learned of α, B, ρ, the variances and the covariates' effects, and |R|
     the ties. Higher is better.
     """
-    k = len(estimate.alpha)
-    parameters = k * (estimate.alpha_learned and k > 1) + (
-        estimate.effects.free if estimate.effects else 0
-    )
+    parameters = estimate.effects.free if estimate.effects else 0.0
+    parameters += estimate.alpha_learned * sum(mode.k for mode in estimate.modes if mode.k > 1)
     for relation, rule in zip(network.relations, rules, strict=True):
-        parameters += rule.free_parameters(k, relation.directed)
-        parameters += isinstance(relation.family, Normal) + len(relation.terms)
-    return float(2 * fit - parameters * np.log(network.n_ties))
+        parameters += rule.free_parameters(estimate.shape, relation.directed)
+        parameters += isinstance(relation.family, Normal | NegativeBinomial) + len(relation.terms)
+    return float(2 * fit - parameters * np.log(max(network.n_ties, 1)))

@@ -2,17 +2,31 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from itertools import product
+from typing import Literal, Self
 
 import numpy as np
 from scipy import sparse
 
+from nx_mmsb._model.batches import batches
 from nx_mmsb._model.design import Design
-from nx_mmsb._model.families import Family, counts_ties
+from nx_mmsb._model.families import Family, NegativeBinomial, counts_ties
 from nx_mmsb._model.pair_effects import PairRegression
 from nx_mmsb._model.pair_sums import PairSums
 from nx_mmsb._model.pair_terms import Term, values_at
 from nx_mmsb._types import Array
+
+Symmetry = Literal["directed", "undirected", "two-mode"]
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The bursty weights behind a relation's values, while those are expected bursts."""
+
+    values: Array
+    family: NegativeBinomial
+    size: float  # The mean weight of a burst.
+    log_offset: float  # What the weights' log-likelihood has beyond the bursts'.
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +36,9 @@ class Relation:
     A pair is a column (source, target, replicate). An undirected pair is listed once, with
     the smaller node first. An observed pair that is not in `ties` has the value 0. Pairs are
     sorted by `pair_keys`.
+
+    A two-mode relation is directed, from the first mode to the second. Over time, a row is one node
+    in one period, and only the rows of a period form pairs.
     """
 
     directed: bool
@@ -32,6 +49,10 @@ class Relation:
     present: Array  # (replicates, n): the nodes that each measurement covers
     coverage: float = 1.0  # The share of ties left after holding some out at random.
     terms: tuple[Term, ...] = ()  # The pair covariates.
+    second: Array | None = None  # (n,): which nodes are in the second mode.
+    periods: Array | None = None  # (n,): each row's period.
+    levels: Array | None = None  # (n,): that period's density over that of all the periods.
+    weights: Weights | None = None
 
     @property
     def n(self) -> int:
@@ -42,10 +63,57 @@ class Relation:
         """How many ordered pairs each listed pair stands for."""
         return 1 if self.directed else 2
 
+    @property
+    def symmetry(self) -> Symmetry:
+        return (
+            "two-mode" if self.second is not None else "directed" if self.directed else "undirected"
+        )
+
     @cached_property
     def observed_pairs(self) -> float:
-        sizes = self.present.sum(axis=1, dtype=float)
-        return float((sizes @ (sizes - 1) / self.ends - self.missing.shape[1]) * self.coverage)
+        return float(self.chances(incoming=False).sum() / self.ends * self.coverage)
+
+    def chances(self, incoming: bool) -> Array:
+        """How many chances each node had to send a tie, or to receive one."""
+        total = np.zeros(self.n)
+        for present in self.present:
+            if self.second is not None:
+                own = self.second == incoming
+                total += present * own * np.count_nonzero(present & ~own)
+            elif self.periods is not None:
+                total += present * (np.bincount(self.periods, present)[self.periods] - 1)
+            else:
+                total += present * (np.count_nonzero(present) - 1)
+        ends = self.missing[int(incoming)] if self.directed else self.missing[:2].ravel()
+        return total - np.bincount(ends, minlength=self.n)
+
+    @cached_property
+    def groups(self) -> Array:
+        """(replicates, n): each row's period, or 0, and −1 where it is not present."""
+        return np.where(self.present, 0 if self.periods is None else self.periods, -1).astype(
+            np.int32
+        )
+
+    @cached_property
+    def factors(self) -> Array | None:
+        """(2, n): what a node's mode, or its period's level, makes of its sending and receiving."""
+        if self.second is not None:
+            return 1.0 * np.array([~self.second, self.second])
+        return None if self.levels is None else np.tile(np.sqrt(self.levels), (2, 1))
+
+    def oriented(self, p: Array, q: Array) -> tuple[Array, Array]:
+        """Some pairs as they are listed."""
+        if self.directed and self.second is None:
+            return p, q
+        turned = p > q if self.second is None else self.second[p]
+        return np.where(turned, q, p), np.where(turned, p, q)
+
+    def is_pair(self, p: Array, q: Array) -> Array:
+        """Whether (p, q) is a pair of this relation, the way round that it is listed."""
+        if self.second is not None:
+            return ~self.second[p] & self.second[q]
+        listed = p != q if self.directed else p < q
+        return listed if self.periods is None else listed & (self.periods[p] == self.periods[q])
 
     @cached_property
     def density(self) -> float:
@@ -74,7 +142,8 @@ class Relation:
     def regression(self) -> PairRegression:
         observed = self.values @ values_at(self.terms, *self.ties[:2])
         units, share = np.array([term.unit for term in self.terms]), self.coverage / self.ends
-        return PairRegression(self.sums, self.values.sum(), observed, units, share)
+        ends = np.ones((2, self.n)) if self.factors is None else self.factors
+        return PairRegression(self.sums, self.values.sum(), observed, units, share, ends[..., None])
 
     def matrix(self, pairs: Array, values: Array) -> sparse.csr_array:
         """Sum `values` into an n×n matrix, which is symmetric for an undirected relation."""
@@ -99,7 +168,7 @@ class Relation:
         """
         senders, everyone = np.arange(rows.start, rows.stop)[:, None], np.arange(self.n)
         present = self.present[replicate]
-        listed = everyone != senders if self.directed else everyone > senders
+        listed = self.is_pair(senders, everyone)
         codes = np.where(listed & present[senders] & present, 0, -1).astype(np.int32)
         span = pair_keys(np.array([[rows.start, rows.stop], [0, 0], [replicate] * 2]), self.n)
         gaps, ties = (slice(*np.searchsorted(keys, span)) for keys in self._keys)
@@ -113,10 +182,10 @@ class Relation:
     def absences(self) -> tuple[Array, Array]:
         """The observed pairs whose value is below 1, as (2, pairs), and how far below it is."""
         pairs, shortfalls = [], []
-        for replicate in range(len(self.present)):
-            codes, values = self.coded_rows(replicate, slice(0, self.n))
+        for replicate, rows in product(range(len(self.present)), batches(self.n, self.n)):
+            codes, values = self.coded_rows(replicate, rows)
             p, q = np.nonzero(np.isin(codes, np.flatnonzero(values < 1)))
-            pairs.append(np.array([p, q], np.int32))
+            pairs.append(np.array([p + rows.start, q], np.int32))
             shortfalls.append(1 - values[codes[p, q]])
         return np.hstack(pairs), np.concatenate(shortfalls)
 
@@ -131,13 +200,13 @@ class Relation:
 
     def values_in(self, replicate: int, sources: Array, targets: Array) -> tuple[Array, Array]:
         """Each pair's value in one replicate, and whether it was observed there."""
-        if not self.directed:
-            sources, targets = np.minimum(sources, targets), np.maximum(sources, targets)
+        sources, targets = self.oriented(sources, targets)
         wanted = pair_keys(np.array([sources, targets, 0 * sources + replicate]), self.n)
         (_, is_gap), (place, is_tie) = (_find(keys, wanted) for keys in self._keys)
         values, present = np.zeros(len(sources)), self.present[replicate]
         values[is_tie] = self.values[place[is_tie]]
-        return values, present[sources] & present[targets] & ~is_gap
+        exists = self.second is None or self.is_pair(sources, targets)
+        return values, present[sources] & present[targets] & ~is_gap & exists
 
     @cached_property
     def _keys(self) -> list[Array]:
@@ -163,6 +232,7 @@ class Relation:
             missing=move(self.missing)[0],
             present=self.present[:, rows],
             terms=tuple(term.take(rows) for term in self.terms),
+            second=None if self.second is None else self.second[rows],
         )
 
 
@@ -172,6 +242,9 @@ class Network:
 
     relations: tuple[Relation, ...]
     covariates: Design | None = None
+    #: Over time, a node's rows are in order. This has the periods since its last, or 0 for its
+    #: first.
+    gaps: Array | None = None
 
     @property
     def n(self) -> int:
@@ -180,6 +253,10 @@ class Network:
     @property
     def n_ties(self) -> int:
         return sum(len(relation.values) for relation in self.relations)
+
+    @property
+    def second(self) -> Array | None:
+        return self.relations[0].second
 
     @property
     def has_pair_terms(self) -> bool:
@@ -197,17 +274,16 @@ class Network:
 
     @cached_property
     def isolated(self) -> Array:
-        """Which nodes have no tie. Where 0 is a value like any other, no node is isolated."""
-        return (self.degrees == 0) & all(counts_ties(r.family) for r in self.relations)
+        """Which nodes have no tie. None is, where 0 is a value like any other, or over time."""
+        has_ties = all(counts_ties(r.family) for r in self.relations)
+        return (self.degrees == 0) & (has_ties and self.gaps is None)
 
     @cached_property
     def observed(self) -> Array:
         """Which nodes are in at least one observed pair."""
-        pairs = np.zeros(self.n)
-        for r in self.relations:
-            pairs += (2 / r.ends) * (r.present.sum(axis=1) - 1.0) @ r.present
-            pairs -= np.bincount(r.missing[:2].ravel(), minlength=self.n)
-        return pairs > 0
+        return np.any(
+            [r.chances(side) > 0 for r in self.relations for side in (False, True)], axis=0
+        )
 
     def without(self, nodes: Array) -> Self:
         """The same network with some nodes, which must have no ties, unobserved."""

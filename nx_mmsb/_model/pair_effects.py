@@ -28,13 +28,14 @@ class PairRegression:
     observed: Array  # Σ R d
     units: Array  # A typical size of each term.
     share: float  # Takes a sum over ordered pairs to one over the pairs that count.
+    ends: Array  # (2, n, 1): 1 where a node can send, and where it can receive.
 
     @cached_property
     def without_blocks(self) -> Array:
         """γ, were all pairs otherwise alike."""
-        effects, ones = 0 * self.observed, np.ones((len(self.sums.cells), 1))
+        effects = 0 * self.observed
         for _ in range(MOST_STEPS):
-            before, effects = effects, self.newton_step(effects, ones, ones, True)
+            before, effects = effects, self.newton_step(effects, self.ends[0], self.ends[1], True)
             if np.abs((effects - before) * self.units).max() < SHORTEST_STEP:
                 break
         return effects

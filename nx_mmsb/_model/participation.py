@@ -17,6 +17,9 @@ def activity_of(network: Network) -> Array | None:
     """Each node's factor on its rate of ties: below 1 if it is set aside. None if no node is."""
     hermits, n = network.isolated & network.observed, np.count_nonzero(network.observed)
     by_chance = n * np.exp(-2 * network.n_ties / n)
+    if network.second is not None:  # Every tie has one end in each mode.
+        sizes = np.bincount(network.second[network.observed], minlength=2)
+        by_chance = sizes @ np.exp(-network.n_ties / np.maximum(sizes, 1))
     if hermits.sum() <= by_chance + TOO_MANY * np.sqrt(by_chance):
         return None
     ties = sum(np.bincount(r.ties[:2].ravel(), minlength=network.n) for r in network.relations)

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 from nx_mmsb._model.batches import batches, pair_products
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.families import Bernoulli, Poisson, log_table
+from nx_mmsb._model.families import Bernoulli, Counts, Poisson, log_table
 from nx_mmsb._model.network import Network
 from nx_mmsb._model.pair_sums import PairWeights
 from nx_mmsb._model.pair_terms import values_at
@@ -28,6 +28,8 @@ class Predictor:
         self.m = self.receivers = estimate.memberships
         self.senders = self.m @ self.rates
         self.theta = None if estimate.node_factors is None else estimate.node_factors[j]
+        if (factors := self.relation.factors) is not None:
+            self.theta = factors if self.theta is None else factors * self.theta
         #: Whether pairs have factors of their own, so that a mean is not a probability as it is.
         self.is_scaled = estimate.propensities is not None or len(self.effects) > 0
         self.ceiling = HUB_CEILING if self.is_scaled else 1.0
@@ -82,7 +84,9 @@ class Predictor:
 
     def probabilities(self, means: Array) -> Array:
         """The chance of a tie, given raw means; for a family without ties, the mean itself."""
-        return -np.expm1(-means) if isinstance(self.family, Poisson) else self.bounded(means)
+        if isinstance(self.family, Counts):
+            return -np.expm1(-means / self.family.burst)
+        return self.bounded(means)
 
     def log_densities(self, sources: Array, targets: Array, values: Array) -> Array:
         if not self.is_mixture:

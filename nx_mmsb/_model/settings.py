@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from nx_mmsb._model.methods import SPARSE, Method
+from nx_mmsb._model.modes import Shape, width
 from nx_mmsb._types import Array
 
 
@@ -26,8 +27,10 @@ class BlockRule:
         """Whether all the rates can be scaled together."""
         return self.is_learned or self.rho is None
 
-    def free_parameters(self, k: int, directed: bool) -> int:
+    def free_parameters(self, k: Shape, directed: bool) -> int:
         """How many numbers in B and ρ are learned."""
+        if isinstance(k, tuple):
+            return k[0] * k[1] if self.is_learned else int(self.rho is None)
         if self.form == "full":
             return k * k if directed else k * (k + 1) // 2
         return k + (k > 1) if self.form == "assortative" else int(self.rho is None)
@@ -63,7 +66,7 @@ class Start:
 class Settings:
     """The model to fit, and how to go about it."""
 
-    k: int
+    shape: Shape
     rules: tuple[BlockRule, ...]
     method: Method = SPARSE
     alpha: Array | None = None  # (k,); None: learned.
@@ -71,6 +74,12 @@ class Settings:
     prior: Array | None = None  # (n, k) pseudo-counts, added to α.
     effort: Effort = field(default_factory=Effort)
     start: Start = field(default_factory=Start)
+    persistence: float | None = None  # Over time, the chance of keeping one's π. None: learned.
+
+    @property
+    def k(self) -> int:
+        """The columns of the memberships."""
+        return width(self.shape)
 
     @property
     def orders_blocks(self) -> bool:
@@ -82,13 +91,13 @@ class Settings:
             or any(rule.form == "fixed" for rule in self.rules)
         )
 
-    def with_k(self, k: int) -> Self:
+    def with_k(self, shape: Shape) -> Self:
         """The same model with at least as many blocks."""
-        if k == self.k:
-            return self
+        if (k := width(shape)) == self.k:
+            return self if shape == self.shape else replace(self, shape=shape)
         alpha = None if self.alpha is None else np.full(k, self.alpha[0])
         prior = None if self.prior is None else np.pad(self.prior, [(0, 0), (0, k - self.k)])
-        return replace(self, k=k, alpha=alpha, prior=prior)
+        return replace(self, shape=shape, alpha=alpha, prior=prior)
 
     def starting(self, **changes: Any) -> Self:
         """The same settings with some fields of `start` changed."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from nx_mmsb._model.batches import batches
-from nx_mmsb._model.families import Bernoulli, Normal, Poisson
+from nx_mmsb._model.families import Bernoulli, Counts, Normal
 from nx_mmsb._model.predictor import Predictor
 from nx_mmsb._types import Array
 
@@ -18,7 +18,7 @@ CROWDED = 0.1
 def simulate(model: Predictor, directed: bool, rng: Rng) -> tuple[Array, Array]:
     """The pairs whose value is not 0, as (2, pairs), and their values."""
     family, m, rates = model.family, model.m, model.rates
-    if not isinstance(family, Bernoulli | Poisson | Normal):
+    if not isinstance(family, Bernoulli | Counts | Normal):
         raise ValueError(
             f"{type(family).__name__} gives only a density, so values cannot be drawn from it. "
             "Draw them yourself from memberships and block_probabilities."
@@ -29,9 +29,14 @@ def simulate(model: Predictor, directed: bool, rng: Rng) -> tuple[Array, Array]:
     if isinstance(family, Bernoulli):
         pairs = draw_ties(senders, receivers, rates, directed, rng, model.ceiling)
         return pairs, np.ones(pairs.shape[1])
-    if not model.is_mixture and _density(senders, receivers, rates) <= CROWDED:
-        pairs, counts = _poisson_process(senders, receivers, rates, rng)
-        return pairs[:, _is_listed(pairs, directed)], counts[_is_listed(pairs, directed)]
+    if (
+        isinstance(family, Counts)
+        and not model.is_mixture
+        and _density(senders, receivers, rates) <= CROWDED * family.burst
+    ):
+        pairs, bursts = _poisson_process(senders, receivers, rates / family.burst, rng)
+        listed = _is_listed(pairs, directed)
+        return pairs[:, listed], family.sum_bursts(bursts[listed], rng)
 
     def values(rows: slice) -> Array:
         means = (
@@ -41,7 +46,7 @@ def simulate(model: Predictor, directed: bool, rng: Rng) -> tuple[Array, Array]:
         )
         if isinstance(family, Normal):
             return rng.normal(means, np.sqrt(family.variance))
-        return rng.poisson(means)
+        return family.draw(means, rng)
 
     return _every_pair(values, len(m), directed, len(rates))
 
@@ -74,15 +79,16 @@ def draw_ties(
 
 def _with_pair_terms(model: Predictor, rng: Rng) -> tuple[Array, Array]:
     """Pairs that a matrix gives a value are drawn one by one, and the rest by a Poisson process."""
-    relation, sums, is_tie = (
-        model.relation,
-        model.relation.sums,
-        isinstance(model.family, Bernoulli),
-    )
-    n, excess = relation.n, -np.log1p(-model.ceiling) / model.ceiling if is_tie else 1.0
+    relation, sums, family, n = model.relation, model.relation.sums, model.family, model.relation.n
+    counts = family if isinstance(family, Counts) else None
+    excess = 1 / counts.burst if counts else -np.log1p(-model.ceiling) / model.ceiling
 
     def draw(means: Array) -> Array:
-        return rng.random(means.shape) < model.bounded(means) if is_tie else rng.poisson(means)
+        return (
+            counts.draw(means, rng)
+            if counts
+            else 1 * (rng.random(means.shape) < model.bounded(means))
+        )
 
     # w is the product of these, so a tie's receiver is found by a random walk from its sender.
     C = sparse.csr_array((np.ones(n), (np.arange(n), sums.cells)))
@@ -95,21 +101,23 @@ def _with_pair_terms(model: Predictor, rng: Rng) -> tuple[Array, Array]:
         return _every_pair(lambda rows: draw(model.row_means(rows)), n, relation.directed, 8)
 
     keys = []
-    for h, counts in enumerate(rng.poisson(expected).T):
-        senders = places = np.repeat(np.arange(n, dtype=np.int64), counts)
+    for h, sent in enumerate(rng.poisson(expected).T):
+        senders = places = np.repeat(np.arange(n, dtype=np.int64), sent)
         for step, weights in zip(steps, ahead[1:], strict=True):
             places = _walk(step, weights[:, h], places, rng)
         keys.append(senders * n + places)
     found, values = np.unique(np.concatenate(keys), return_counts=True)
     ordinary = ~np.isin(found, sums.special[0] * np.int64(n) + sums.special[1])
     pairs, values = np.array(np.divmod(found[ordinary], n)), values[ordinary]
-    if is_tie:
+    if counts is None:
         means = model.raw_means(*pairs)
         values = 1 * (rng.random(len(means)) * -np.expm1(-excess * means) < model.bounded(means))
+    else:
+        values = counts.sum_bursts(values, rng)
     pairs = np.hstack([pairs, sums.special])
     values = np.concatenate([values, draw(model.raw_means(*sums.special))])
     kept = _is_listed(pairs, relation.directed) & (values != 0)
-    return pairs[:, kept], values[kept].astype(int)
+    return pairs[:, kept], values[kept]
 
 
 def _walk(step: sparse.csr_array, weights: Array, rows: Array, rng: Rng) -> Array:

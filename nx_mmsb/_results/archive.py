@@ -1,5 +1,6 @@
 """Arrays in an .npz file, written whole or not at all, and read without trusting them."""
 
+import copy
 import os
 import secrets
 import stat
@@ -39,11 +40,16 @@ def write(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
 
 
 class Reader:
-    """Reads the arrays of an archive whose names begin with a prefix."""
+    """Reads the arrays of an archive, or those whose names begin with a prefix."""
 
-    def __init__(self, members: ZipFile, prefix: str = "") -> None:
-        self.members, self.prefix = members, prefix
+    def __init__(self, members: ZipFile) -> None:
+        self.members, self.prefix = members, ""
         self._names = {name.removesuffix(".npy") for name in members.namelist()}
+
+    def under(self, prefix: str) -> "Reader":
+        reader = copy.copy(self)
+        reader.prefix += prefix
+        return reader
 
     def has(self, name: str) -> bool:
         return self.prefix + name in self._names

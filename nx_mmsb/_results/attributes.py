@@ -25,11 +25,15 @@ def check_form(
         raise ValueError("prefix is empty. Pass a name, such as 'mmsb'.")
 
 
-def attach_to_nodes(fitted: Fitted, graphs: Sequence[nx.Graph], attach: str, prefix: str) -> None:
-    vector, block, entropy = names = [f"{prefix}_{x}" for x in ("membership", "block", "entropy")]
-    columns = [f"{prefix}_{g}" for g in range(fitted.k)]
+def attach_to_nodes(
+    targets: Sequence[tuple[Fitted, Sequence[nx.Graph]]], attach: str, prefix: str
+) -> None:
+    """Write each of some fits, which have one k, onto its graphs."""
+    names = [f"{prefix}_{x}" for x in ("membership", "block", "entropy", "block_name")]
+    vector, block, entropy, name = names
+    columns = [f"{prefix}_{g}" for g in range(targets[0][0].k)]
 
-    def changes(G: nx.Graph) -> Iterator[Change]:
+    def changes(fitted: Fitted, G: nx.Graph) -> Iterator[Change]:
         index, m = fitted.data.index, fitted.memberships
         blocks, entropies = fitted.top_blocks.tolist(), fitted.entropies.tolist()
         for node, data in G.nodes(data=True):
@@ -43,9 +47,11 @@ def attach_to_nodes(fitted: Fitted, graphs: Sequence[nx.Graph], attach: str, pre
                     else dict(zip(columns, shares, strict=True))
                 )
                 new[block], new[entropy] = blocks[row], entropies[row]
+                new |= {name: fitted.names[blocks[row]]} if fitted.names else {}
             yield data, stale, new
 
-    _apply((change for G in graphs for change in changes(G)), graphs)
+    pairs = [(fitted, G) for fitted, graphs in targets for G in graphs]
+    _apply((change for pair in pairs for change in changes(*pair)), [G for _, G in pairs])
 
 
 def attach_to_edges(

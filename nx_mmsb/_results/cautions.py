@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from nx_mmsb._model import modes
 from nx_mmsb._model.estimate import EMPTY, NOTABLE, SAME_SOLUTION
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.words import in_words
@@ -15,11 +16,20 @@ SEVERAL = 3
 
 
 def cautions(fitted: Fitted) -> Iterator[str]:
+    yield from about_the_runs(fitted)
+    if fitted.k > 1 and fitted.data.network.n_ties:
+        yield from (
+            f"Caution: {x}" for check in (_empty_blocks, _scattered_blocks) if (x := check(fitted))
+        )
+
+
+def about_the_runs(fitted: Fitted) -> Iterator[str]:
+    """The cautions that, over time, are the same for every period."""
     if fitted.k == 1:
         if fitted.comparison is not None and len(fitted.comparison.ks) > 1:
             yield "No blocks were found: one group explains the ties best."
         return
-    for check in (_no_support, _empty_blocks, _scattered_blocks, _disagreement, _coarse):
+    for check in (_no_support, _disagreement, _coarse):
         if caution := check(fitted):
             yield f"Caution: {caution}"
 
@@ -37,12 +47,16 @@ def _no_support(fitted: Fitted) -> str | None:
 
 
 def _empty_blocks(fitted: Fitted) -> str | None:
-    sizes = np.bincount(fitted.top_blocks, minlength=fitted.k)
-    empty = np.flatnonzero((fitted.memberships.sum(axis=0) < EMPTY) | (sizes == 0)).tolist()
-    if not empty:
+    places = []
+    for mode in fitted.estimate.modes:
+        sizes = np.bincount(fitted.top_blocks[mode.rows], minlength=mode.k)
+        empty = np.flatnonzero((mode.of(fitted.memberships).sum(axis=0) < EMPTY) | (sizes == 0))
+        whose = "" if mode.index is None else f" of the {modes.NAMES[mode.index]}"
+        places += [_blocks(empty.tolist()) + whose] if len(empty) else []
+    if not places:
         return None
     return (
-        f"no node has its largest share in {_blocks(empty)}, so what B says there rests on "
+        f"no node has its largest share in {' or '.join(places)}, so what B says there rests on "
         "little or nothing. Try a smaller k."
     )
 

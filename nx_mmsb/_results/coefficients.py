@@ -7,7 +7,8 @@ import numpy as np
 
 from nx_mmsb._model.design import softmax
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.views import pandas, read_only
+from nx_mmsb._results.frames import pandas
+from nx_mmsb._results.views import read_only
 from nx_mmsb._types import Array
 
 #: A curve has this many points, each an average over at most so many evenly spaced nodes.
@@ -60,9 +61,12 @@ class ShareCurve:
         self.units = np.ones(design.columns)
         for variable, own, _ in coding.places():
             self.units[own] = variable.unit
+        self.mode = fitted.estimate.modes[self.variable.mode or 0]
+        design = design.take(np.arange(len(fitted.data.nodes))[self.mode.rows])
         self.design = design.take(
             np.arange(0, design.X.shape[0], design.X.shape[0] // MOST_NODES + 1)
         )
+        self.units[np.setdiff1d(np.arange(design.columns), design.columns_of(self.mode))] = 0
         self.others = np.ones(design.columns, bool)
         self.others[self.own] = self.others[[] if mark is None else [mark]] = False
         if self.variable.levels is None:
@@ -74,8 +78,8 @@ class ShareCurve:
             self.values = np.arange(len(self.rows), dtype=float)
 
     def at(self, alpha: Array, effects: Array) -> Array:
-        """(values, k), for effects in the user's units."""
-        beta = effects * self.units[:, None]
+        """(values, blocks), for effects in the user's units."""
+        alpha, beta = self.mode.entries(alpha), effects[:, : self.mode.k] * self.units[:, None]
         logits = (
             self.design.X @ (beta * self.others[:, None]) - self.design.mean @ beta + np.log(alpha)
         )
@@ -100,7 +104,11 @@ def table(fitted: Fitted, columns: dict[str, tuple[Array, Array]]) -> Any:
             "The fit has no coefficients. Pass covariates= or pair_covariates= to fit."
         )
     ties = ["ties" if name is None else f"ties in {name}" for name in data.names]
-    rows = [(name, f"block {g}") for name in node_names(fitted) for g in range(fitted.k)]
+    rows = [
+        (name, on)
+        for name in node_names(fitted)
+        for on in fitted.names or map("block {}".format, range(fitted.k))
+    ]
     rows += [(label.name, on) for label in data.terms for on in ties]
     index = pd.MultiIndex.from_tuples(rows, names=["covariate", "on"])
     values = {name: np.append(nodes, pairs.T) for name, (nodes, pairs) in columns.items()}

@@ -33,7 +33,7 @@ def _node_table(fitted: Fitted) -> Table:
         caption += f" (the strongest {len(shown)} of {len(names):,})"
     if fitted.k <= MOST_COLUMNS:
         rows = [[short(names[i], 32), *map(_signed, effects[i])] for i in shown]
-        return Table(caption, [["", *map(str, range(fitted.k))], *rows], 0)
+        return Table(caption, [["", *(short(name, 12) for name in fitted.block_names)], *rows], 0)
     rows = [["", "most for block", "effect", "least for block", "effect"]]
     for i in shown:
         ends = effects[i].argmax(), effects[i].argmin()
@@ -71,7 +71,7 @@ def notes(fitted: Fitted) -> Iterator[str]:
             yield "A rate above 1 means that a tie is all but certain. Predictions stop at 0.99."
     for label in (label for label in data.terms if label.kind == "reverse"):
         yield f"{label.name!r} is reciprocity: each tie is modelled given the one that returns it."
-    gaps = [f"{v.name} for {plural(v.missing, 'node')}" for v in variables if v.missing]
+    gaps = [f"{v.label} for {plural(v.missing, 'node')}" for v in variables if v.missing]
     gaps += [
         f"{x.name} for {plural(x.missing, 'node' if x.kind in ('same', 'difference') else 'pair')}"
         for x in data.terms

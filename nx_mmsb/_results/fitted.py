@@ -1,15 +1,16 @@
 """Everything that a fit leaves behind. `MMSBResult` is its public face."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import entr
 
+from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Observations
-from nx_mmsb._model import blocks, likelihood
+from nx_mmsb._model import blocks, likelihood, modes
 from nx_mmsb._model.estimate import NOTABLE, Estimate
 from nx_mmsb._model.network import Relation
 from nx_mmsb._model.predictor import Predictor
@@ -22,8 +23,12 @@ class Comparison:
     """The values of k that were scored."""
 
     criterion: str
-    ks: Array
+    ks: Array  # With two modes, a row for each pair.
     scores: Array  # (ks, folds); one column unless cross-validated.
+
+    @property
+    def candidates(self) -> list[Any]:
+        return [tuple(k) if isinstance(k, list) else k for k in self.ks.tolist()]
 
     def standard_errors(self) -> Array:
         """Over the folds, less each fold's own level, which no comparison of k depends on."""
@@ -35,7 +40,7 @@ class Comparison:
             spread = (spread - spread.mean(axis=0)) * np.sqrt(candidates / (candidates - 1))
         return spread.std(axis=1, ddof=1) / np.sqrt(folds)
 
-    def plausible(self) -> list[int]:
+    def plausible(self) -> list[Any]:
         """The candidates whose scores cannot be told from the best."""
         means, folds = self.scores.mean(axis=1), self.scores.shape[1]
         best = means.argmax()
@@ -43,11 +48,15 @@ class Comparison:
             margin = 2 * (self.scores - self.scores[best]).std(axis=1, ddof=1) / np.sqrt(folds)
         else:
             # A score below those on both sides of it shows how much a fit can miss its optimum by.
-            near = means[(self.ks * 2 >= self.ks[best]) & (self.ks <= 2 * self.ks[best])]
+            ks = self.ks.reshape(len(means), -1)  # With two modes, along the second's k.
+            in_line = (ks[:, :-1] == ks[best, :-1]).all(axis=1)
+            near = means[
+                in_line & (ks[:, -1] * 2 >= ks[best, -1]) & (ks[:, -1] <= 2 * ks[best, -1])
+            ]
             before, after = np.maximum.accumulate(near), np.maximum.accumulate(near[::-1])[::-1]
             margin = (np.minimum(before, after) - near).max()
             margin += NOTABLE * (2 if self.criterion == "bic" else 1)  # BIC is twice a logarithm.
-        return self.ks[means >= means[best] - margin].tolist()
+        return [self.candidates[i] for i in np.flatnonzero(means >= means[best] - margin)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +66,21 @@ class Fitted:
     prior: Array | None
     estimate: Estimate
     comparison: Comparison | None = None
+    names: tuple[str, ...] | None = None  # Of the blocks.
+    colors: tuple[str | None, ...] | None = None
 
     @property
     def k(self) -> int:
-        return len(self.estimate.alpha)
+        return self.estimate.k
+
+    @property
+    def block_labels(self) -> list[Any]:
+        """The blocks' names if they have any, and otherwise their numbers."""
+        return list(self.names or range(self.k))
+
+    @property
+    def block_names(self) -> list[str]:
+        return list(map(str, self.block_labels))
 
     @property
     def memberships(self) -> Array:
@@ -73,12 +93,20 @@ class Fitted:
     @cached_property
     def entropies(self) -> Array:
         """0 for a node wholly in one block, 1 for a node spread evenly."""
-        return np.clip(entr(self.memberships).sum(axis=1) / np.log(max(self.k, 2)), 0, 1)
+        entropies = entr(self.memberships).sum(axis=1)
+        for mode in self.estimate.modes:
+            entropies[mode.rows] /= np.log(max(mode.k, 2))
+        return np.clip(entropies, 0, 1)
 
     @cached_property
     def factors(self) -> list[tuple[float, Array]]:
         """ρ and B for each relation."""
-        return list(map(blocks.factor, self.estimate.rates, self.rules, self.estimate.families))
+        return list(map(blocks.factor, self.rates, self.rules, self.estimate.families))
+
+    @property
+    def rates(self) -> Array:
+        """By relation, without spare blocks."""
+        return modes.cropped(self.estimate.rates, self.estimate.shape)
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -95,14 +123,38 @@ class Fitted:
         order = np.argsort(-shifts, kind="stable")
         return [(self.data.nodes[rows[i]], float(shifts[i])) for i in order]
 
+    def in_order(self, rows: Array | None) -> Self:
+        """The same fit with these `rows` first to last."""
+        if rows is None or (rows[1:] > rows[:-1]).all():
+            return replace(self, data=replace(self.data, order=None))
+        position, nodes = np.argsort(rows), tuple(self.data.nodes[row] for row in rows.tolist())
+        data = replace(
+            self.data, nodes=nodes, network=self.data.network.renumbered(position), order=None
+        )
+        prior = None if self.prior is None else self.prior[rows]
+        return replace(self, data=data, prior=prior, estimate=self.estimate.renumbered(position))
+
     def by_relation(self, values: Iterable[Any]) -> Any:
         """A dict by the relations' names, or the one value of a lone relation."""
         named = dict(zip(self.data.names, values, strict=True))
         return named.get(None, named)
 
     def block_order(self) -> Array:
-        """The rows by top block, and within a block from the purest to the most mixed."""
-        return np.lexsort((-self.memberships.max(axis=1), self.top_blocks))
+        """The rows by any mode, by top block, and then from the purest to the most mixed."""
+        by_mode = [] if self.estimate.second is None else [self.estimate.second]
+        return np.lexsort((-self.memberships.max(axis=1), self.top_blocks, *by_mode))
+
+    def pairs(self, pairs: Any) -> tuple[Array, Array]:
+        """The rows of the user's pairs. With two modes, that of the first mode comes first."""
+        (p, q), second = checks.pairs_of("pairs", pairs, self.data.index), self.estimate.second
+        if second is None:
+            return p, q
+        for i in np.flatnonzero(second[p] == second[q])[:1]:
+            raise ValueError(
+                f"{self.data.nodes[p[i]]!r} and {self.data.nodes[q[i]]!r} are in one mode, so "
+                "they are not a pair. Pass a node of each mode."
+            )
+        return self.data.network.relations[0].oriented(p, q)
 
     def relation(self, name: Hashable) -> tuple[Relation, Predictor]:
         """One relation's data, and the model's view of it."""

@@ -43,7 +43,7 @@ def checks_of(
             "does not have. Compare expected_values with the data instead."
         )
     if simulations is None:
-        simulations = int(np.clip(SIMULATED_TIES / len(relation.values), *SIMULATIONS))
+        simulations = int(np.clip(SIMULATED_TIES / (len(relation.values) + 1), *SIMULATIONS))
     replicates = range(len(relation.present))
     count = max(MOST_CROSSED // (len(relation.values) + relation.n), LEAST_SOURCES)
     sources = rng.permutation(relation.n)[:count]  # The same for every network.
@@ -75,6 +75,8 @@ def _statistics(
     """Each statistic's value for every node, tie or pair, or for a sample of them."""
     present = relation.present[replicate]
     A = relation.matrix(pairs.astype(np.int32), np.ones(pairs.shape[1]))
+    if relation.second is not None:
+        return _two_mode_statistics(A, present, relation.second, sources[present[sources]])
     found = {("Degree", "nodes"): A.sum(axis=1)[present]}
     if relation.directed:
         found = {
@@ -87,11 +89,30 @@ def _statistics(
     p, q = pairs[:, rng.random(pairs.shape[1]) * neighbours < MOST_NEIGHBOURS]
     found["Shared partners", "ties"] = either[p].multiply(either[q]).sum(axis=1)
 
-    distances = dijkstra(A, indices=sources[present[sources]], unweighted=True)[:, present]
-    found["Distance", "pairs"] = np.nan_to_num(distances[distances > 0], posinf=0)
+    found["Distance", "pairs"] = _distances(A, sources[present[sources]], present)
     if relation.directed:
         found["Returned", "ties"] = np.arange(A.nnz) < A.multiply(A.T).sum()
     return found
+
+
+def _two_mode_statistics(
+    A: sparse.csr_array, present: Array, second: Array, sources: Array
+) -> dict[tuple[str, str], Array]:
+    """The two ends of a tie share no partner, so those are counted for two nodes of one mode."""
+    either = sparse.csr_array(A + A.T)
+    shared = (either[sources] @ either).tocoo()
+    degrees = either.sum(axis=1)
+    return {
+        ("Degree, first mode", "nodes"): degrees[present & ~second],
+        ("Degree, second mode", "nodes"): degrees[present & second],
+        ("Shared partners", "pairs with any"): shared.data[sources[shared.row] != shared.col],
+        ("Distance", "pairs"): _distances(either, sources, present),
+    }
+
+
+def _distances(A: sparse.csr_array, sources: Array, present: Array) -> Array:
+    distances = dijkstra(A, indices=sources, unweighted=True)[:, present]
+    return np.nan_to_num(distances[distances > 0], posinf=0)
 
 
 def _stacked(rows: list[Array]) -> Array:

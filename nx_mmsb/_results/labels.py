@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from nx_mmsb._input import checks
+from nx_mmsb._input.columns import is_missing, natural_order
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.links import pair_scores
 from nx_mmsb._types import Array
@@ -27,22 +28,17 @@ def label_matrix(fitted: Fitted, labels: Any) -> tuple[sparse.csr_array, list[Ha
         if (row := fitted.data.index.get(node)) is None:
             continue
         several = isinstance(own, list | tuple | set | frozenset | np.ndarray)
-        found += [(row, label) for label in set(own if several else [own]) if not is_blank(label)]
+        found += [(row, label) for label in set(own if several else [own]) if not is_missing(label)]
     if not found:
         raise ValueError(
             "labels has no label for any fitted node, such as "
             f"{checks.listing(fitted.data.nodes, 3)}. Check the attribute and the keys' type."
         )
-    names = sorted({label for _, label in found}, key=repr)
+    names = sorted({label for _, label in found}, key=lambda name: natural_order(str(name)))
     column = {name: i for i, name in enumerate(names)}
     entries = ([row for row, _ in found], [column[label] for _, label in found])
     shape = (len(fitted.data.nodes), len(names))
     return sparse.csr_array((np.ones(len(found)), entries), shape=shape), names
-
-
-def is_blank(label: Any) -> bool:
-    """Whether this is None, NaN or pandas' NA."""
-    return label is None or type(label).__name__ == "NAType" or bool(label != label)
 
 
 def match_labels(fitted: Fitted, labels: Any, distinct: bool) -> dict[int, Hashable]:
@@ -69,7 +65,7 @@ def precision_recall(
             f"labels covers {len(rows):,} nodes, and all of their pairs would be scored. Pass a "
             f"sample of at most {MOST_LABELLED:,}."
         )
-    listed = ~np.eye(len(rows), dtype=bool) if relation.directed else ~np.tri(len(rows), dtype=bool)
+    listed = relation.is_pair(rows[:, None], rows)
     related = (has[rows] @ has[rows].T).astype(bool).toarray()[listed]
     if not related.any():
         raise ValueError("No two nodes share a label, so there is nothing to recall. Label more.")

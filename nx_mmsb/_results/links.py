@@ -6,11 +6,12 @@ import networkx as nx
 import numpy as np
 
 from nx_mmsb._model.batches import batches
-from nx_mmsb._model.families import Poisson
+from nx_mmsb._model.families import Counts
 from nx_mmsb._model.high_pairs import HighPairs
 from nx_mmsb._model.network import Relation
 from nx_mmsb._model.predictor import Predictor
 from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.views import empty_graph
 from nx_mmsb._types import Array, Node
 
 MOST_EDGES = 20_000_000
@@ -21,6 +22,9 @@ def pair_roles(
 ) -> tuple[Array, Array]:
     """The senders' and the receivers' φ. An unobserved pair leaves them at the memberships."""
     relation, model = fitted.relation(name)
+    if relation.second is not None and (turned := relation.second[sources, None]).any():
+        first, second = pair_roles(fitted, name, *relation.oriented(sources, targets))
+        return np.where(turned, second, first), np.where(turned, first, second)
     values, seen = relation.lookup(sources, targets)
     senders, receivers = fitted.memberships[sources], fitted.memberships[targets]
     senders[seen], receivers[seen] = model.roles(sources[seen], targets[seen], values[seen])
@@ -79,8 +83,7 @@ def denoise(fitted: Fitted, name: Hashable, threshold: float, using: str) -> nx.
                 "the top pairs from likely_links."
             )
     edges, nodes = np.hstack(kept), fitted.data.nodes
-    G = nx.DiGraph() if relation.directed else nx.Graph()
-    G.add_nodes_from(nodes)
+    G = empty_graph(fitted, relation)
     rows = edges[:, np.lexsort(edges[1::-1])].T.tolist()
     G.add_weighted_edges_from(
         ((nodes[int(p)], nodes[int(q)], x) for p, q, x in rows), "probability"
@@ -94,8 +97,8 @@ def _least_mean(model: Predictor, threshold: float, using: str) -> float:
         return -np.inf
     # Otherwise the absence of a tie can only lower a score: φ′Bφ ≤ π′Bπ. That is the inequality
     # of Atkinson, Watterson and Moran (1960), for the matrix 1 − B.
-    if isinstance(model.family, Poisson):
-        threshold = -np.log1p(-min(threshold, 1 - 1e-15))
+    if isinstance(model.family, Counts):
+        threshold = -np.log1p(-min(threshold, 1 - 1e-15)) * model.family.burst
     return threshold - 1e-9 * abs(threshold)
 
 

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.special import betainc, betaincinv, betaln, xlog1py, xlogy
 
 from nx_mmsb._engines import costs
+from nx_mmsb._model import bursts, modes
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.families import FLOOR, Bernoulli, counts_ties, log_table
@@ -32,17 +33,21 @@ UNDERFLOW = 1e-280
 
 class Marginals:
     def __init__(self, fitted: Fitted) -> None:
-        self.fitted, self.estimate = fitted, _calibrated(fitted)
-        self.network = taking_part(fitted.data.network, self.estimate.activity)
+        self.fitted, estimate = fitted, _calibrated(fitted)
+        network = taking_part(fitted.data.network, estimate.activity)
+        self.network, self.estimate = bursts.as_fitted(network, estimate)
         self.models = [Predictor(self.network, self.estimate, j) for j in range(len(fitted.rules))]
         self.priors = self.estimate.priors(fitted.prior)
 
     def interval(self, p: int, level: float) -> tuple[Array, Array]:
-        fitted, m = self.fitted, self.estimate.memberships[p]
-        if fitted.k == 1:
-            return np.ones(1), np.ones(1)
-        prior = self.priors[p]
+        second, shape = self.estimate.second, self.estimate.shape
+        k = modes.sizes(shape)[0 if second is None else int(second[p])]
+        if k == 1:
+            return self.estimate.memberships[p].round(), self.estimate.memberships[p].round()
         heard, weights, exposure = self._likelihood(p)
+        m, prior, heard, exposure = (
+            x[..., :k] for x in (self.estimate.memberships[p], self.priors[p], heard, exposure)
+        )
         # Row g: the node's membership with block g taken out.
         others = np.maximum(m, 1e-300) * (1 - np.eye(len(m)))
         others /= others.sum(axis=1, keepdims=True)
@@ -52,7 +57,7 @@ class Marginals:
             _quantiles(prior[g], np.delete(prior, g).sum(), slopes[g], ratios[:, g], weights, tails)
             for g in range(len(m))
         ]
-        low, high = np.array(ends).T
+        low, high = np.pad(np.array(ends).T, [(0, 0), (0, self.fitted.k - k)])
         return low, high
 
     def _likelihood(self, p: int) -> tuple[Array, Array, Array]:

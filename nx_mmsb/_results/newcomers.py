@@ -7,11 +7,13 @@ import networkx as nx
 import numpy as np
 
 from nx_mmsb._input import checks
-from nx_mmsb._input.covariates import Source, read_covariates_again
+from nx_mmsb._input.columns import Source
+from nx_mmsb._input.covariates import read_covariates_again
 from nx_mmsb._input.layers import graphs_in
 from nx_mmsb._input.limits import refuse_if_too_large
 from nx_mmsb._input.observations import Observations, observe_again
 from nx_mmsb._input.pair_covariates import read_pair_covariates_again
+from nx_mmsb._model import bursts, modes
 from nx_mmsb._model.methods import NESTED
 from nx_mmsb._model.network import Network, Relation
 from nx_mmsb._model.pair_terms import MatrixTerm
@@ -41,7 +43,8 @@ def transform(
         return {}
 
     js = [old.relation_index(name) for name in grown.names]
-    source = Source(graphs_in(G), grown.nodes, np.arange(len(rows)), len(rows))
+    places = np.arange(len(rows)) if grown.order is None else np.argsort(grown.order)
+    source = Source(graphs_in(G), grown.nodes, places, len(rows), grown.network.second)
     priors = _priors(fitted, source, new, covariates)
     network = read_pair_covariates_again(
         pair_covariates, source, grown.network, grown.names, old.terms, _graph_terms(old)
@@ -50,14 +53,14 @@ def transform(
         network = network.without(~new & (estimate.activity[rows] < 1) & network.isolated)
     if not estimate.method.visits_every_pair:
         network = Network(tuple(_ties_of(new, relation) for relation in network.relations))
-    theta = estimate.propensities
+    theta, rates = estimate.propensities, bursts.as_fitted(old.network, estimate)[1].rates
     settings = Settings(
-        k=fitted.k,
-        rules=tuple(BlockRule("fixed", estimate.rates[j], 0.0) for j in js),
+        shape=estimate.shape,
+        rules=tuple(BlockRule("fixed", rates[j], 0.0) for j in js),
         # Keeping every pair's roles would only cost memory.
         method=NESTED if estimate.method.keeps_roles else estimate.method,
-        alpha=priors.min(axis=0),
-        prior=priors - priors.min(axis=0),
+        alpha=np.full(fitted.k, modes.SPARE),  # Each node has a prior of its own.
+        prior=priors,
         degree_correction=theta is not None,
         start=Start(
             memberships=np.where(new[:, None], 0, fitted.memberships[rows]),
@@ -75,16 +78,26 @@ def transform(
 
 def _priors(fitted: Fitted, source: Source, new: Array, covariates: Any) -> Array:
     """A Dirichlet prior for each node of the grown graph. Only the new nodes' matter."""
-    alpha, design, coding = (
-        fitted.estimate.alpha,
-        fitted.data.network.covariates,
-        fitted.data.coding,
-    )
-    priors, rows = np.tile(alpha, (len(new), 1)), np.flatnonzero(new)
+    estimate, design, coding = fitted.estimate, fitted.data.network.covariates, fitted.data.coding
+    own_modes = modes.modes_of(source.second, estimate.shape)
+    priors = np.zeros((len(new), fitted.k))
+    for mode in own_modes:
+        priors[mode.rows, : mode.k] = mode.entries(estimate.alpha)
     if design is not None and coding is not None:
-        source = replace(source, nodes=[source.nodes[row] for row in rows.tolist()], places=rows)
+        rows, second = np.flatnonzero(new), None if source.second is None else source.second[new]
+        source = replace(
+            source,
+            nodes=[source.nodes[row] for row in rows.tolist()],
+            places=source.places[rows],
+            second=second,
+        )
         design = replace(design, X=read_covariates_again(covariates, source, coding))
-        priors[new] = alpha.sum() * design.shares(alpha, raw_effects(fitted))
+        for mode in modes.modes_of(second, estimate.shape):
+            alpha, beta = (
+                mode.entries(estimate.alpha),
+                raw_effects(fitted)[design.columns_of(mode), : mode.k],
+            )
+            priors[rows[mode.rows], : mode.k] = alpha.sum() * design.part(mode).shares(alpha, beta)
     elif covariates is not None:
         raise ValueError("The fit had no covariates, so it cannot use them. Leave covariates= out.")
     return priors

@@ -8,13 +8,14 @@ import numpy as np
 
 from nx_mmsb._compute.progress import watched_workers
 from nx_mmsb._input import checks
+from nx_mmsb._model import modes
 from nx_mmsb._model.draws import Draws
-from nx_mmsb._model.families import counts_ties, family_name
+from nx_mmsb._model.families import Counts, counts_ties, family_name
 from nx_mmsb._model.pair_terms import values_at
 from nx_mmsb._model.participation import taking_part
-from nx_mmsb._results import coefficients
+from nx_mmsb._results import coefficients, frames
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.views import pandas, read_only
+from nx_mmsb._results.views import read_only
 from nx_mmsb._results.words import plural
 from nx_mmsb._types import Array, Node, Seed
 from nx_mmsb._warnings import ConvergenceWarning, warn
@@ -94,7 +95,7 @@ class Posterior:
     def predict(self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None) -> Array:
         """The probability of a tie for each ``(u, v)``, averaged over the draws."""
         fitted = self._fitted
-        p, q = checks.pairs_of("pairs", pairs, fitted.data.index)
+        p, q = fitted.pairs(pairs)
         model, j = fitted.relation(relation)[1], fitted.data.relation_index(relation)
         memberships, all_rates = (self._draws[name].pooled for name in ("memberships", "rates"))
         changes = self._reported("pair_effects").pooled[:, j] - model.effects
@@ -103,8 +104,11 @@ class Posterior:
             model.factors(p, q),
             values_at(model.relation.terms, p, q),
         )
-        for m, rates, change in zip(memberships, all_rates, changes, strict=True):
-            means = np.einsum("ig,ig->i", m[p] @ rates[j], m[q])
+        sizes = np.ones(len(memberships))
+        if "burst_sizes" in self._draws and isinstance(model.family, Counts):
+            sizes = self._draws["burst_sizes"].pooled[:, j] / model.family.burst
+        for m, rates, change, size in zip(memberships, all_rates, changes, sizes, strict=True):
+            means = np.einsum("ig,ig->i", m[p] @ modes.squared(rates[j]), m[q]) / size
             total += model.probabilities(means * factors * np.exp(d @ change))
         return total / len(memberships)
 
@@ -120,7 +124,7 @@ class Posterior:
         and the receiver's, ``"alpha"`` by block, and ``"coefficients"`` by the covariate and what
         it acts on.
         """
-        pd, tables = pandas(), {"nodes": "memberships", "blocks": "rates", "alpha": "alpha"}
+        tables = {"nodes": "memberships", "blocks": "rates", "alpha": "alpha"}
         level = checks.number("level", level, "(0, 1)")
 
         def columns(name: str) -> dict[str, Array]:
@@ -133,13 +137,7 @@ class Posterior:
             return coefficients.table(
                 self._fitted, {key: (nodes[key], pairs[key]) for key in nodes}
             )
-        axes = self._axes(tables[table])
-        levels = [pd.Index(labels, name=axis, tupleize_cols=False) for axis, labels in axes.items()]
-        codes = np.indices([len(labels) for labels in levels]).reshape(len(levels), -1)
-        index = levels[0] if len(levels) == 1 else pd.MultiIndex(levels, codes, names=list(axes))
-        return pd.DataFrame(
-            {key: x.flatten() for key, x in columns(tables[table]).items()}, index=index
-        )
+        return frames.product_table(self._axes(tables[table]), columns(tables[table]))
 
     def to_arviz(self) -> Any:
         """The draws in ArviZ's format, for its diagnostics and plots. Nodes are named as text."""
@@ -156,7 +154,7 @@ class Posterior:
             variables[public] = kept.reshape(*kept.shape[:2], *map(len, axes.values())).copy()
             dims[public] = list(axes)
             coords |= {
-                a: x if a in ("block", "sender", "receiver") else list(map(str, x))
+                a: x if a in ("mode", "block", "sender", "receiver") else list(map(str, x))
                 for a, x in axes.items()
             }
         if arviz.__version__.startswith("0."):
@@ -192,12 +190,16 @@ class Posterior:
         return coefficients.by_term(self._fitted, values) if name == "pair_effects" else values
 
     def _axes(self, name: str) -> dict[str, list[Any]]:
-        data, blocks = self._fitted.data, list(range(self._fitted.k))
-        relations = {} if data.names == (None,) else {"relation": list(data.names)}
+        data, blocks, between = (
+            self._fitted.data,
+            self._fitted.block_labels,
+            frames.block_axes(self._fitted),
+        )
+        relations = {name: labels for name, labels in between.items() if name == "relation"}
         axes: dict[str, dict[str, list[Any]]] = {
             "memberships": {"node": list(data.nodes), "block": blocks},
-            "rates": relations | {"sender": blocks, "receiver": blocks},
-            "alpha": {"block": blocks},
+            "rates": between,
+            "alpha": ({} if data.network.second is None else {"mode": [0, 1]}) | {"block": blocks},
             "beta": {"covariate": coefficients.node_names(self._fitted), "block": blocks},
             "pair_effects": relations | {"pair_covariate": [label.name for label in data.terms]},
         }
@@ -219,6 +221,10 @@ def sample_posterior(
                 f"{family_name(family)} family, where every pair has a value. Use "
                 "credible_interval, or fit ties or counts."
             )
+    if not fitted.data.network.n_ties:
+        raise ValueError(
+            "This period has no ties, so there is nothing to sample. Use credible_interval."
+        )
     network = taking_part(fitted.data.network, estimate.activity)
     target = Target(estimate, fitted.rules, fitted.prior)
     total = chains * sampling.sweeps_of_a_chain(draws)

@@ -1,8 +1,8 @@
-"""What `fit` and `select_k` return. The methods check their arguments and hand the work on."""
+"""What `fit` returns. The methods check their arguments and hand the work on."""
 
 import os
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,12 +12,24 @@ import numpy as np
 from nx_mmsb._input import checks
 from nx_mmsb._input.layers import graphs_in
 from nx_mmsb._model import likelihood
-from nx_mmsb._model.families import Family, counts_ties
-from nx_mmsb._results import attributes, coefficients, links, newcomers, storage, summary, views
+from nx_mmsb._model.families import Counts, counts_ties
+from nx_mmsb._results import (
+    attributes,
+    coefficients,
+    comparison,
+    frames,
+    links,
+    naming,
+    newcomers,
+    storage,
+    summary,
+    views,
+)
 from nx_mmsb._results import labels as _labels
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.marginals import Marginals
 from nx_mmsb._results.posterior import Posterior, sample_posterior
+from nx_mmsb._results.selection import Selection
 from nx_mmsb._results.views import read_only
 from nx_mmsb._types import Array, Node, Seed
 
@@ -45,12 +57,15 @@ class MMSBResult:
 
     @property
     def k(self) -> int:
-        """The number of blocks."""
+        """The number of blocks. With two modes, that of the mode with more."""
         return self._fitted.k
 
     @property
     def memberships(self) -> Array:
-        """The posterior means of π, n×k. Each row sums to 1."""
+        """The posterior means of π, n×k. Each row sums to 1.
+
+        With two modes, the mode with fewer blocks has 0 in its spare columns.
+        """
         return read_only(self._fitted.memberships)
 
     @property
@@ -60,7 +75,10 @@ class MMSBResult:
 
     @property
     def alpha(self) -> Array:
-        """The Dirichlet prior's parameter, a k-vector. With covariates, an average node's."""
+        """The Dirichlet prior's parameter, a k-vector, or with two modes 2×k.
+
+        With covariates it is that of an average node.
+        """
         return read_only(self._fitted.estimate.alpha)
 
     @property
@@ -70,13 +88,13 @@ class MMSBResult:
 
     @property
     def B(self) -> Any:
-        """The k×k block matrix, with the sender's block as the row."""
+        """The k×k block matrix, with the sender's block, or the first mode's, as the row."""
         return self._fitted.by_relation(read_only(B) for _, B in self._fitted.factors)
 
     @property
     def block_probabilities(self) -> Any:
         """``(1 - rho) * B``: the probability of a tie between two blocks, or its mean value."""
-        return self._fitted.by_relation(map(read_only, self._fitted.estimate.rates))
+        return self._fitted.by_relation(map(read_only, self._fitted.rates))
 
     @property
     def propensities(self) -> Any:
@@ -88,6 +106,14 @@ class MMSBResult:
         if theta is None:
             theta = np.ones((len(self._fitted.rules), 2, len(self.nodes)))
         return self._fitted.by_relation(read_only(both.T) for both in theta)
+
+    @property
+    def dispersion(self) -> Any:
+        """A weight's variance over its mean: 1 for a Poisson, and None except for counts."""
+        families = self._fitted.estimate.families
+        return self._fitted.by_relation(
+            f.dispersion if isinstance(f, Counts) else None for f in families
+        )
 
     @property
     def coefficients(self) -> dict[Hashable, Array]:
@@ -151,15 +177,22 @@ class MMSBResult:
         )
 
     @property
-    def selection(self) -> "Selection | None":
+    def selection(self) -> Selection | None:
         """How k was chosen, or None if it was given."""
         compared = self._fitted.comparison
         if compared is None:
             return None
-        ks = compared.ks.tolist()
+        ks = compared.candidates
         scores = dict(zip(ks, compared.scores.mean(axis=1).tolist(), strict=True))
         errors = dict(zip(ks, compared.standard_errors().tolist(), strict=True))
-        return Selection(self.k, compared.criterion, scores, errors, self, compared.plausible())
+        return Selection(
+            self._fitted.estimate.shape,
+            compared.criterion,
+            scores,
+            errors,
+            self,
+            compared.plausible(),
+        )
 
     def membership(self, node: Node) -> Array:
         """One node's membership vector."""
@@ -169,7 +202,8 @@ class MMSBResult:
         """The lower and upper ends of a central interval for each of a node's k memberships.
 
         They come from the node's posterior given the rest of the fit, which is quick. `sample`
-        also allows for the uncertainty in B, α and the other nodes. The paper's methods are far
+        also allows for the uncertainty in B, α and the other nodes. Use it for a mode with more
+        blocks than the other, where these intervals are too narrow. The paper's methods are far
         too sure of their `gamma`, so for ties and counts the intervals then rest on a refit by the
         sparse engine, made on the first call, and need not be centred on `memberships`. With the
         normal family or your own there is no such refit, and the intervals are too narrow.
@@ -256,17 +290,14 @@ class MMSBResult:
         For counts it is the probability of at least one. The normal family and your own have
         no ties, so for them it is the same as `expected_values`.
         """
-        ends = checks.pairs_of("pairs", pairs, self._fitted.data.index)
-        return links.pair_scores(self._fitted, relation, ends[0], ends[1], "pi")
+        return links.pair_scores(self._fitted, relation, *self._fitted.pairs(pairs), "pi")
 
     def expected_values(
         self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None
     ) -> Array:
         """The mean value of each ``(u, v)``, such as its expected count."""
         model = self._fitted.relation(relation)[1]
-        return model.bounded(
-            model.raw_means(*checks.pairs_of("pairs", pairs, self._fitted.data.index))
-        )
+        return model.bounded(model.raw_means(*self._fitted.pairs(pairs)))
 
     def edge_roles(self, u: Node, v: Node, relation: Hashable = None) -> tuple[Array, Array]:
         """The sender's and the receiver's φ: in which block each acted toward the other.
@@ -278,6 +309,7 @@ class MMSBResult:
         p, q = self._row(u), self._row(v)
         if p == q:
             raise ValueError(f"{u!r} has no roles toward itself. Pass two different nodes.")
+        self._fitted.pairs([(u, v)])  # Refuses two nodes of one mode.
         sender, receiver = links.pair_roles(self._fitted, relation, np.array([p]), np.array([q]))
         return sender[0], receiver[0]
 
@@ -342,6 +374,33 @@ class MMSBResult:
         """
         return _labels.match_labels(self._fitted, labels, checks.flag("distinct", distinct))
 
+    def compare(self, labels: Mapping[Any, Any]) -> comparison.Agreement:
+        """How well the blocks agree with known groups, as a record that prints as a table.
+
+        `labels` is as for `match_labels`, and unlabelled nodes are left out. The record's ``score``
+        is the adjusted mutual information of the labels and the top blocks: 0 for chance, and 1
+        for perfect agreement. If a node has several labels, it is the mean F1 of each label's and
+        each block's best match, with a node in every block where its share is at least 0.1.
+        ``measure`` says which it is, and ``table`` is a DataFrame of nodes by label and block.
+
+        Examples
+        --------
+        >>> G = nx_mmsb.datasets.sampson()
+        >>> result = nx_mmsb.fit(G, k=3, seed=0)
+        >>> round(result.compare(nx.get_node_attributes(G, "faction")).score, 2)
+        1.0
+        """
+        return comparison.compare(self._fitted, labels)
+
+    def with_names(self, names: Any, colors: Any = None) -> "MMSBResult":
+        """The same fit, with names and colours for its blocks.
+
+        Each is a sequence with one for each block, or a mapping from some of the blocks' numbers,
+        such as `match_labels` returns. They reach the summary, tables, pictures, `block_graph`,
+        `annotate` and saved files. Arrays and arguments still go by the blocks' numbers.
+        """
+        return MMSBResult(naming.named(self._fitted, names, colors))
+
     def precision_recall(
         self,
         labels: Mapping[Any, Any],
@@ -364,9 +423,12 @@ class MMSBResult:
         Every fitted node gets ``mmsb_block``, its top block, and ``mmsb_entropy``, from 0 for a
         pure node to 1 for an even one. ``"vector"`` adds the list ``mmsb_membership``.
         ``"columns"`` adds ``mmsb_0``, ``mmsb_1``, … instead, which GraphML and GEXF can hold.
+        With named blocks, ``mmsb_block_name`` is the top one's name.
         What an earlier fit wrote under the same `prefix` is removed.
         """
-        attributes.attach_to_nodes(self._fitted, self._graphs(G, attach, prefix), attach, prefix)
+        attributes.attach_to_nodes(
+            [(self._fitted, self._graphs(G, attach, prefix))], attach, prefix
+        )
 
     def annotate_edges(
         self,
@@ -385,23 +447,33 @@ class MMSBResult:
             raise TypeError("annotate_edges takes one graph. Call it for each, with relation=.")
         attributes.attach_to_edges(self._fitted, graphs[0], relation, attach, prefix)
 
-    def block_graph(self, relation: Hashable = None) -> nx.Graph:
+    def block_graph(
+        self, relation: Hashable = None, *, attach: Literal["vector", "columns"] = "vector"
+    ) -> nx.Graph:
         """A graph of the blocks, with `block_probabilities` as the edges' ``"weight"``.
 
         A block has ``"size"``, the sum of its memberships, and ``"members"``, the set of nodes
-        whose top block it is. Ties within a block are its self-loop.
+        whose top block it is. With ``attach="columns"`` that is their number, so that GraphML
+        and GEXF can hold it. Any name is its ``"label"``. Ties within a block are its self-loop.
+        With two modes, the second's blocks are numbered on from the first's.
         """
-        return views.block_graph(self._fitted, relation)
+        return views.block_graph(
+            self._fitted, relation, checks.choice("attach", attach, ["vector", "columns"])
+        )
 
-    def to_pandas(self, table: Literal["nodes", "coefficients"] = "nodes") -> "pd.DataFrame":
+    def to_pandas(
+        self, table: Literal["nodes", "blocks", "coefficients"] = "nodes"
+    ) -> "pd.DataFrame":
         """The fit as a table.
 
-        ``"nodes"`` has the columns ``0`` to ``k - 1``, ``block`` and ``entropy``.
+        ``"nodes"`` has a column for each block, then ``block`` and ``entropy``. ``"blocks"`` has a
+        row for each pair of blocks: the ``model``'s `block_probabilities`, and the ``observed``
+        density, which is ``ties`` over ``pairs`` with each node in its top block.
         ``"coefficients"`` has each ``estimate``, indexed by the covariate and what it acts on.
         """
         fitted = self._fitted
-        if checks.choice("table", table, ["nodes", "coefficients"]) == "nodes":
-            return views.data_frame(fitted)
+        if checks.choice("table", table, ["nodes", "blocks", "coefficients"]) != "coefficients":
+            return frames.of_nodes(fitted) if table == "nodes" else frames.of_blocks(fitted)
         effects = coefficients.node_effects(fitted), coefficients.pair_effects(fitted)
         return coefficients.table(fitted, {"estimate": effects})
 
@@ -411,16 +483,16 @@ class MMSBResult:
         The file is replaced whole or not at all. Node labels must be integers, strings, floats
         or tuples of these.
         """
-        storage.write(self._fitted, path)
+        storage.write(*storage.contents(self._fitted), path)
 
     def __repr__(self) -> str:
         return f"<MMSBResult: {summary.headline(self._fitted)}>"
 
     def __str__(self) -> str:
-        return summary.as_text(self._fitted)
+        return summary.report(self._fitted).as_text()
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._fitted)
+        return summary.report(self._fitted).as_html()
 
     @cached_property
     def _marginals(self) -> Marginals:
@@ -438,53 +510,3 @@ class MMSBResult:
                 f"{checks.listing(self.nodes, 3)}. Check that its labels have the same type."
             )
         return graphs
-
-
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """The outcome of `select_k`.
-
-    Attributes
-    ----------
-    k : int
-        The number of blocks with the highest score.
-    criterion : {"evidence", "bic", "cv"}
-        How the candidates were scored.
-    scores : dict
-        By k: the penalised log evidence, the BIC, or the mean held-out log-likelihood of a fold.
-        Higher is better.
-    standard_errors : dict
-        By k: the standard error of the score over the folds, after taking out what each fold
-        adds to every candidate alike. 0 without cross-validation.
-    best : MMSBResult
-        The fit with `k` blocks to all the data.
-    plausible : list of int
-        The candidates that the data cannot tell from `k`, itself included.
-    """
-
-    k: int
-    criterion: str
-    scores: dict[int, float]
-    standard_errors: dict[int, float] = field(repr=False)
-    best: MMSBResult = field(repr=False)
-    plausible: list[int] = field(default_factory=list)
-
-
-def load(
-    path: str | os.PathLike[str], *, family: Family | Mapping[Any, Family] | None = None
-) -> MMSBResult:
-    """Read a result that `MMSBResult.save` wrote, in this release or any earlier one.
-
-    Parameters
-    ----------
-    path : str or path
-        The file. It holds only numbers and text, so opening it runs no code.
-    family : Family or mapping by relation, optional
-        Needed only if the fit used a family of your own.
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, foreign, or from a newer release.
-    """
-    return MMSBResult(storage.read(path, family))

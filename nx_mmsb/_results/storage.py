@@ -2,7 +2,9 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import astuple
 from typing import Any
 from zipfile import ZipFile
 
@@ -10,7 +12,7 @@ import numpy as np
 
 from nx_mmsb._input.observations import Observations, Reading
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.families import FAMILIES, Family, Normal, family_name
+from nx_mmsb._model.families import FAMILIES, Family, NegativeBinomial, Normal, family_name
 from nx_mmsb._model.methods import METHODS
 from nx_mmsb._model.network import Network, Relation, pair_keys
 from nx_mmsb._model.settings import BlockRule
@@ -22,6 +24,8 @@ from nx_mmsb._types import Array
 FORMAT, VERSION = "nx_mmsb", 2
 #: No real file has more sweeps, restarts, folds or replicates than this.
 MOST_RUNS = range(10**7)
+#: Or more blocks.
+MOST_BLOCKS = range(1, 10**5)
 #: Or a header with more bytes.
 MOST_HEADER = range(2**32)
 
@@ -30,17 +34,25 @@ class _Refusal(ValueError):
     """A reason not to read a file, other than damage."""
 
 
-def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+def contents(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
+    """A fit's header and arrays."""
     more_header, more_arrays = stored_covariates.contents(fitted)
-    header = np.frombuffer(json.dumps(_header(fitted) | more_header).encode(), np.uint8)
-    archive.write(path, _arrays(fitted) | more_arrays | {"header": header})
+    return _header(fitted) | more_header, _arrays(fitted) | more_arrays
 
 
-def read(path: str | os.PathLike[str], family: Any) -> Fitted:
+def write(header: dict[str, Any], arrays: dict[str, Array], path: str | os.PathLike[str]) -> None:
+    text = json.dumps({"format": FORMAT, "version": VERSION} | header)
+    archive.write(path, arrays | {"header": np.frombuffer(text.encode(), np.uint8)})
+
+
+@contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], Reader]]:
+    """A file's header, in the current version, and its arrays. What goes wrong is a ValueError."""
     with open(path, "rb") as file:
         try:
             with ZipFile(file) as members:
-                header = json.loads(Reader(members).take("header", MOST_HEADER).tobytes())
+                arrays = Reader(members)
+                header = json.loads(arrays.take("header", MOST_HEADER).tobytes())
                 if header["format"] != FORMAT:
                     raise KeyError("format")
                 if header["version"] > VERSION:
@@ -48,10 +60,10 @@ def read(path: str | os.PathLike[str], family: Any) -> Fitted:
                         f"it has format version {header['version']}, and this release reads up "
                         f"to {VERSION}. Upgrade nx_mmsb."
                     )
-                return _rebuild(_migrate(header), Reader(members), family)
+                yield _migrate(header), arrays
         except _Refusal as reason:
             raise ValueError(f"Cannot load {os.fspath(path)!r}: {reason}") from None
-        except MemoryError:
+        except (MemoryError, ImportError):
             raise
         except Exception as error:  # Damage surfaces in zip, zlib, JSON and NumPy alike.
             raise ValueError(
@@ -71,6 +83,8 @@ def _migrate(header: dict[str, Any]) -> dict[str, Any]:
     """Bring an older file's header to the current version."""
     if header["version"] == 1:  # It did not record these, and its BIC always charged for α.
         header = header | {"alpha_learned": True, "coarse": False, "support": None}
+        header |= {"rectangular": False, "remarks": [], "persistence": None}
+        header |= {"block_names": None, "block_colors": None}
     return header
 
 
@@ -82,6 +96,7 @@ def _header(fitted: Fitted) -> dict[str, Any]:
             "directed": relation.directed,
             "family": family_name(family),
             "variance": family.variance if isinstance(family, Normal) else None,
+            "bursts": astuple(family) if isinstance(family, NegativeBinomial) else None,
             "blocks": rule.form,
             "rho": rule.rho,
         }
@@ -91,14 +106,17 @@ def _header(fitted: Fitted) -> dict[str, Any]:
     ]
     by_relation = isinstance(weight, Mapping)
     return {
-        "format": FORMAT,
-        "version": VERSION,
         "nodes": encode(data.nodes),
         "relations": relations,
         "weight": None if by_relation else encode(weight),
         "weights": encode(tuple(weight.items())) if by_relation else None,
         "relation": encode(data.reading.relation),
         "replicates": data.reading.replicates,
+        "rectangular": data.reading.rectangular,
+        "block_names": fitted.names,
+        "block_colors": fitted.colors,
+        "remarks": data.remarks,
+        "persistence": estimate.persistence,
         "self_loops": data.self_loops,
         "method": estimate.method.name,
         "converged": estimate.converged,
@@ -119,6 +137,8 @@ def _arrays(fitted: Fitted) -> dict[str, Array]:
         "propensities": estimate.propensities,
         "activity": estimate.activity,
         "rivals": estimate.rivals,
+        "movements": estimate.movements,
+        "second": estimate.second,
         "node_alpha": estimate.node_alpha,
         "prior": fitted.prior,
         "ks": None if comparison is None else comparison.ks,
@@ -133,21 +153,26 @@ def _arrays(fitted: Fitted) -> dict[str, Array]:
     return {name: array for name, array in arrays.items() if array is not None}
 
 
-def _rebuild(header: dict[str, Any], file: Reader, custom: Any) -> Fitted:
+def rebuild(header: dict[str, Any], file: Reader, custom: Any) -> Fitted:
     """Each array is unpacked only once its shape is seen to suit the header."""
     entries, n = header["relations"], len(header["nodes"])
     families = tuple(_family(entry, custom) for entry in entries)
-    relations = (_relation(header, file, j, family) for j, family in enumerate(families))
+    second = file.maybe("second", n)
+    second = None if second is None else second.astype(bool)
+    relations = (_relation(header, file, j, family, second) for j, family in enumerate(families))
     weight = dict(decode(header["weights"])) if header["weights"] else decode(header["weight"])
     data = Observations(
         nodes=decode(header["nodes"]),
         names=tuple(decode(entry["name"]) for entry in entries),
         network=Network(tuple(relations)),
-        reading=Reading(weight, decode(header["relation"]), header["replicates"]),
+        reading=Reading(
+            weight, decode(header["relation"]), header["replicates"], header["rectangular"]
+        ),
         self_loops=header["self_loops"],
+        remarks=tuple(header["remarks"]),
     )
-    alpha = file.take("alpha", range(1, n + 1))
-    k = len(alpha)
+    alpha = file.take("alpha", *[2] * (second is not None), MOST_BLOCKS)
+    k, rivals = alpha.shape[-1], file.maybe("rivals", MOST_RUNS, 2)
     estimate = Estimate(
         method=METHODS[header["method"]],
         gamma=file.take("gamma", n, k),
@@ -161,8 +186,13 @@ def _rebuild(header: dict[str, Any], file: Reader, custom: Any) -> Fitted:
         coarse=header["coarse"],
         activity=file.maybe("activity", n),
         support=np.nan if header["support"] is None else header["support"],
-        rivals=file.take("rivals", MOST_RUNS, 2) if header["version"] > 1 else np.empty((0, 2)),
+        rivals=np.empty((0, 2)) if rivals is None else rivals,
         node_alpha=file.maybe("node_alpha", n, k),
+        movements=file.take("movements", MOST_RUNS, 6)
+        if file.has("movements")
+        else np.empty((0, 6)),
+        second=second,
+        persistence=header["persistence"],
     )
     rules = tuple(
         BlockRule(
@@ -172,27 +202,41 @@ def _rebuild(header: dict[str, Any], file: Reader, custom: Any) -> Fitted:
     )
     comparison = None
     if header["criterion"]:
-        ks = file.take("ks", range(1, n + 1))
+        ks = file.take("ks", MOST_BLOCKS, *[2] * (second is not None))
         comparison = Comparison(header["criterion"], ks, file.take("scores", len(ks), MOST_RUNS))
-    fitted = Fitted(data, rules, file.maybe("prior", n, k), estimate, comparison)
+    fitted = Fitted(
+        data,
+        rules,
+        file.maybe("prior", n, k),
+        estimate,
+        comparison,
+        decode(header["block_names"]),
+        decode(header["block_colors"]),
+    )
     return stored_covariates.restored(fitted, header, file)
 
 
-def _relation(header: dict[str, Any], file: Reader, j: int, family: Family) -> Relation:
+def _relation(
+    header: dict[str, Any], file: Reader, j: int, family: Family, second: Array | None
+) -> Relation:
     n = len(header["nodes"])
     present = file.take(f"present_{j}", MOST_RUNS if header["replicates"] else 1, n)
     ties, missing = (
-        file.take(f"{x}_{j}", 3, range(len(present) * n * n)) for x in ("ties", "missing")
+        file.take(f"{x}_{j}", 3, range(len(present) * n * n + 1)) for x in ("ties", "missing")
     )
     for pairs in (ties, missing):
         _check_pairs(pairs, n, len(present))
     values = file.take(f"values_{j}", ties.shape[1])
-    return Relation(header["relations"][j]["directed"], family, ties, values, missing, present)
+    return Relation(
+        header["relations"][j]["directed"], family, ties, values, missing, present, second=second
+    )
 
 
 def _family(entry: dict[str, Any], custom: Any) -> Family:
     if entry["family"] == "normal":
         return Normal(entry["variance"])
+    if entry["family"] == "negative_binomial":
+        return NegativeBinomial(*entry["bursts"])
     if entry["family"] != "custom":
         return FAMILIES[entry["family"]]()
     family = custom.get(decode(entry["name"])) if isinstance(custom, Mapping) else custom

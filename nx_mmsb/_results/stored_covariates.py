@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._input.covariates import Coding, Variable
+from nx_mmsb._input.coding import Coding, Variable
 from nx_mmsb._input.pair_covariates import TermLabel
 from nx_mmsb._model.design import Design
 from nx_mmsb._model.estimate import Effects
@@ -25,7 +25,7 @@ def contents(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         header["covariates"] = {
             "variables": [encode(astuple(variable)) for variable in data.coding.variables],
             "from_attributes": data.coding.from_attributes,
-            "ridge": estimate.effects and float(estimate.effects.ridge),
+            "ridges": estimate.effects and estimate.effects.ridges,
             "free": estimate.effects and estimate.effects.free,
         }
         arrays |= _sparse_arrays("design", design.X) | {"design_mean": design.mean}
@@ -48,10 +48,14 @@ def restored(fitted: Fitted, header: dict[str, Any], file: Reader) -> Fitted:
         variables = tuple(Variable(*decode(fields)) for fields in entry["variables"])
         coding = Coding(variables, entry["from_attributes"])
         size = len(coding.names)
-        design = Design(_sparse(file, "design", (n, size)), file.take("design_mean", size))
+        design = Design(
+            _sparse(file, "design", (n, size)),
+            file.take("design_mean", size),
+            None if estimate.second is None else coding.modes(),
+        )
         data = replace(data, network=replace(data.network, covariates=design), coding=coding)
-        if entry["ridge"] is not None:
-            effects = Effects(file.take("beta", size, k), entry["ridge"], entry["free"])
+        if entry["ridges"] is not None:
+            effects = Effects(file.take("beta", size, k), tuple(entry["ridges"]), entry["free"])
             estimate = replace(estimate, effects=effects)
     if labels := tuple(TermLabel(*decode(fields)) for fields in header.get("pair_covariates", [])):
         first = [_term(file, f"term_0_{i}", label, n) for i, label in enumerate(labels)]

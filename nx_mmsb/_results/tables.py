@@ -1,4 +1,4 @@
-"""A small table, as text and as HTML."""
+"""Small tables and reports, as text and as HTML."""
 
 from dataclasses import dataclass
 from html import escape
@@ -30,3 +30,21 @@ class Table:
             tag = "td" if i else "th"
             parts.append(f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in row)}</tr>")
         return "\n".join([*parts, "</table>"])
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    headline: str
+    tables: list[Table]
+    notes: list[str]
+
+    def as_text(self) -> str:
+        notes = "\n".join(fill(note, WIDTH, subsequent_indent="  ") for note in self.notes)
+        tables = (table.as_text() for table in self.tables)
+        return "\n\n".join([f"{self.title}: {self.headline}", *tables, notes]).rstrip()
+
+    def as_html(self) -> str:
+        title = f"<p><b>{self.title}</b>: {escape(self.headline)}</p>"
+        notes = f"<p>{'<br>'.join(map(escape, self.notes))}</p>"
+        return "\n".join([title, *(table.as_html() for table in self.tables), notes])

@@ -1,6 +1,10 @@
-"""Numbers in English."""
+"""Numbers and lists in English."""
 
 from collections.abc import Sequence
+
+from nx_mmsb._model.families import Bernoulli, NegativeBinomial, Poisson
+
+CRITERIA = {"evidence": "the evidence", "bic": "BIC", "cv": "cross-validation"}
 
 
 def plural(count: int, noun: str) -> str:
@@ -17,3 +21,11 @@ def in_words(items: Sequence[object], most: int = 100) -> str:
 def short(label: object, most: int = 24) -> str:
     text = str(label)
     return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def quantity(family: object) -> str:
+    if isinstance(family, Bernoulli):
+        return "Probability of a tie"
+    if isinstance(family, NegativeBinomial):
+        return "Expected weight"
+    return "Expected count" if isinstance(family, Poisson) else "Mean value"

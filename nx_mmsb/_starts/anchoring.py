@@ -5,6 +5,7 @@ from itertools import permutations
 
 import numpy as np
 
+from nx_mmsb._model.modes import Mode, joined
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._starts.spectral import SOFTENING, soften
 from nx_mmsb._types import Array
@@ -14,17 +15,23 @@ EVERY_ORDER, EVERY_SWAP, ATTEMPTS = 6, 16, 200
 
 
 def anchored_starts(
-    m: Array, rates: Sequence[Array], settings: Settings, rng: np.random.Generator
+    m: Array,
+    rates: Sequence[Array],
+    settings: Settings,
+    modes: list[Mode],
+    rng: np.random.Generator,
 ) -> Iterator[Array]:
     """Yield a start for each clue to the order. The caller keeps the one that fits best."""
     from scipy.optimize import linear_sum_assignment  # Slow to import, and seldom needed.
 
     if settings.prior is not None:
         known = settings.prior / np.maximum(settings.prior.sum(axis=1, keepdims=True), 1e-30)
-        yield soften(m[:, linear_sum_assignment(known.T @ m, maximize=True)[1]], SOFTENING)
-        yield soften(
-            known, SOFTENING
-        )  # Where the ties alone say little, grow from the known nodes.
+        parts = [
+            mode.of(m)[:, linear_sum_assignment(mode.of(known).T @ mode.of(m), maximize=True)[1]]
+            for mode in modes
+        ]
+        yield soften(joined(modes, parts), SOFTENING)
+        yield soften(known, SOFTENING)  # Where the ties say little, grow from the known nodes.
     for rule, found in zip(settings.rules, rates, strict=True):
         if rule.B is not None:
             yield soften(m[:, _most_alike_order(rule.B, found, rng)], SOFTENING)

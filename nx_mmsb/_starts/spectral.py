@@ -7,6 +7,7 @@ import numpy as np
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._model.design import Design
+from nx_mmsb._model.modes import Mode, joined
 from nx_mmsb._starts.kmeans import kmeans
 from nx_mmsb._types import Array
 
@@ -20,7 +21,7 @@ SOFTENING, GUESS_SOFTENING = 0.1, 0.3
 
 
 def spectral_start(
-    sides: Sequence[Side], k: int, kind: str, threads: Threads, rng: np.random.Generator
+    sides: Sequence[Side], modes: list[Mode], kind: str, threads: Threads, rng: np.random.Generator
 ) -> Array:
     """Memberships, (n, k), that lean toward the clusters of one kind of embedding.
 
@@ -29,15 +30,23 @@ def spectral_start(
     the same but also tells nodes apart by how strong their ties are.
     """
     n = len(sides[0].degrees)
-    operator = (_neighbours if kind == "communities" else _shared_partners)(sides, threads)
-    points = _leading_subspace(operator, n, min(k, MOST_DIMENSIONS), rng)
+    dimensions = min(MOST_DIMENSIONS, *(mode.k for mode in modes))  # B has no higher rank.
+    if kind == "communities":
+        points = _leading_subspace(_neighbours(sides, threads), n, dimensions, rng)
+    else:  # Each mode's points are 0 at the other's nodes.
+        operators = (_shared_partners(sides, mode, threads) for mode in modes)
+        points = np.sum([_leading_subspace(one, n, dimensions, rng) for one in operators], axis=0)
     if kind != "levels":
         points /= np.linalg.norm(points, axis=1, keepdims=True) + np.float32(1e-20)
-    return clustered(points, k, threads, rng)
+    return clustered(points, modes, threads, rng)
 
 
 def covariate_start(
-    sides: Sequence[Side], design: Design, k: int, threads: Threads, rng: np.random.Generator
+    sides: Sequence[Side],
+    design: Design,
+    modes: list[Mode],
+    threads: Threads,
+    rng: np.random.Generator,
 ) -> Array:
     """Memberships that lean toward the clusters of the covariates, averaged twice over ties."""
     smooth = _neighbours(sides, threads)
@@ -45,13 +54,17 @@ def covariate_start(
     def operator(X: Array) -> Array:
         return smooth(design.times(design.transpose_times(smooth(X))).astype(np.float32))
 
-    points = _leading_subspace(operator, design.X.shape[0], min(k, MOST_DIMENSIONS), rng)
+    dimensions = min(MOST_DIMENSIONS, max(mode.k for mode in modes))
+    points = _leading_subspace(operator, design.X.shape[0], dimensions, rng)
     points /= np.linalg.norm(points, axis=1, keepdims=True) + np.float32(1e-20)
-    return clustered(points, k, threads, rng)
+    return clustered(points, modes, threads, rng)
 
 
-def clustered(points: Array, k: int, threads: Threads, rng: np.random.Generator) -> Array:
-    return soften(np.eye(k, dtype=np.float32)[kmeans(points, k, threads, rng)])
+def clustered(
+    points: Array, modes: list[Mode], threads: Threads, rng: np.random.Generator
+) -> Array:
+    parts = [np.eye(x.k, dtype="f")[kmeans(points[x.rows], x.k, threads, rng)] for x in modes]
+    return soften(joined(modes, parts))
 
 
 def soften(memberships: Array, share: float = GUESS_SOFTENING) -> Array:
@@ -76,13 +89,17 @@ def _neighbours(sides: Sequence[Side], threads: Threads) -> Callable[[Array], Ar
     return lambda X: step(step(X))
 
 
-def _shared_partners(sides: Sequence[Side], threads: Threads) -> Callable[[Array], Array]:
-    """Σ L L′ over the sides, where signs and directions cannot cancel."""
+def _shared_partners(
+    sides: Sequence[Side], mode: Mode, threads: Threads
+) -> Callable[[Array], Array]:
+    """Σ L L′ over a mode's sides, where signs and directions cannot cancel."""
     scales = [_damping(side.degrees) for side in sides]
 
     def apply(X: Array) -> Array:
         total = np.zeros_like(X)
         for side, scale in zip(sides, scales, strict=True):
+            if not mode.acts_on(side.incoming):
+                continue
             partners = sides[side.opposite].ties.times(scale * X, threads)
             total += scale * side.ties.times(scales[side.opposite] ** 2 * partners, threads)
         return total

@@ -14,6 +14,7 @@ import nx_mmsb
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.all_pairs import dirichlet
 from nx_mmsb._engines.all_pairs.engine import MeanField
+from nx_mmsb._fit import DEFAULTS
 from nx_mmsb._input.observations import Reading, observe
 from nx_mmsb._model import blocks
 from nx_mmsb._model.methods import METHODS
@@ -29,7 +30,7 @@ def log_beta(x):
 def test_one_sweep_is_the_papers(method, steps, directed):
     n, k, alpha = 7, 3, np.array([0.4, 0.5, 0.6])
     G = nx.gnp_random_graph(n, 0.45, seed=1, directed=directed)
-    network = observe(G, Reading(), "bernoulli", None, None).network
+    network = observe(G, Reading(), DEFAULTS).network
     m = np.random.default_rng(0).dirichlet([1] * k, n)
     em = MeanField(network, Settings(k, (BlockRule(),), METHODS[method], alpha), Threads(), m)
     B, gamma = em.rates[0], em.gamma
@@ -88,7 +89,7 @@ def test_the_bound_is_below_the_exact_likelihood(G, method, alpha, gap):
 @pytest.mark.parametrize("directed", [True, False])
 def test_the_bound_never_falls(method, form, directed):
     """The steps are run directly, so that the driver's guard against a fall cannot hide one."""
-    network = observe(planted(30, directed=directed), Reading(), "bernoulli", None, None).network
+    network = observe(planted(30, directed=directed), Reading(), DEFAULTS).network
     rule = BlockRule(form) if isinstance(form, str) else BlockRule("fixed", form)
     m = np.random.default_rng(0).dirichlet([1] * 3, 30)
     em = MeanField(network, Settings(3, (rule,), METHODS[method]), Threads(), m)

@@ -69,7 +69,7 @@ def test_thousands_of_useless_words_do_no_harm(firm, blind):
     result = nx_mmsb.fit(G, 3, covariates=words, seed=0, attach=False)
     assert error(result, G) < 1.03 * error(blind, G)
     assert result.alpha.sum() == pytest.approx(blind.alpha.sum(), rel=0.15)
-    assert "the strongest 20 of 2,000" in str(result)
+    assert "the strongest 20 of 2,000" in " ".join(str(result).split())
 
 
 def test_useful_words_help_without_making_nodes_too_sure():
@@ -175,4 +175,4 @@ def test_choosing_k(firm):
 def test_one_block_has_no_effects(firm):
     result = nx_mmsb.fit(firm[0], 1, covariates=["age"], attach=False)
     assert result.coefficients["age"].tolist() == [0]
-    assert result.sample(10, chains=1).interval("coefficients")[1]["age"].tolist() == [0]
+    assert result.sample(100, chains=1, seed=0).interval("coefficients")[1]["age"].tolist() == [0]

@@ -106,7 +106,9 @@ def test_the_evidence_of_clear_blocks_by_hand():
     ties, pairs = z.T @ nx.to_numpy_array(G) @ z, z.T @ (1 - np.eye(100)) @ z
     given_blocks = (ties * np.log(ties / pairs) + (pairs - ties) * np.log1p(-ties / pairs)).sum()
     partition = gammaln(3) + gammaln(z.sum(axis=0) + 1).sum() - gammaln(103)
-    by_hand = given_blocks + partition + blocks.occam_factor(ties, pairs, True) - np.log(100) / 2
+    by_hand = (
+        given_blocks + partition + blocks.occam_factor(ties, pairs, "directed") - np.log(100) / 2
+    )
     assert result._fitted.estimate.evidence == pytest.approx(by_hand, abs=3)
 
 
@@ -136,7 +138,9 @@ def test_alpha_is_recovered_from_known_memberships():
 def test_the_occam_factor_of_the_rates_against_monte_carlo(directed):
     rng = np.random.default_rng(0)
     ties, pairs = np.array([[12, 3], [1 if directed else 3, 6.0]]), np.array([[30, 25], [25, 20.0]])
-    rates = np.divide(*blocks.shrink(ties, pairs, directed, adapt=True))
+    rates = np.divide(
+        *blocks.shrink(ties, pairs, "directed" if directed else "undirected", adapt=True)
+    )
     half = 1 if directed else 0.5  # An undirected tie within a block is there twice.
     between = ([0, 1], [1, 0]) if directed else ([0], [1])
     exact = 0
@@ -148,7 +152,9 @@ def test_the_occam_factor_of_the_rates_against_monte_carlo(directed):
         exact -= (
             stats.poisson.logpmf(seen, rates[cells] * exposed).sum() + np.log(1 + len(seen)) / 2
         )
-    assert blocks.occam_factor(ties, pairs, directed) == pytest.approx(exact, abs=0.03)
+    assert blocks.occam_factor(
+        ties, pairs, "directed" if directed else "undirected"
+    ) == pytest.approx(exact, abs=0.03)
 
 
 def test_many_like_rates_are_pooled_and_different_ones_are_kept():
@@ -162,7 +168,7 @@ def test_many_like_rates_are_pooled_and_different_ones_are_kept():
         (rng.gamma(0.5, 0.1, (20, 20)), 1.05, (350, 400)),
     ):
         ties = rng.poisson(true * pairs).astype(float)
-        shrunk = np.divide(*blocks.shrink(ties, pairs, True, adapt=True))
+        shrunk = np.divide(*blocks.shrink(ties, pairs, "directed", adapt=True))
         raw_error = np.abs(ties / pairs - true)[between].mean()
         assert np.abs(shrunk - true)[between].mean() < most_error * raw_error
-        assert free[0] < blocks.effective_rates(ties, pairs, True) < free[1]
+        assert free[0] < blocks.effective_rates(ties, pairs, "directed") < free[1]

@@ -12,6 +12,7 @@ from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.sparse import smoothed
 from nx_mmsb._engines.sparse.kernels import nodes
 from nx_mmsb._engines.sparse.state import State
+from nx_mmsb._fit import DEFAULTS
 from nx_mmsb._input.observations import Reading, observe
 from nx_mmsb._model import propensities
 from nx_mmsb._model.settings import BlockRule, Settings
@@ -41,7 +42,9 @@ def case(request):
         mask = mask if directed else mask * mask.T
         seen[: len(G), : len(G)] += mask
         R[: len(G), : len(G)] += mask * nx.to_numpy_array(G, weight="w")
-    network = observe(graphs, Reading("w", None, True), "poisson", missing, None).network
+    network = observe(
+        graphs, Reading("w", None, True), DEFAULTS | {"family": "poisson", "missing": missing}
+    ).network
     settings = Settings(K, (BlockRule(),), degree_correction=True)
     state = State(network, sides_of(network, K), settings, Threads(), rng.dirichlet([1] * K, N))
     return state, R, seen

@@ -10,6 +10,7 @@ from planted import complete_weighted, planted, snapshot
 
 import nx_mmsb
 from nx_mmsb._compute import workers
+from nx_mmsb._fit import DEFAULTS
 from nx_mmsb._fitting import validation
 from nx_mmsb._input.observations import Reading, observe
 from nx_mmsb._results.fitted import Comparison
@@ -121,7 +122,7 @@ def test_both_criteria_take_relations_and_weights(criterion, family):
 @pytest.mark.parametrize("may_thin", [True, False])
 def test_folds_partition_the_ties_and_hide_both_directions(may_thin):
     G = nx.gnp_random_graph(80, 0.05, seed=0).to_directed()
-    (relation,) = observe(G, Reading(), "bernoulli", None, None).network.relations
+    (relation,) = observe(G, Reading(), DEFAULTS).network.relations
     tested = []
     for fold in range(5):
         part = validation.split(relation, fold, 5, 7, may_thin)

@@ -9,6 +9,7 @@ from planted import planted
 from scipy import stats
 
 from nx_mmsb._compute.threads import Threads
+from nx_mmsb._fit import DEFAULTS
 from nx_mmsb._fitting import validation
 from nx_mmsb._fitting.restarts import Run, run_to_the_end
 from nx_mmsb._input.observations import Reading, observe
@@ -21,7 +22,7 @@ RUN = Run(Settings(2, (BlockRule(),), degree_correction=False), entropy=7, fold=
 
 def one_fold(G):
     """The score, the held-out part, and the matrix of means that was fitted without it."""
-    network = observe(G, Reading(), "bernoulli", None, None).network
+    network = observe(G, Reading(), DEFAULTS).network
     score = validation.score_fold(network, validation.Trial(RUN, 4), Threads())[0]
     part = validation.split(network.relations[0], RUN.fold, 4, RUN.entropy, may_thin=True)
     estimate = run_to_the_end(Network((part.train,)), RUN, Threads())

@@ -51,6 +51,7 @@ def fit_all_pairs(
         converged,
         evidence=trace[-1],
         support=support,
+        movements=progress.movements,
     )
 
 

@@ -9,6 +9,7 @@ from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.sparse.engine import fit_sparse
 from nx_mmsb._model.families import counts_ties
 from nx_mmsb._model.methods import SPARSE
+from nx_mmsb._model.modes import modes_of
 from nx_mmsb._model.network import Network, Relation
 from nx_mmsb._model.settings import Effort, Settings
 from nx_mmsb._starts.anchoring import anchored_starts
@@ -40,12 +41,13 @@ def first_memberships(
         return draft.memberships, draft.support
 
     sides = sides_of(Network(tuple(map(_standardised, network.relations))), settings.k)
-    m = spectral_start(sides, settings.k, KINDS[(2 - restart) % len(KINDS)], threads, rng)
+    modes = modes_of(None, settings.k)
+    m = spectral_start(sides, modes, KINDS[(2 - restart) % len(KINDS)], threads, rng)
     m = soften(np.eye(settings.k)[m.argmax(axis=1)], SPECTRAL_SOFTENING)
     if not settings.orders_blocks:
         return m, np.nan
     means = [np.divide(*block_totals(relation, m)) for relation in network.relations]
-    return next(anchored_starts(m, means, settings, rng)), np.nan
+    return next(anchored_starts(m, means, settings, modes, rng)), np.nan
 
 
 def block_totals(relation: Relation, m: Array) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ class Layout(NamedTuple):
 
 
 class Arranger:
-    """Makes the layout, and makes it again when θ and the pairs' weights have changed."""
+    """Makes the layout, and makes it again when θ, the pairs' weights or the ties have changed."""
 
     def __init__(self, sides: Sequence[Side], listed: Sequence[bool]) -> None:
         self.sides, n = sides, sides[0].relation.n
@@ -61,12 +61,12 @@ class Arranger:
         p, q = np.hstack(corrections)
         self._corrections = _Pattern.of(p, q, n)
 
-        ties = sparse.hstack([side.ties.matrix() for side in sides], format="csr")
-        self._ties = (
-            ties.indptr.astype(np.int64),
-            ties.indices.astype(np.int64),
-            ties.data.astype(float),
-        )
+        ends = []
+        for s, side in enumerate(sides):
+            p, q = side.relation.ties[:2][:: -1 if side.incoming else 1]
+            ends += [[p, s * np.int64(n) + q], [q, s * np.int64(n) + p]][: side.relation.ends]
+        p, q = np.hstack(ends)
+        self._ties = _Pattern.of(p, q, n)
         self._cells, self._totals = np.array(cells, np.int64), totals
         visited = [side for side in sides if listed[side.j]]
         self._listed = np.array([s for s, side in enumerate(sides) if listed[side.j]], np.int64)
@@ -77,12 +77,18 @@ class Arranger:
                 once.T if side.incoming else once if side.relation.directed else once + once.T
             )
 
-    def layout(self, weights: Sequence[PairWeights], theta: Array) -> Layout:
-        """`weights` are by relation, and `theta` by side."""
+    def layout(
+        self, weights: Sequence[PairWeights], values: Sequence[Array], theta: Array
+    ) -> Layout:
+        """`weights` and the ties' `values` are by relation, and `theta` by side."""
         sides = self.sides
         cover = np.concatenate([weights[sides[s].j].U.data for s, _ in self.layers])
         return Layout(
-            ties=self._ties,
+            ties=self._ties.filled(
+                np.concatenate(
+                    [values[s.j] for s in sides for _ in range(s.relation.ends)], dtype=float
+                )
+            ),
             corrections=self._corrections.filled(
                 np.concatenate([weights[s.j].S.data for s in sides])
             ),

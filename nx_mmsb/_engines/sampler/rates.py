@@ -12,6 +12,8 @@ import numpy as np
 
 from nx_mmsb._compute.jit import inlined, kernel
 from nx_mmsb._engines.sampler.steps import Rng, absence_log_ratio, accepted, add_roles, units_of
+from nx_mmsb._model.modes import squared
+from nx_mmsb._model.network import Symmetry
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 
@@ -38,13 +40,15 @@ class Parameters(NamedTuple):
     density: float
 
     @classmethod
-    def of(cls, rates: Array, rule: BlockRule, directed: bool, cap: float, density: float) -> Self:
-        """Start at the fitted `rates`. `cap` is the largest rate."""
-        k = len(rates)
-        rows, columns = np.indices((k, k))
-        within, coefficients = rows == columns, np.ones((k, k))
+    def of(
+        cls, rates: Array, rule: BlockRule, symmetry: Symmetry, cap: float, density: float
+    ) -> Self:
+        """Start at the fitted `rates`, which have no spare blocks. `cap` is the largest rate."""
+        k, (rows, columns) = max(rates.shape), np.indices(rates.shape)
+        within = (rows == columns) | (symmetry == "two-mode")
+        coefficients: Array = np.ones(rates.shape)
         if rule.form == "full":
-            ends = (rows, columns) if directed else np.sort([rows, columns], axis=0)
+            ends = np.sort([rows, columns], axis=0) if symmetry == "undirected" else (rows, columns)
             names = ends[0] * k + ends[1]
         elif rule.form == "assortative":
             names = np.where(within, rows, k)
@@ -52,13 +56,14 @@ class Parameters(NamedTuple):
             names, coefficients = 0 * rows, np.eye(k) if rule.B is None else rule.B.astype(float)
             cap = cap if rule.B is None else 1.0
         _, first, index = np.unique(names, return_index=True, return_inverse=True)
-        index = index.reshape(k, k).astype(np.int64)
+        index = index.reshape(rates.shape).astype(np.int64)
         totals, weights = (np.bincount(index.ravel(), x.ravel()) for x in (rates, coefficients))
         values = np.clip(totals / weights, 1e-6 * density, 0.999 * cap)  # Off the boundaries.
         pools = (~within).ravel()[first].astype(np.int64)
         members = [values[pools == pool] for pool in range(pools.max() + 1)]
         priors = [(x.mean(), 1 / max(x.var() / x.mean() ** 2, 1 / FIRST_SHAPE)) for x in members]
         batches = rows.ravel()[first].astype(np.int64)
+        index, coefficients = (np.ascontiguousarray(squared(x)) for x in (index, coefficients))
         return cls(index, coefficients, values, pools, batches, np.array(priors), cap, density)
 
     def rates(self) -> Array:

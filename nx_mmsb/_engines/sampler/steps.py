@@ -13,6 +13,11 @@ FEW_UNITS = 8
 LEAST_ABSENCE = np.float32(1e-7)
 
 
+def accepts(log_ratio: float, rng: Rng) -> bool:
+    """Metropolis' rule, outside the kernels. A NaN is refused."""
+    return bool(-rng.standard_exponential() < log_ratio)
+
+
 @inlined
 def accepted(log_ratio: float, rng: Rng) -> bool:
     """Metropolis' rule."""

@@ -13,6 +13,7 @@ from nx_mmsb._engines.sparse import search
 from nx_mmsb._engines.sparse.finish import Draft, converge, draft
 from nx_mmsb._engines.sparse.repair import repair
 from nx_mmsb._engines.sparse.state import State
+from nx_mmsb._model import modes
 from nx_mmsb._model.estimate import NOTABLE, Estimate
 from nx_mmsb._model.network import Network
 from nx_mmsb._model.propensities import poisson_p_value, propensity_variance
@@ -46,6 +47,8 @@ def fit_sparse(
     uneven = has_uneven_degrees(run.sides)
     correct = uneven if settings.degree_correction is None else settings.degree_correction
     first = run.fit(replace(settings, degree_correction=correct))
+    if network.gaps is not None:  # Over time, the pooled periods were searched already.
+        return first.estimate
 
     drafts = [first, *run.from_covariates(first.state.settings)]
     first = max(drafts, key=lambda d: d.evidence)
@@ -106,8 +109,13 @@ class _Run:
     def discounted(self) -> list[Side]:
         return [side.discounted() for side in self.sides]
 
-    def state(self, settings: Settings, memberships: Array) -> State:
-        return State(self.network, self.sides, settings, self.threads, memberships)
+    def state(
+        self, settings: Settings, memberships: Array, shape: modes.Shape | None = None
+    ) -> State:
+        return State(self.network, self.sides, settings, self.threads, memberships, shape)
+
+    def modes_in(self, settings: Settings) -> list[modes.Mode]:
+        return modes.modes_of(self.network.second, settings.shape)
 
     def fit(self, settings: Settings) -> Draft:
         alpha = search.search_alpha(self.network, settings.k)
@@ -131,7 +139,9 @@ class _Run:
         design, k = self.network.covariates, settings.k
         if design is None or k == 1 or settings.start.memberships is not None:
             return []
-        m = covariate_start(self.discounted, design, k, self.threads, self.rng)
+        m = covariate_start(
+            self.discounted, design, self.modes_in(settings), self.threads, self.rng
+        )
         starts = self._ordered(self.state(_unordered(settings), m), settings)
         return [draft(start, np.full(k, search.search_alpha(self.network, k))) for start in starts]
 
@@ -140,27 +150,35 @@ class _Run:
         k, starts = plain.k, []
         if first.state.settings.degree_correction:
             starts.append(self.state(plain, first.state.m))
-        for partition in self._partitions_by_degree(k) if plain.start.memberships is None else []:
+        for partition in (
+            self._partitions_by_degree(plain) if plain.start.memberships is None else []
+        ):
             m = soften(np.eye(k, dtype="f")[partition.argmax(axis=1)], SOFTENING)
             starts += self._ordered(self.state(_unordered(plain), m), plain)
         return [draft(start, np.full(k, search.search_alpha(self.network, k))) for start in starts]
 
-    def _partitions_by_degree(self, k: int) -> Iterator[Array]:
-        yield spectral_start(self.discounted, k, "levels", self.threads, self.rng)
-        if k <= MOST_LAYERS:  # The square root gives every Poisson degree the same noise.
+    def _partitions_by_degree(self, settings: Settings) -> Iterator[Array]:
+        own = self.modes_in(settings)
+        yield spectral_start(self.discounted, own, "levels", self.threads, self.rng)
+        if settings.k <= MOST_LAYERS:  # The square root gives every Poisson degree the same noise.
             degrees = np.sqrt([side.degrees for side in self.sides]).T
-            yield clustered(degrees, k, self.threads, self.rng)
+            yield clustered(degrees, own, self.threads, self.rng)
 
     def evidence_of_one_block(self, settings: Settings) -> float:
         rules = tuple(BlockRule() for _ in settings.rules)
-        one = Settings(1, rules, degree_correction=settings.degree_correction)
+        one = Settings(
+            1 if self.network.second is None else (1, 1),
+            rules,
+            degree_correction=settings.degree_correction,
+        )
         return draft(self.state(one, np.ones((self.network.n, 1))), np.ones(1), 1).evidence
 
     def _starts(self, settings: Settings, alpha: float) -> Iterator[State]:
-        k, first = settings.k, self.restart == 0
+        k, first = settings.k, self.restart == 0 and len(set(modes.sizes(settings.shape))) == 1
         if settings.start.hint is not None:
-            hint = self.state(settings, soften(settings.start.hint, SOFTENING))
-            yield search.resize(hint, k, alpha, self.rng)
+            shape = modes.shape_of(settings.start.hint, self.network.second)
+            hint = self.state(settings, soften(settings.start.hint, SOFTENING), shape)
+            yield search.resize(hint, settings.shape, alpha, self.rng)
         parts = (
             louvain_start(_symmetrised(self.discounted), k, self.threads)
             if first and k > 1
@@ -169,7 +187,9 @@ class _Run:
         if parts is not None:
             yield self.state(settings, soften(np.eye(k, dtype="f")[parts]))
         for kind in self._kinds(settings):
-            m = spectral_start(self.discounted, k, kind, self.threads, self.rng)
+            m = spectral_start(
+                self.discounted, self.modes_in(settings), kind, self.threads, self.rng
+            )
             yield self.state(settings, m)
 
     def _kinds(self, settings: Settings) -> tuple[str, ...]:
@@ -185,7 +205,7 @@ class _Run:
         """The state's blocks in each order that the user's options suggest, or as they are."""
         starts = iter([state.m])
         if settings.orders_blocks:
-            starts = anchored_starts(state.m, state.rates, settings, self.rng)
+            starts = anchored_starts(state.m, state.rates, settings, state.modes, self.rng)
         return (self.state(settings, m) for m in starts)
 
 

@@ -25,10 +25,13 @@ def log_evidence(messages: Messages, alpha: Array) -> float:
     integrals = np.zeros_like(state.m)
     messages.update_nodes(alpha, 0.0, integrals)
     arrays = state.m, messages.mixing, integrals, np.broadcast_to(state.prior(alpha), state.m.shape)
-    for start in range(0, len(state.m), NODES_AT_ONCE):
-        rows = slice(start, start + NODES_AT_ONCE)
-        total += node_factors(*(x[rows].astype(float) for x in arrays)).sum()
-    return total + (_alpha_factor(column_sums(state.m)) if state.settings.alpha is None else 0)
+    for mode in (mode for mode in state.modes if mode.k > 1):
+        parts = [mode.of(x) for x in arrays]
+        for start in range(0, len(parts[0]), NODES_AT_ONCE):
+            rows = slice(start, start + NODES_AT_ONCE)
+            total += node_factors(*(x[rows].astype(float) for x in parts)).sum()
+        total += _alpha_factor(column_sums(parts[0])) if state.settings.alpha is None else 0
+    return total
 
 
 def node_factors(m: Array, mixing: Array, integrals: Array, prior: Array) -> Array:
@@ -64,9 +67,9 @@ def _rate_factors(state: State) -> float:
     for j, relation in enumerate(state.network.relations):
         rule = state.settings.rules[j]
         if rule.form == "full":
-            total += blocks.occam_factor(state.ties[j], state.pairs[j], relation.directed)
+            total += blocks.occam_factor(*state.block_totals(j), relation.symmetry)
         else:  # As BIC would charge, with the ties shared out among the parameters.
-            free = rule.free_parameters(state.k, relation.directed)
+            free = rule.free_parameters(state.shape, relation.directed)
             total -= free * np.log1p(relation.values.sum() / state.k) / 2
     return total
 
@@ -81,10 +84,8 @@ def _alpha_factor(sizes: Array) -> float:
 def free_rates(state: State) -> tuple[float, ...]:
     """Each relation's effective number of learned rates."""
     return tuple(
-        blocks.effective_rates(ties, pairs, relation.directed)
-        if rule.form == "full"
-        else rule.free_parameters(state.k, relation.directed)
-        for relation, rule, ties, pairs in zip(
-            state.network.relations, state.settings.rules, state.ties, state.pairs, strict=True
-        )
+        blocks.effective_rates(*state.block_totals(j), relation.symmetry)
+        if (rule := state.settings.rules[j]).form == "full"
+        else rule.free_parameters(state.shape, relation.directed)
+        for j, relation in enumerate(state.network.relations)
     )

@@ -10,10 +10,12 @@ import numpy as np
 from nx_mmsb._engines import costs
 from nx_mmsb._engines.convergence import Damping, Momentum, Progress
 from nx_mmsb._engines.sparse.evidence import dirichlet_weight, free_rates, log_evidence
+from nx_mmsb._engines.sparse.histories import StickyPrior
 from nx_mmsb._engines.sparse.messages import Messages, SharedMessages
 from nx_mmsb._engines.sparse.priors import SharedPrior, prior_for
 from nx_mmsb._engines.sparse.state import State
-from nx_mmsb._model.estimate import Effects, Estimate
+from nx_mmsb._model import modes
+from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.methods import SPARSE
 from nx_mmsb._types import Array
 
@@ -57,19 +59,24 @@ def converge(start: State, earlier: Estimate) -> Estimate:
     state.adopt_pair_effects(earlier.pair_effects)
     state.set_rates([np.minimum(rates, state.cap(j)) for j, rates in enumerate(earlier.rates)])
     sweeps = state.settings.effort.max_iter - len(earlier.trace)
-    later = _sweep(state, earlier.alpha, sweeps, earlier.effects)
+    later = _sweep(state, earlier.alpha, sweeps, earlier)
     return replace(
         later,
         trace=np.concatenate([earlier.trace, later.trace]),
+        movements=np.vstack(
+            [earlier.movements, later.movements + len(earlier.trace) * np.eye(6)[0]]
+        ),
         support=earlier.support + later.evidence - earlier.evidence,
         rivals=earlier.rivals,
     )
 
 
-def _sweep(state: State, alpha: Array, sweeps: int, effects: Effects | None = None) -> Estimate:
+def _sweep(state: State, alpha: Array, sweeps: int, earlier: Estimate | None = None) -> Estimate:
     """Update the state until it converges, or `sweeps` times."""
     settings = state.settings
-    prior = prior_for(state.network, settings, alpha, state.m, effects)
+    prior = prior_for(state, alpha, earlier.effects if earlier else None)
+    if over_time := state.network.gaps is not None:
+        prior = StickyPrior(state, alpha, earlier.persistence if earlier else None)
     fits = costs.messages_fit(state.network, state.k)
     messages = Messages(state) if fits else SharedMessages(state)
     moving = settings.start.moving
@@ -78,13 +85,15 @@ def _sweep(state: State, alpha: Array, sweeps: int, effects: Effects | None = No
     trace: list[float] = []
     while True:
         tried = _parameters(state, prior)
-        messages.update_nodes(prior.by_node(), damping.next_step(state.m))
+        messages.update_nodes(prior.by_node(), damping.next_step(state.m), history=prior.history())
         trace.append(messages.update_rates() - state.expected_ties() + state.multiplier_terms())
         prior.update(state.m, messages.mixing)
         state.threads.swept()
-        converged = progress.has_converged(
-            state.m[moving], np.array(state.exact_rates), prior.alpha, _unit_effects(state)
+        rates, others = (
+            np.array(state.exact_rates),
+            np.append(_unit_effects(state), prior.watched()),
         )
+        converged = progress.has_converged(state.m[moving], rates, prior.alpha, others)
         if converged or len(trace) == sweeps:
             break
         result = _parameters(state, prior)
@@ -93,6 +102,9 @@ def _sweep(state: State, alpha: Array, sweeps: int, effects: Effects | None = No
     prior.adopt(prior.parameters())
     state.counts = state.m * state.network.degrees[:, None].astype(np.float32)
     estimate = prior.recorded_in(_estimate(messages, prior.alpha, np.array(trace), converged))
+    estimate = replace(estimate, movements=progress.movements)
+    if over_time:  # Only one run is made there, so no evidence is needed.
+        return estimate
     evidence = log_evidence(messages, prior.by_node()) + prior.log_factor()
     return replace(estimate, evidence=evidence, free_rates=free_rates(state))
 
@@ -159,13 +171,15 @@ def _estimate(messages: Messages, alpha: Array, trace: Array, converged: bool) -
     if settings.degree_correction:
         theta = np.empty((len(rates), 2, network.n))
         for side, values in zip(state.sides, state.theta, strict=True):
-            theta[side.j, int(side.incoming) :] = values
+            theta[side.j, int(side.incoming) :] = state.own_part(side, values)
+        if network.second is not None:  # A node acts on one side only, and is 1 on the other.
+            theta[:] = theta.prod(axis=1, keepdims=True)
 
-    gamma = state.m.astype(float)
+    gamma = modes.joined(state.modes, [mode.of(state.m) for mode in state.modes]).astype(float)
     gamma /= gamma.sum(axis=1, keepdims=True)
     if state.k > 1:
         gamma *= dirichlet_weight(gamma, messages.mixing)[:, None]
     coarse = isinstance(messages, SharedMessages)
     families = tuple(relation.family for relation in network.relations)
     estimate = Estimate(SPARSE, gamma, alpha, rates, families, theta, trace, converged)
-    return replace(estimate, coarse=coarse, pair_effects=state.pair_effects)
+    return replace(estimate, coarse=coarse, pair_effects=state.pair_effects, second=network.second)

@@ -17,7 +17,7 @@ from nx_mmsb._compute.sides import chunk_size, single_precision
 from nx_mmsb._compute.threads import Threads, even_chunks, row_chunks
 from nx_mmsb._engines import costs
 from nx_mmsb._engines.sparse import smoothed
-from nx_mmsb._engines.sparse.kernels import shares as kernels
+from nx_mmsb._engines.sparse.kernels import histories, shares
 from nx_mmsb._engines.sparse.state import State
 from nx_mmsb._types import Array
 
@@ -78,10 +78,21 @@ class Messages:
             * LINK_WORK
         )
         self.chunks = [order[rows] for rows in row_chunks(work, chunk_size(work[-1]))]
+        if state.network.gaps is not None:  # Then a chunk has the first row of each of some nodes.
+            starts = np.append(np.flatnonzero(state.network.gaps == 0), n)
+            work = (indptr[starts] + NODE_WORK * starts) * float(k + TIE_OVERHEAD) * LINK_WORK
+            runs = row_chunks(work, chunk_size(work[-1]))
+            self.chunks = [starts[nodes.start : nodes.stop + 1] for nodes in runs]
         self.centres = np.zeros_like(state.m)
         self.mixing = np.zeros_like(state.m)  # E t (1 − t) for each share t.
 
-    def update_nodes(self, alpha: Array, step: float, integrals: Array | None = None) -> None:
+    def update_nodes(
+        self,
+        alpha: Array,
+        step: float,
+        integrals: Array | None = None,
+        history: tuple[Array, Array] | None = None,
+    ) -> None:
         """The E step: move each membership and message a `step` of the way to its new value."""
         state, k = self.state, self.state.k
         exposure, m = np.empty_like(state.m), state.m.copy()
@@ -91,10 +102,14 @@ class Messages:
         self._hear()
         posterior = m, self.centres, self.mixing, m[:0] if integrals is None else integrals
         given = self.links, self.heard.reshape(-1, k), self.sent.reshape(-1, k), state.prior(alpha)
-        state.threads.each(
-            lambda nodes: kernels.update_nodes(nodes, *given, exposure, step, posterior),
-            self.chunks,
-        )
+
+        def update(nodes: Array) -> None:
+            if history is None:
+                shares.update_nodes(nodes, *given, exposure, step, posterior)
+            else:
+                histories.update_histories(nodes, *given, exposure, step, posterior, history)
+
+        state.threads.each(update, self.chunks)
         state.m = m
 
     def update_rates(self) -> float:

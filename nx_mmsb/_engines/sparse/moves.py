@@ -8,6 +8,7 @@ from scipy.special import entr
 
 from nx_mmsb._engines.sparse import smoothed
 from nx_mmsb._engines.sparse.state import State
+from nx_mmsb._model.modes import Mode
 from nx_mmsb._model.network import column_sums
 from nx_mmsb._types import Array
 
@@ -17,9 +18,9 @@ LEANING = np.float32(0.95)
 
 
 def best_cuts(
-    state: State, rng: np.random.Generator, iterations: int = POWER_ITERATIONS
+    state: State, mode: Mode, rng: np.random.Generator, iterations: int = POWER_ITERATIONS
 ) -> tuple[Array, Array]:
-    """For each block, the best way to cut it in two, and how promising that is.
+    """For each of a mode's blocks, the best way to cut it in two, and how promising that is.
 
     Block g's ties form a matrix W[p, q] = φ_pqg. If the block is really two, its members fall
     into groups with different partners, and the second left singular vector of the normalised
@@ -30,13 +31,15 @@ def best_cuts(
     m, sides, threads = state.m, state.sides, state.threads
     ratios = [smoothed.tie_ratios(state, side) * side.discounts for side in sides]
     # W = diag(m_g) · ratios · diag(pull_g). `weights` holds pull_g² over W's column sums.
-    weights = []
-    for side in sides:
+    weights, own = [], [s for s, side in enumerate(sides) if mode.acts_on(side.incoming)]
+    for side in (sides[s] for s in own):
         pull = m @ state.rates_of(side).T
         received = pull * sides[side.opposite].ties.times(m, threads, ratios[side.opposite])
         weights.append(pull * (pull / (received + _typical(received))))
 
     counts = state.counts
+    if mode.index is not None:
+        counts = counts * np.equal(np.asarray(state.network.second), mode.index)[:, None]
     mass = counts + _typical(counts)
     x = rng.random(m.shape, np.float32)
     strength = np.zeros(state.k)
@@ -44,13 +47,14 @@ def best_cuts(
         x -= (x * counts).sum(axis=0) / (counts.sum(axis=0) + 1e-20)  # Drop the first vector.
         x /= np.sqrt((x * x * mass).sum(axis=0)) + np.float32(1e-20)
         image = np.zeros_like(x)
-        for side, ratio, weight in zip(sides, ratios, weights, strict=True):
+        for s, weight in zip(own, weights, strict=True):
+            side, ratio = sides[s], ratios[s]
             partners = sides[side.opposite].ties.times(m * x, threads, ratios[side.opposite])
             image += side.ties.times(weight * partners, threads, ratio)
         image *= m
         strength = (x * image).sum(axis=0)
         x = image / mass
-    return x, strength * counts.sum(axis=0)
+    return mode.of(x), (strength * counts.sum(axis=0))[: mode.k]
 
 
 def _typical(counts: Array) -> Array:
@@ -58,33 +62,32 @@ def _typical(counts: Array) -> Array:
     return (counts * counts).sum(axis=0) / (2 * counts.sum(axis=0) + 1e-20) + np.float32(1e-10)
 
 
-def split(state: State, chosen: Array, cuts: Array) -> State:
+def split(state: State, mode: Mode, chosen: Array, cuts: Array) -> State:
     """Add a block for each chosen one, and give it the nodes on one side of the cut."""
-    share = np.where(cuts[:, chosen] > 0, LEANING, 1 - LEANING)
-    m = np.hstack([state.m, state.m[:, chosen] * share])
+    share, old = np.where(cuts[:, chosen] > 0, LEANING, 1 - LEANING), mode.of(state.m)
+    m = np.hstack([old, old[:, chosen] * share])
     m[:, chosen] *= 1 - share
 
     # Both halves inherit the parent's rates. The first sweep then tells them apart.
-    parent = np.concatenate([np.arange(state.k), chosen])
-    part = m.sum(axis=0) / state.m.sum(axis=0)[parent]
-    ties = [seen[np.ix_(parent, parent)] * np.outer(part, part) for seen in state.ties]
-    return state.regrouped(m, ties)
+    parent = np.concatenate([np.arange(mode.k), chosen])
+    heirs = np.eye(mode.k)[:, parent] * m.sum(axis=0) / old.sum(axis=0)[parent]
+    return state.regrouped(mode, m, heirs)
 
 
-def cheapest_losses(state: State) -> Iterator[tuple[int, int, float]]:
+def cheapest_losses(state: State, mode: Mode) -> Iterator[tuple[int, int, float]]:
     """Merges that share no block, cheapest first: the two blocks, and the log-likelihood lost.
 
     Deleting a block is written as a merge with itself, and costs the ties that depend on it.
     Once the search is over, a merge is also credited with no longer having to say which of
     its two blocks each member is in.
     """
-    first, second, loss = _merge_losses(state)
+    first, second, loss = _merge_losses(state, mode)
     if state.phase != "search":
-        sizes = column_sums(state.m)
+        sizes = column_sums(mode.of(state.m))
         loss -= entr(sizes[first]) + entr(sizes[second]) - entr(sizes[first] + sizes[second])
-    every = np.arange(state.k)
+    every = np.arange(mode.k)
     first, second = np.concatenate([first, every]), np.concatenate([second, every])
-    loss = np.concatenate([loss, smoothed.squared_roles(state).sum(axis=0)])
+    loss = np.concatenate([loss, mode.of(smoothed.squared_roles(state)).sum(axis=0)])
     used: set[int] = set()
     for i in np.argsort(loss, kind="stable"):
         if used.isdisjoint((first[i], second[i])):
@@ -92,28 +95,29 @@ def cheapest_losses(state: State) -> Iterator[tuple[int, int, float]]:
             yield first[i], second[i], loss[i]
 
 
-def prune(state: State, count: int) -> State:
+def prune(state: State, mode: Mode, count: int) -> State:
     """Lose `count` blocks, by the cheapest merges and deletions."""
-    joins, lost = np.eye(state.k, dtype=np.float32), []
-    for kept, merged, _ in islice(cheapest_losses(state), count):
+    joins, lost = np.eye(mode.k, dtype=np.float32), []
+    for kept, merged, _ in islice(cheapest_losses(state, mode), count):
         joins[merged, kept] = 1
         lost.append(merged)
     joins = np.delete(joins, lost, axis=1)
-    m = state.m @ joins
-    m /= m.sum(axis=1, keepdims=True)
-    return state.regrouped(m, [joins.T @ seen @ joins for seen in state.ties])
+    m = mode.of(state.m) @ joins
+    return state.regrouped(mode, m / m.sum(axis=1, keepdims=True), joins)
 
 
-def _merge_losses(state: State) -> tuple[Array, Array, Array]:
+def _merge_losses(state: State, mode: Mode) -> tuple[Array, Array, Array]:
     """Every pair of blocks, and the log-likelihood of ties between roles that a merge loses."""
-    k = state.k
-    first, second = np.triu_indices(k, 1)
+    first, second = np.triu_indices(mode.k, 1)
     loss = np.zeros(len(first))
-    for side in state.sides:
-        ties, pairs = state.ties[side.j], state.pairs[side.j] + 1e-30
+    for side in (side for side in state.sides if mode.acts_on(side.incoming)):
+        ties, pairs = state.block_totals(side.j)
+        pairs = pairs + 1e-30
         if side.incoming:
             ties, pairs = ties.T, pairs.T
         loss += _row_loss(ties, pairs, first, second)
+        if mode.index is not None:
+            continue
         # The 2×2 corner of the pair was merged by rows on each side; it is merged once.
         index = np.array([[first, first, second, second], [first, second, first, second]])
         c, p = ties[tuple(index)], pairs[tuple(index)]

@@ -5,9 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from nx_mmsb._engines.sparse.concentration import PSEUDO_NODES, estimate_alpha, estimate_total
+from nx_mmsb._engines.sparse.state import State
+from nx_mmsb._model import modes
 from nx_mmsb._model.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
 from nx_mmsb._model.estimate import Effects, Estimate
-from nx_mmsb._model.network import Network, column_sums
+from nx_mmsb._model.modes import Mode
+from nx_mmsb._model.network import column_sums
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
@@ -22,11 +25,14 @@ MOST_LEVERAGE = 0.9
 class SharedPrior:
     """Dirichlet(α) for every node."""
 
-    def __init__(self, settings: Settings, alpha: Array) -> None:
-        self.is_learned = settings.alpha is None and len(alpha) > 1
-        self.alpha = alpha if settings.alpha is None else np.resize(settings.alpha, len(alpha))
+    def __init__(self, settings: Settings, mode: Mode, alpha: Array) -> None:
+        self.is_learned = settings.alpha is None and mode.k > 1
+        self.alpha = (
+            mode.entries(alpha) if settings.alpha is None else np.resize(settings.alpha, mode.k)
+        )
         # A node with a prior of its own says nothing about how mixed the others are.
-        self.typical = slice(None) if settings.prior is None else ~settings.prior.any(axis=1)
+        known = settings.prior
+        self.typical = slice(None) if known is None else ~known[mode.rows].any(axis=1)
 
     def by_node(self) -> Array:
         """The Dirichlet's parameters, in a row for each node or one for all."""
@@ -45,6 +51,14 @@ class SharedPrior:
         if self.is_learned:
             self.alpha = np.exp(point)
 
+    def watched(self) -> Array:
+        """Any estimates, other than α, that must have stopped moving."""
+        return np.empty(0)
+
+    def history(self) -> tuple[Array, Array] | None:
+        """Over time, what `update_histories` needs."""
+        return None
+
     def log_factor(self) -> float:
         """What parameters other than α add to the log evidence."""
         return 0.0
@@ -62,17 +76,25 @@ class RegressionPrior(SharedPrior):
     """
 
     def __init__(
-        self, network: Network, settings: Settings, alpha: Array, m: Array, earlier: Effects | None
+        self,
+        state: State,
+        mode: Mode,
+        design: Design,
+        alpha: Array,
+        earlier: tuple[Array, float] | None,
     ) -> None:
-        super().__init__(settings, alpha)
-        assert network.covariates is not None
-        self.design: Design = network.covariates
-        self.silent = np.flatnonzero(network.isolated)  # These say nothing about β.
+        """`earlier` has a β and a ridge to go on from."""
+        super().__init__(state.settings, mode, alpha)
+        self.design = design
+        self.silent = np.flatnonzero(
+            state.network.isolated[mode.rows]
+        )  # These say nothing about β.
         self.squared_scores = self.design.times(self.design.spectrum[0]) ** 2
-        self.pseudo_effects = ridge_prior(self.design, len(alpha))
-        self.beta = np.zeros((self.design.columns, len(alpha))) if earlier is None else earlier.beta
-        self.ridge = np.divide(*self.pseudo_effects) if earlier is None else earlier.ridge
-        self.m, self.own = m, np.zeros((1, len(alpha)))
+        self.pseudo_effects = ridge_prior(design, mode.k)
+        first = np.zeros((design.columns, mode.k)), np.divide(*self.pseudo_effects)
+        self.beta: Array = (earlier or first)[0]
+        self.ridge: float = (earlier or first)[1]
+        self.m, self.own = mode.of(state.m), np.zeros((1, mode.k))
         self.shares = self.left_out = self.design.shares(self.alpha, self.beta)
         for _ in range(FIRST_STEPS if earlier is None else 0):
             self._update_effects()
@@ -115,7 +137,7 @@ class RegressionPrior(SharedPrior):
         return float(gain - self.ridge * np.vdot(self.beta, self.beta) / 2 - narrowing)
 
     def recorded_in(self, estimate: Estimate) -> Estimate:
-        effects = Effects(self.beta, self.ridge, self._observed_curvature().free_numbers())
+        effects = Effects(self.beta, (self.ridge,), self._observed_curvature().free_numbers())
         return replace(estimate, effects=effects, node_alpha=self.by_node())
 
     def _scores(self, shares: Array) -> Array:
@@ -170,10 +192,52 @@ class RegressionPrior(SharedPrior):
             self.alpha = total * softmax(np.log(self.alpha / total)[None] + length * shift)[0]
 
 
-def prior_for(
-    network: Network, settings: Settings, alpha: Array, m: Array, earlier: Effects | None
-) -> SharedPrior:
+class ModalPrior(SharedPrior):
+    """A prior for each of two modes."""
+
+    def __init__(self, state: State, parts: list[SharedPrior]) -> None:
+        self.modes, self.parts, self.design = state.modes, parts, state.network.covariates
+        self.alpha = modes.stacked([part.alpha for part in parts])
+
+    def by_node(self) -> Array:
+        return modes.joined(self.modes, [np.atleast_2d(part.by_node()) for part in self.parts])
+
+    def update(self, m: Array, mixing: Array) -> None:
+        for mode, part in zip(self.modes, self.parts, strict=True):
+            part.update(mode.of(m), mode.of(mixing))
+        self.alpha = modes.stacked([part.alpha for part in self.parts])
+
+    def parameters(self) -> Array:
+        return np.concatenate([part.parameters() for part in self.parts])
+
+    def adopt(self, point: Array) -> None:
+        points = np.split(point, [len(self.parts[0].parameters())])
+        for part, own in zip(self.parts, points, strict=True):
+            part.adopt(own)
+        self.alpha = modes.stacked([part.alpha for part in self.parts])
+
+    def log_factor(self) -> float:
+        return sum(part.log_factor() for part in self.parts)
+
+    def recorded_in(self, estimate: Estimate) -> Estimate:
+        found = [part.recorded_in(estimate).effects for part in self.parts]
+        estimate = replace(estimate, node_alpha=self.by_node())
+        if self.design is None or not any(found):
+            return estimate
+        beta = np.zeros((self.design.columns, estimate.k))
+        for mode, effects in zip(self.modes, found, strict=True):
+            beta[self.design.columns_of(mode), : mode.k] = effects.beta if effects else 0
+        ridges = tuple(effects.ridges[0] if effects else 0.0 for effects in found)
+        return replace(estimate, effects=Effects(beta, ridges, sum(x.free for x in found if x)))
+
+
+def prior_for(state: State, alpha: Array, earlier: Effects | None) -> SharedPrior:
     """The prior with which a finish begins. `alpha` is the first, unless α is fixed."""
-    if network.covariates is None or len(alpha) == 1:
-        return SharedPrior(settings, alpha)
-    return RegressionPrior(network, settings, alpha, m, earlier)
+    parts, design = [], state.network.covariates
+    for i, mode in enumerate(state.modes):
+        if design is None or mode.k == 1 or not len(columns := design.columns_of(mode)):
+            parts.append(SharedPrior(state.settings, mode, alpha))
+        else:
+            before = (earlier.beta[columns, : mode.k], earlier.ridges[i]) if earlier else None
+            parts.append(RegressionPrior(state, mode, design.part(mode), alpha, before))
+    return parts[0] if len(parts) == 1 else ModalPrior(state, parts)

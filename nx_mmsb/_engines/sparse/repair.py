@@ -27,31 +27,35 @@ POWER_ITERATIONS = 12
 
 def repair(best: Draft, rng: np.random.Generator) -> Draft:
     """While some blocks are in doubt: free them, split others, and keep what is better."""
-    n, k = best.state.m.shape
-    for _ in range(int(np.ceil(ROUNDS * best.state.settings.effort.search)) if k > 2 else 0):
-        losses = np.array([loss for *_, loss in moves.cheapest_losses(best.state)]) / (n / k)
-        if losses[0] > DOUBTFUL:
-            break
-        freed = int(np.clip((losses < USELESS).sum(), 1, k // 2))
-        trial = _reuse(best.state, freed, best.estimate.alpha.mean(), rng)
-        if trial.evidence < best.evidence + NOTABLE:
-            break
-        best = trial
+    rounds = int(np.ceil(ROUNDS * best.state.settings.effort.search))
+    for i, mode in enumerate(best.state.modes):
+        members = len(mode.of(best.state.m)) / mode.k
+        for _ in range(rounds if mode.k > 2 else 0):
+            losses = (
+                np.array([loss for *_, loss in moves.cheapest_losses(best.state, mode)]) / members
+            )
+            if losses[0] > DOUBTFUL:
+                break
+            freed = int(np.clip((losses < USELESS).sum(), 1, mode.k // 2))
+            trial = _reuse(best.state, i, freed, mode.entries(best.estimate.alpha).mean(), rng)
+            if trial.evidence < best.evidence + NOTABLE:
+                break
+            best = trial
     return best
 
 
-def _reuse(start: State, freed: int, alpha: float, rng: np.random.Generator) -> Draft:
-    """A draft in which the `freed` cheapest blocks have gone, and as many others are split."""
-    k, state = start.k, moves.prune(start, freed)
-    cuts, promise = moves.best_cuts(state, rng, POWER_ITERATIONS)
-    promise /= state.m.sum(axis=0)  # Noise promises about as much for every member.
+def _reuse(start: State, i: int, freed: int, alpha: float, rng: np.random.Generator) -> Draft:
+    """A draft in which mode i's `freed` cheapest blocks have gone, and as many others are split."""
+    k, state = start.modes[i].k, moves.prune(start, start.modes[i], freed)
+    cuts, promise = moves.best_cuts(state, state.modes[i], rng, POWER_ITERATIONS)
+    promise /= state.modes[i].of(state.m).sum(axis=0)  # Noise promises as much for every member.
     # Splitting a block that has just grown would only bring the lost one back.
-    merges = [(kept, lost) for kept, lost, _ in islice(moves.cheapest_losses(start), freed)]
+    merges = [merge[:2] for merge in islice(moves.cheapest_losses(start, start.modes[i]), freed)]
     grown = np.delete(np.isin(np.arange(k), merges), [lost for _, lost in merges])
     count = np.clip(np.count_nonzero(~grown), freed, freed + SPARE_SPLITS)
     chosen = np.lexsort((-promise, grown))[:count]
-    state = moves.split(state, chosen, cuts)
-    if state.k > k:
+    state = moves.split(state, state.modes[i], chosen, cuts)
+    if state.modes[i].k > k:
         state = draft(state, np.full(state.k, alpha), TRIAL_SWEEPS).state
-        state = moves.prune(state, state.k - k)
-    return draft(state, np.full(k, alpha))
+        state = moves.prune(state, state.modes[i], state.modes[i].k - k)
+    return draft(state, np.full(state.k, alpha))

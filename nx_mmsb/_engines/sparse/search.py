@@ -7,6 +7,7 @@ import numpy as np
 
 from nx_mmsb._engines.sparse import moves, smoothed
 from nx_mmsb._engines.sparse.state import State
+from nx_mmsb._model.modes import Shape, sizes
 from nx_mmsb._model.network import Network
 from nx_mmsb._types import Array
 
@@ -43,8 +44,8 @@ def improve(state: State, alpha: float, effort: float, rng: np.random.Generator)
 
     A bad split is simply merged again, so many can be tried in one round.
     """
-    k, alphas = state.k, np.full(state.k, alpha)
-    if k == 1 or effort == 0:
+    alphas = np.full(state.k, alpha)
+    if state.k == 1 or effort == 0:
         return sweep_with(state, [alpha] * STRETCH)
     enough = PROGRESS * state.network.degrees.sum() / 2
     # First let the state mature, so that no trial wins merely by having been swept for longer.
@@ -53,16 +54,26 @@ def improve(state: State, alpha: float, effort: float, rng: np.random.Generator)
         before, score = score, smoothed.objective(sweep_with(state, [alpha] * STRETCH), alphas)
         if score - before < enough / 2:
             break
+    for i in (i for i, mode in enumerate(state.modes) if mode.k > 1):
+        state, score = _split_and_prune(state, score, i, alpha, effort, rng)
+    return state
+
+
+def _split_and_prune(
+    state: State, score: float, i: int, alpha: float, effort: float, rng: np.random.Generator
+) -> tuple[State, float]:
+    """The rounds for the blocks of mode i."""
+    k, enough = state.modes[i].k, PROGRESS * state.network.degrees.sum() / 2
     count, stalls = ceil(SPLIT_SHARE * k), 0
     queue: Array = np.empty(0, int)
     for _ in range(ceil(ROUNDS * effort)):
         if len(queue) == 0:
-            cuts, promise = moves.best_cuts(state, rng)
+            cuts, promise = moves.best_cuts(state, state.modes[i], rng)
             queue = np.argsort(-promise, kind="stable")
         chosen, queue = queue[:count], queue[count:]
-        trial = sweep_with(moves.split(state, chosen, cuts), [alpha] * STRETCH)
-        trial = sweep_with(moves.prune(trial, len(chosen)), [alpha] * STRETCH)
-        gain = smoothed.objective(trial, alphas) - score
+        trial = sweep_with(moves.split(state, state.modes[i], chosen, cuts), [alpha] * STRETCH)
+        trial = sweep_with(moves.prune(trial, trial.modes[i], len(chosen)), [alpha] * STRETCH)
+        gain = smoothed.objective(trial, np.full(trial.k, alpha)) - score
         if gain > 0:
             state, score, queue = trial, score + gain, queue[:0]
         else:
@@ -70,15 +81,17 @@ def improve(state: State, alpha: float, effort: float, rng: np.random.Generator)
         stalls = 0 if gain > enough else stalls + 1
         if stalls >= min(2, k - 1) * effort:
             break
-    return state
+    return state, score
 
 
-def resize(state: State, k: int, alpha: float, rng: np.random.Generator) -> State:
-    """Turn a fit with a neighbouring number of blocks into a start with k."""
-    while sweep_with(state, [alpha] * 2).k != k:
-        if state.k > k:
-            state = moves.prune(state, state.k - k)
-        else:
-            cuts, promise = moves.best_cuts(state, rng)
-            state = moves.split(state, np.argsort(-promise, kind="stable")[: k - state.k], cuts)
+def resize(state: State, shape: Shape, alpha: float, rng: np.random.Generator) -> State:
+    """Turn a fit with a neighbouring number of blocks into a start with this `shape`."""
+    for i, k in enumerate(sizes(shape)[: len(state.modes)]):
+        while (mode := sweep_with(state, [alpha] * 2).modes[i]).k != k:
+            if mode.k > k:
+                state = moves.prune(state, mode, mode.k - k)
+            else:
+                cuts, promise = moves.best_cuts(state, mode, rng)
+                chosen = np.argsort(-promise, kind="stable")[: k - mode.k]
+                state = moves.split(state, mode, chosen, cuts)
     return state

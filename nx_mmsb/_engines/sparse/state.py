@@ -15,8 +15,9 @@ from nx_mmsb._compute.machine import TIE_OVERHEAD
 from nx_mmsb._compute.sides import Side, chunk_size, pass_chunks
 from nx_mmsb._compute.threads import Threads, even_chunks
 from nx_mmsb._engines.sparse.kernels import nodes as kernels
-from nx_mmsb._model import blocks, propensities
+from nx_mmsb._model import blocks, modes, propensities
 from nx_mmsb._model.families import FLOOR
+from nx_mmsb._model.modes import Mode, Shape
 from nx_mmsb._model.network import Network
 from nx_mmsb._model.pair_sums import PairWeights
 from nx_mmsb._model.settings import Settings
@@ -38,9 +39,11 @@ class State:
     Updates replace arrays and never write into them, so a shallow copy is a snapshot.
     """
 
+    shape: Shape
+    modes: list[Mode]
     m: Array  # (n, k) memberships.
     counts: Array  # (n, k): in how many of its ties each node is expected to play each role.
-    theta: Array  # (sides, n) propensities; 1 in the plain model.
+    theta: Array  # (sides, n): the propensities, or 1, times the sides' factors.
     pair_effects: Array | None  # (relations, terms): γ.
     weights: Sequence[PairWeights]  # By relation, w_pq = exp(γ · d_pq). Empty without γ.
     partners: Sequence[Array]  # By side, (n, k): Σ w_pq θ_q m_q over each node's observed pairs.
@@ -58,20 +61,21 @@ class State:
         settings: Settings,
         threads: Threads,
         memberships: Array,
+        shape: Shape | None = None,
     ) -> None:
+        """The `shape` of the memberships is by default that of the settings."""
         self.network, self.sides, self.settings, self.threads = network, sides, settings, threads
         self.isolated = np.flatnonzero(network.isolated)
         self.chunks = pass_chunks([side.ties.indptr for side in sides], settings.k)
         self.phase, self.listed = "search", frozenset()
-        self.m = np.array(memberships, np.float32, order="C")
+        self._set_memberships(np.array(memberships, np.float32), shape or settings.shape)
         effects = settings.start.pair_effects
         if effects is None and network.has_pair_terms:
             effects = np.array([r.regression.without_blocks for r in network.relations])
         self._set_pair_effects(effects)
-        self.theta = np.ones((len(sides), network.n), np.float32)
+        self.theta = self._with_factors(np.ones((len(sides), network.n), np.float32))
         if settings.degree_correction:
             self.theta = self._propensities([side.even_degrees for side in sides])
-        self.counts = self.m * network.degrees[:, None].astype(np.float32)
         sent = (side.ties.times(self.m, threads) for side in sides if not side.incoming)
         self.update_rates([(self.m.T @ reached).astype(float) for reached in sent])
 
@@ -79,13 +83,35 @@ class State:
     def k(self) -> int:
         return self.m.shape[1]
 
-    def regrouped(self, memberships: Array, ties: Sequence[Array]) -> Self:
-        """A state with other blocks, perhaps more or fewer, and the same propensities."""
-        state = copy.copy(self)
-        state.m = np.ascontiguousarray(memberships, np.float32)
-        state.counts = state.m * self.network.degrees[:, None].astype(np.float32)
-        state.update_rates(ties)
+    def regrouped(self, mode: Mode, memberships: Array, heirs: Array) -> Self:
+        """A state in which a mode has other blocks, perhaps more or fewer.
+
+        heirs[g, h] is the share of the old block g's ties that goes to the new block h.
+        """
+        parts = [
+            memberships if other.index == mode.index else other.of(self.m) for other in self.modes
+        ]
+        state, widths = copy.copy(self), [part.shape[1] for part in parts]
+        shape = widths[0] if mode.index is None else (widths[0], widths[1])
+        state._set_memberships(modes.joined(self.modes, parts), shape)
+        ties = modes.cropped(np.array(self.ties), self.shape)
+        ties = heirs.T @ ties if mode.acts_on(incoming=False) else ties
+        ties = ties @ heirs if mode.acts_on(incoming=True) else ties
+        state.update_rates([np.pad(x, [(0, state.k - size) for size in x.shape]) for x in ties])
         return state
+
+    def _set_memberships(self, m: Array, shape: Shape) -> None:
+        self.shape = m.shape[1] if self.network.second is None else shape
+        self.modes = modes.modes_of(self.network.second, self.shape)
+        if len(self.modes) > 1:
+            m = modes.joined(self.modes, [mode.of(m) for mode in self.modes]) + modes.SPARE
+            m /= m.sum(axis=1, keepdims=True)
+        self.m = np.ascontiguousarray(m, np.float32)
+        self.counts = self.m * self.network.degrees[:, None].astype(np.float32)
+
+    def block_totals(self, j: int) -> tuple[Array, Array]:
+        """A relation's expected ties and pairs, without spare blocks."""
+        return modes.cropped(self.ties[j], self.shape), modes.cropped(self.pairs[j], self.shape)
 
     def unblur_rates(self) -> None:
         """Re-estimate the first rates by least squares.
@@ -109,7 +135,11 @@ class State:
     def prior(self, alpha: Array) -> Array:
         """Each node's Dirichlet prior; a single row if all have the same."""
         known = 0 if self.settings.prior is None else self.settings.prior
-        return np.maximum(np.atleast_2d(alpha) + known, LEAST_PRIOR).astype(np.float32, order="C")
+        prior = np.maximum(np.atleast_2d(alpha) + known, LEAST_PRIOR).astype(np.float32, order="C")
+        if len(self.modes) == 1:
+            return prior
+        parts = [mode.of(np.broadcast_to(prior, self.m.shape)) for mode in self.modes]
+        return modes.joined(self.modes, parts, modes.SPARE)
 
     def update(self, counts: Array, ties: Sequence[Array], alpha: Array) -> None:
         """Smoothed EM's M step, from the expected roles by node and by pair of blocks."""
@@ -159,10 +189,24 @@ class State:
             total += self.network.relations[j].regression.tie_terms(effects)
         if not self.settings.degree_correction:
             return total
-        return total + sum(
-            propensities.log_evidence(side.degrees, theta, side.shape)
-            for side, theta in zip(self.sides, self.theta, strict=True)
-        )
+        for side, theta in zip(self.sides, self.theta, strict=True):
+            acting = theta > 0
+            total += propensities.log_evidence(
+                side.degrees[acting], self.own_part(side, theta)[acting], side.shape
+            )
+        return total
+
+    @staticmethod
+    def own_part(side: Side, theta: Array) -> Array:
+        """The propensities themselves, without the side's factors. They are 1 where those are 0."""
+        if side.factors is None:
+            return theta
+        return np.divide(theta, side.factors, out=np.ones_like(theta), where=side.factors > 0)
+
+    def _with_factors(self, theta: Array) -> Array:
+        for side, row in zip(self.sides, theta, strict=True):
+            row *= 1 if side.factors is None else side.factors
+        return theta
 
     @property
     def learns_pair_effects(self) -> bool:
@@ -210,7 +254,10 @@ class State:
                 self.pairs[j] = (self.pairs[j] + self.pairs[j].T) / 2
             rule, seen, pairs = self.settings.rules[j], self.ties[j], self.pairs[j]
             if rule.form == "full":
-                seen, pairs = blocks.shrink(seen, pairs, relation.directed, self.phase != "search")
+                shrunk = blocks.shrink(
+                    *self.block_totals(j), relation.symmetry, self.phase != "search"
+                )
+                seen, pairs = map(modes.squared, shrunk)
             rates.append(blocks.estimate_rates(seen, pairs, rule, self.cap(j)))
         self.set_rates(rates)
 
@@ -244,15 +291,16 @@ class State:
             partners = self.weights[side.j].times(others, side.incoming).astype(np.float32)
         else:
             partners = np.zeros_like(self.m)
-            for present in relation.present:
-                kernels.sum_over_others(self.m, theta, present, relation.coverage, partners)
+            for groups in relation.groups:
+                kernels.sum_over_others(self.m, theta, groups, relation.coverage, partners)
             if side.missing is not None:
                 unseen = side.missing.times(self.m * theta[:, None], Threads())
                 partners = np.maximum(partners - relation.coverage * unseen, 0)
         if side.incoming:
             return partners, None
         own = self.theta[self.sides[side.opposite].opposite]
-        active = self.m * own[:, None] if self.settings.degree_correction else self.m
+        uneven = self.settings.degree_correction or side.factors is not None
+        active = self.m * own[:, None] if uneven else self.m
         return partners, (active.T @ partners).astype(float)
 
     def _propensities(self, baselines: Sequence[Array]) -> Array:
@@ -264,9 +312,9 @@ class State:
             ]
         )
         if (given := self.settings.start.propensities) is None:
-            return theta
+            return self._with_factors(theta)
         held = np.array([given[side.j, int(side.incoming)] for side in self.sides], np.float32)
-        return np.where(np.isnan(held), theta, held)
+        return self._with_factors(np.where(np.isnan(held), theta, held))
 
     def _adapt_propensities(self) -> None:
         """Measure θ against what the blocks predict, in the relations whose B is given.
@@ -282,7 +330,8 @@ class State:
         baselines = []
         for s, (side, partners) in enumerate(zip(self.sides, self.partners, strict=True)):
             if not rules[side.j].is_learned:
-                baselines.append(np.einsum("pg,pg->p", self.m @ self.rates_of(side), partners))
+                expected = np.einsum("pg,pg->p", self.m @ self.rates_of(side), partners)
+                baselines.append(expected if side.factors is None else expected * side.factors)
             elif self.weights:
                 chances = partners @ np.ones(self.k)
                 baselines.append(propensities.baseline(side.degrees, self.theta[s], chances))

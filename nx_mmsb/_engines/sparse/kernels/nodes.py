@@ -56,16 +56,15 @@ def place(exposure: Array, m: Array) -> None:
 
 
 @kernel
-def sum_over_others(m: Array, theta: Array, present: Array, coverage: float, out: Array) -> None:
-    """Add to out[p] the sum of θ_q m_q over all q ≠ p, where both are present."""
+def sum_over_others(m: Array, theta: Array, groups: Array, coverage: float, out: Array) -> None:
+    """Add to out[p] the sum of θ_q m_q over all q ≠ p in its group. Group −1 is not present."""
     k = m.shape[1]
-    total = np.zeros(k)
+    totals = np.zeros((max(groups.max() + 1, 1), k))
     for q in range(len(m)):
-        weight = theta[q] * present[q]
-        for g in range(k):
-            total[g] += weight * m[q, g]
+        weight, group = theta[q], groups[q]
+        for g in range(k if group >= 0 else 0):
+            totals[group, g] += weight * m[q, g]
     for p in range(len(m)):
-        if present[p]:
-            weight = theta[p]
-            for g in range(k):
-                out[p, g] += coverage * max(total[g] - weight * m[p, g], 0.0)
+        weight, group = theta[p], groups[p]
+        for g in range(k if group >= 0 else 0):
+            out[p, g] += coverage * max(totals[group, g] - weight * m[p, g], 0.0)

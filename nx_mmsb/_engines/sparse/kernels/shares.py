@@ -121,36 +121,43 @@ def add_log_likelihood(
 @inlined
 def moments(t: Array, rest: Array, logs: Array) -> Array:
     """Turn `logs` into masses. Returns the rows E t, E t (1 − t) and the log of the integral."""
-    out = np.empty((3, t.shape[1]), F)
+    out = np.zeros((4, t.shape[1]), F)
+    mean, mixing, top, total = out[0], out[1], out[2], out[3]
     for c in range(t.shape[1]):
-        top = logs[0, c]
-        for j in range(1, POINTS):
-            top = max(top, logs[j, c])
-        out[2, c] = top
-    for j in range(POINTS):
+        top[c] = logs[0, c]
+    for j in range(1, len(t)):
         for c in range(t.shape[1]):
-            logs[j, c] = exp(logs[j, c] - out[2, c])
+            top[c] = max(top[c], logs[j, c])
+    for j in range(len(t)):
+        for c in range(t.shape[1]):
+            logs[j, c] = exp(logs[j, c] - top[c])
+        for c in range(t.shape[1]):
+            total[c] += logs[j, c]
+            mean[c] += logs[j, c] * t[j, c]
+            mixing[c] += logs[j, c] * t[j, c] * rest[j, c]
     for c in range(t.shape[1]):
-        total, mean, mixing = ZERO, ZERO, ZERO
-        for j in range(POINTS):
-            total += logs[j, c]
-            mean += logs[j, c] * t[j, c]
-            mixing += logs[j, c] * t[j, c] * rest[j, c]
-        out[0, c], out[1, c], out[2, c] = mean / total, mixing / total, out[2, c] + log(total)
+        mean[c], mixing[c], top[c] = (
+            mean[c] / total[c],
+            mixing[c] / total[c],
+            top[c] + log(total[c]),
+        )
     return out
 
 
 @inlined
 def leave_out(ratios: Array, t: Array, rest: Array, mass: Array) -> None:
     """Replace each link's ratio by the mean of t when that link's factor is divided out."""
+    sums = np.empty((2, t.shape[1]), F)
     for i in range(len(ratios)):
         for c in range(t.shape[1]):
-            moment, total = ZERO, ZERO
-            for j in range(POINTS):
+            sums[0, c], sums[1, c] = ZERO, ZERO
+        for j in range(len(t)):
+            for c in range(t.shape[1]):
                 share = mass[j, c] / (rest[j, c] + t[j, c] * ratios[i, c])
-                moment += share * t[j, c]
-                total += share
-            ratios[i, c] = moment / total
+                sums[0, c] += share * t[j, c]
+                sums[1, c] += share
+        for c in range(t.shape[1]):
+            ratios[i, c] = sums[0, c] / sums[1, c]
 
 
 @inlined
@@ -159,7 +166,9 @@ def gather_links(
 ) -> tuple[Array, Array, bool]:
     """A batch's ratios and weights, and whether any weight is not 1. Spare ratios are 1."""
     indptr, ends, values = links
-    k, most = m.shape[1], indptr[nodes[0] + 1] - indptr[nodes[0]]
+    k, most = m.shape[1], 0
+    for p in nodes:
+        most = max(most, indptr[p + 1] - indptr[p])
     ratios = np.empty((-(-most // 4) * 4, size), F)
     weights, weighted = np.empty(ratios.shape, F), False
     for i in range(len(ratios)):
@@ -201,27 +210,11 @@ def move_toward(shares: Array, row: int, targets: Array, i: int, first: int, ste
 
 
 @inlined
-def update_batch(
-    nodes: Array,
-    links: tuple[Array, Array, Array],
-    heard: Array,
-    sent: Array,
-    prior: Array,
-    exposure: Array,
-    step: float,
-    posterior: tuple[Array, Array, Array, Array],
-) -> None:
-    """`update_nodes` for a few nodes, of which the first has the most links."""
-    m, centres, mixing, integrals = posterior
-    indptr, ends, values = links
-    k = m.shape[1]
-    size = -(-len(nodes) * k // VECTOR) * VECTOR
-    ratios, weights, weighted = gather_links(nodes, links, heard, sent, m, size)
-
-    terms, now = np.empty((4, size), F), np.empty((3, size), F)
+def gather_terms(nodes: Array, prior: Array, exposure: Array, m: Array, size: int) -> Array:
+    """A batch's rows a, b and slope, and then each share as it stands, and the others' sum."""
+    k, terms = m.shape[1], np.empty((5, size), F)
     for c in range(len(nodes) * k, size):  # A spare column has a flat prior and no data.
-        terms[0, c], terms[1, c], terms[2, c], terms[3, c] = ONE, ONE, ZERO, ZERO
-        now[0, c], now[1, c] = HALF, HALF
+        terms[0, c], terms[1, c], terms[2, c], terms[3, c], terms[4, c] = ONE, ONE, ZERO, HALF, HALF
     for place in range(len(nodes)):
         p, row = nodes[place], min(nodes[place], len(prior) - 1)
         strength, whole, expected = 0.0, 0.0, 0.0
@@ -232,16 +225,60 @@ def update_batch(
         for g in range(k):
             c, others = place * k + g, max(whole - m[p, g], 1e-12)
             terms[0, c], terms[1, c] = prior[row, g], max(strength - prior[row, g], 1e-12)
-            terms[2, c], terms[3, c] = (whole * exposure[p, g] - expected) / others, centres[p, g]
-            now[0, c], now[1, c], now[2, c] = m[p, g], others, ZERO
+            terms[2, c] = (whole * exposure[p, g] - expected) / others
+            terms[3, c], terms[4, c] = m[p, g], others
+    return terms
 
-    slope, centre = terms[2], terms[3]
-    t, rest = np.empty((POINTS, size), F), np.empty((POINTS, size), F)
+
+@inlined
+def send(
+    nodes: Array,
+    links: tuple[Array, Array, Array],
+    means: Array,
+    left_out: Array,
+    step: float,
+    m: Array,
+    sent: Array,
+) -> None:
+    """Move a batch's memberships toward the first row of `means`, and likewise its messages."""
+    (indptr, ends, values), k = links, m.shape[1]
+    for place in range(len(nodes)):
+        p, first = nodes[place], place * k
+        move_toward(m, p, means, 0, first, step)
+        for i in range(indptr[p + 1] - indptr[p] if len(sent) else 0):
+            link = indptr[p] + i
+            if values[link] < 1:  # Leaving out a fraction of a link has that share of the effect.
+                for c in range(first, first + k):
+                    left_out[i, c] = means[0, c] + values[link] * (left_out[i, c] - means[0, c])
+            move_toward(sent, ends[link], left_out, i, first, step)
+
+
+@inlined
+def update_batch(
+    nodes: Array,
+    links: tuple[Array, Array, Array],
+    heard: Array,
+    sent: Array,
+    prior: Array,
+    exposure: Array,
+    step: float,
+    posterior: tuple[Array, Array, Array, Array],
+) -> None:
+    """`update_nodes` for a few nodes."""
+    (m, centres, mixing, integrals), k = posterior, exposure.shape[1]
+    size = -(-len(nodes) * k // VECTOR) * VECTOR
+    ratios, weights, weighted = gather_links(nodes, links, heard, sent, m, size)
+    terms, centre = gather_terms(nodes, prior, exposure, m, size), np.zeros(size, F)
+    for place in range(len(nodes)):
+        for g in range(k):
+            centre[place * k + g] = centres[nodes[place], g]
+
+    t, rest, now = np.empty((POINTS, size), F), np.empty((POINTS, size), F), np.zeros((1, size), F)
     mass = lay_points(centre, find_bumps(ratios, weights, terms, centre), terms, t, rest)
-    add_log_likelihood(ratios, weights, weighted, slope, t, rest, mass)
+    add_log_likelihood(ratios, weights, weighted, terms[2], t, rest, mass)
     found = moments(t, rest, mass)
     if len(integrals):
-        add_log_likelihood(ratios, weights, weighted, slope, now[:1], now[1:2], now[2:])
+        add_log_likelihood(ratios, weights, weighted, terms[2], terms[3:4], terms[4:], now)
     if len(sent):
         leave_out(ratios, t, rest, mass)
 
@@ -250,14 +287,8 @@ def update_batch(
         for g in range(k):
             centres[p, g], mixing[p, g] = centre[first + g], found[1, first + g]
         for g in range(k if len(integrals) else 0):
-            integrals[p, g] = found[2, first + g] - now[2, first + g]
-        move_toward(m, p, found, 0, first, step)
-        for i in range(indptr[p + 1] - indptr[p] if len(sent) else 0):
-            link = indptr[p] + i
-            if values[link] < 1:  # Leaving out a fraction of a link has that share of the effect.
-                for c in range(first, first + k):
-                    ratios[i, c] = found[0, c] + values[link] * (ratios[i, c] - found[0, c])
-            move_toward(sent, ends[link], ratios, i, first, step)
+            integrals[p, g] = found[2, first + g] - now[0, first + g]
+    send(nodes, links, found, ratios, step, m, sent)
 
 
 @kernel

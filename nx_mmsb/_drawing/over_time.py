@@ -1,0 +1,181 @@
+"""Memberships over time: paths on the simplex, and flows between the blocks."""
+
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from nx_mmsb._drawing import callouts, coloring, lettering, simplex, style
+from nx_mmsb._drawing.frame import Frame
+from nx_mmsb._drawing.simplex_panel import Panel
+from nx_mmsb._results.dynamic import DynamicResult
+from nx_mmsb._results.history import History
+from nx_mmsb._types import Array, Node
+
+#: A node gets a path if it travels this far, in total variation, and is among so many furthest.
+LEAST_TRAVEL, MOST_PATHS = 0.05, 200
+#: By default, this many of those are named.
+NAMED = 8
+#: A bar's width, in periods; the space between bars, and the least flow drawn, in shares of the
+#: height.
+BAR, SPACE, LEAST_FLOW = 0.14, 0.15, 0.001
+
+
+def draw_trajectories(
+    dynamic: DynamicResult,
+    G: Any = None,
+    *,
+    color_by: Any = None,
+    block_names: style.BlockNames = None,
+    labels: bool | Iterable[Node] | None = None,
+    colors: style.Colors = None,
+    cmap: Any = None,
+    node_size: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each node's path on the simplex, from a ring at its first period to a dot at its last.
+
+    Of many nodes that move, the 200 that travel furthest get a path.
+
+    Parameters
+    ----------
+    dynamic : DynamicResult
+        The fit.
+    labels : bool or list of nodes, optional
+        Which nodes to label. By default the eight that travel furthest.
+    G, color_by, block_names, colors, cmap, node_size, ax
+        As for `draw_simplex`. The default colour is that of the node's last top block.
+
+    Returns
+    -------
+    Axes
+    """
+    history = _history_of(dynamic)
+    fitted, area = history.as_of_last_sight(), simplex.dot_area(node_size)
+    look, groups = coloring.look_and_groups(
+        fitted, G, "color_by", color_by, block_names, colors, cmap
+    )
+    paths = [m[~np.isnan(m[:, 0])] for m in history.memberships.swapaxes(0, 1)]
+    travel = np.array([np.abs(np.diff(m, axis=0)).sum() / 2 for m in paths])
+    movers = np.argsort(-travel, kind="stable")[: min(MOST_PATHS, (travel >= LEAST_TRAVEL).sum())]
+    rows, blocks = np.arange(len(paths)), list(range(fitted.k))
+    named = (
+        np.isin(rows, movers[:NAMED])
+        if labels is None
+        else callouts.labelled_rows(labels, fitted, rows)
+    )
+    tags = simplex.Tags(fitted, rows, named)
+
+    frame = Frame(ax, 7.2 if tags.has_key else 6.2, 5.8 if fitted.k > 2 else 4)
+    frame.ax.set_axis_off()
+    frame.settle()
+    panel = Panel(frame, fitted.memberships, blocks, look)
+    points = panel.points(fitted.memberships)
+    tags.add_key(frame, fitted.memberships, given=True)
+    way = "A path runs from a ring, in the node's first period, to its dot, in the last."
+    simplex.explain(
+        frame,
+        fitted,
+        groups,
+        [way, simplex.projection(blocks, fitted.k), simplex.PILES * (fitted.k > 2)],
+    )
+    panel.close(points)
+    faint = float(np.clip(4 / np.sqrt(len(movers) + 1), 0.25, 0.9))
+    for p in movers:
+        path, color = paths[p] @ panel.corners, tuple(groups.colors[groups.of_node[p]])
+        if fitted.k == 2:
+            path[:, 1] = points[p, 1]
+        line: dict[str, Any] = {"color": color, "alpha": faint, "clip_on": False, "zorder": 2}
+        frame.ax.plot(*path.T, ".-", linewidth=1, markersize=0.35 * style.em(), **line)
+        frame.ax.plot(
+            *path[0], "o", markerfacecolor=style.paper(), markersize=0.45 * style.em(), **line
+        )
+    piles = panel.scatter(points, groups, rows, None, area)
+    panel.label(points, piles, tags.texts(piles))
+    return frame.ax
+
+
+def draw_flows(
+    dynamic: DynamicResult,
+    *,
+    block_names: style.BlockNames = None,
+    colors: style.Colors = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw an alluvial diagram: the blocks as bars, and the membership that moves as bands.
+
+    A bar's height is the sum of the memberships in its block. The part of a bar without a band
+    belongs to nodes that are absent from the neighbouring period.
+
+    Parameters
+    ----------
+    dynamic : DynamicResult
+        The fit.
+    block_names, colors, ax
+        As for `draw_simplex`.
+
+    Returns
+    -------
+    Axes
+    """
+    history = _history_of(dynamic)
+    look, m = style.Look.of(history.first, block_names, colors), history.memberships
+    frame = Frame(ax, 7.5, 4.5)
+    ax, sizes = frame.ax, np.nansum(m, axis=1)
+    height = sizes.sum(axis=1).max()
+    tops = np.cumsum(sizes + SPACE * height / len(look.names), axis=1) - sizes
+    for g, color in enumerate(look.colors):
+        ax.bar(
+            np.arange(len(m)),
+            sizes[:, g],
+            BAR,
+            tops[:, g],
+            color=tuple(color),
+            linewidth=0,
+            zorder=2,
+        )
+    along = np.linspace(0, 1, 30)
+    ease = along**2 * (3 - 2 * along)
+    for t, (before, after) in enumerate(pairwise(m)):
+        moved = flows(before, after)
+        starts = tops[t, :, None] + moved.cumsum(axis=1) - moved
+        stops = tops[t + 1] + moved.cumsum(axis=0) - moved
+        for g, h in np.argwhere(moved > LEAST_FLOW * height):
+            edge = starts[g, h] + ease * (stops[g, h] - starts[g, h])
+            band: dict[str, Any] = {
+                "color": tuple(look.colors[g]),
+                "alpha": 0.25 if g == h else 0.65,
+                "linewidth": 0,
+            }
+            ax.fill_between(t + BAR / 2 + along * (1 - BAR), edge, edge + moved[g, h], **band)
+    ax.set(yticks=[], xlabel="Period", xlim=(-BAR, len(m) - 1 + BAR), ylabel="Membership")
+    ax.invert_yaxis()
+    ax.grid(False)
+    ax.spines[:].set_visible(False)
+    frame.settle()
+    frame.legend(look.patches(), look.names, "Block")
+    lettering.name_ticks(
+        ax, "x", np.arange(len(m)), list(history.periods), frame.size[0] / np.ptp(ax.get_xlim())
+    )
+    return ax
+
+
+def flows(before: Array, after: Array) -> Array:
+    """The membership that goes from each block to each. A node moves no more than it must."""
+    both = ~np.isnan(before[:, 0] + after[:, 0])
+    kept = np.minimum(before[both], after[both])
+    lost, gained = before[both] - kept, after[both] - kept
+    return np.diag(kept.sum(axis=0)) + lost.T @ (
+        gained / np.maximum(gained.sum(axis=1, keepdims=True), 1e-300)
+    )
+
+
+def _history_of(dynamic: Any) -> History:
+    if not isinstance(dynamic, DynamicResult):
+        raise TypeError(
+            "The first argument must be a result of nx_mmsb.fit_dynamic; received "
+            f"{type(dynamic).__name__}."
+        )
+    return dynamic._history

@@ -1,0 +1,57 @@
+"""The sampler's step for a negative binomial relation: each tie's bursts, and the burstiness L."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nx_mmsb._compute.jit import kernel
+from nx_mmsb._engines.sampler.steps import Rng, accepts, units_of
+from nx_mmsb._model.bursts import BURSTINESS
+from nx_mmsb._model.network import Weights
+from nx_mmsb._types import Array
+
+#: Metropolis steps for L in one sweep, and their length in standard deviations.
+STEPS, STRIDE = 3, 2.0
+
+
+class Bursts:
+    def __init__(self, weights: Weights, expected: Array) -> None:
+        self.family, self.counts = (
+            weights.family,
+            np.maximum(weights.values / weights.family.unit, 1),
+        )
+        self.stride = STRIDE / np.sqrt(1 + expected.sum() * self.family.burstiness)
+
+    def draw(self, means: Array, rng: Rng) -> Array:
+        """Each tie's bursts, given their Poisson `means`. Then L, whose log has a flat prior."""
+        bursts, L = (
+            draw_tables(self.counts, means / self.family.burstiness, rng),
+            self.family.burstiness,
+        )
+
+        def log_density(L: float) -> float:
+            return self.counts.sum() * np.log1p(-np.exp(-L)) - bursts.sum() * np.log(L)
+
+        for trial in np.exp(self.stride * rng.standard_normal(STEPS)):
+            inside = BURSTINESS[0] <= L * trial <= BURSTINESS[1]
+            if inside and accepts(log_density(L * trial) - log_density(L), rng):
+                L *= trial
+        self.family = replace(self.family, burstiness=L)
+        return bursts
+
+
+@kernel
+def draw_tables(counts: Array, shapes: Array, rng: Rng) -> Array:
+    """Chinese-restaurant table counts: unit i, from 0, starts a burst with the chance r / (r + i).
+
+    The chances fall, so the loop can skip ahead at the current one, and thin what it lands on.
+    """
+    tables = np.ones(len(counts))
+    for tie in range(len(counts)):
+        r, total, i = shapes[tie] + 1e-100, units_of(counts[tie], rng), 1.0
+        while i < total:
+            landed = i + np.floor(rng.standard_exponential() / np.log1p(r / i))
+            if landed < total and rng.random() * (r + landed) < r + i:
+                tables[tie] += 1
+            i = landed + 1
+    return tables

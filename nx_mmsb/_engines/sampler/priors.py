@@ -1,0 +1,136 @@
+"""The sampler's steps for the memberships' prior: α, and the node covariates' β."""
+
+import numpy as np
+from scipy.special import digamma, gammaincc, gammainccinv, gammaln
+
+from nx_mmsb._engines.sampler.memberships import LEAST_SHARE, draw_alpha
+from nx_mmsb._engines.sampler.steps import Rng, accepts
+from nx_mmsb._model.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
+from nx_mmsb._model.estimate import MOST_ALPHA
+from nx_mmsb._types import Array
+
+#: The paper's methods can end at an α so small that a chain would take long to leave it.
+LEAST_FIRST_ALPHA = 1e-3
+#: Hamiltonian Monte Carlo takes this many leaps, and while warming up tunes their length so that
+#: about this share of its proposals is accepted.
+LEAPS, ACCEPTED = 3, 0.75
+
+
+class Concentration:
+    """One mode's α, given the memberships of the `typical` nodes."""
+
+    def __init__(self, alpha: Array, is_learned: bool, typical: Array) -> None:
+        self.is_learned, self.typical = is_learned and len(alpha) > 1, typical
+        self.alpha = alpha.astype(float)
+        if self.is_learned:
+            self.alpha = np.clip(self.alpha, LEAST_FIRST_ALPHA, 0.99 * MOST_ALPHA)
+
+    def by_node(self) -> Array:
+        return self.alpha[None]
+
+    def draw(self, pi: Array, warming: bool, rng: Rng) -> None:
+        if self.is_learned:
+            most = len(self.alpha) * MOST_ALPHA
+            draw_alpha(np.ascontiguousarray(pi), self.typical, self.alpha, most, rng)
+
+
+class NodeEffects(Concentration):
+    """One mode's β, its ridge and α, given the memberships."""
+
+    def __init__(
+        self, plain: Concentration, design: Design, beta: Array, ridge: float, observed: Array
+    ) -> None:
+        super().__init__(plain.alpha, plain.is_learned, plain.typical)
+        self.design, self.unobserved = design, np.flatnonzero(~observed)
+        self.beta, self.ridge = beta, ridge
+        self.shares = design.shares(self.alpha, beta)
+        self.pseudo_effects = ridge_prior(design, len(self.alpha))
+        self.leap, self.tunings, self.weights = 0.5, 0, np.ones(len(self.alpha))
+
+    def by_node(self) -> Array:
+        return np.maximum(self.alpha.sum() * self.shares, 1e-30)
+
+    def draw(self, pi: Array, warming: bool, rng: Rng) -> None:
+        logs, tiny, typical = np.log(pi), pi <= LEAST_SHARE, self.typical
+        if warming:  # Each share that is not tiny says about as much as one normal observation.
+            self.weights = 0.9 * self.weights + 0.1 * (1 + self.by_node() - tiny).mean(axis=0)
+        chance = self._draw_effects(logs, tiny, rng)
+        if warming:
+            self.tunings += 1
+            self.leap *= np.exp((chance - ACCEPTED) / np.sqrt(self.tunings))
+        self._draw_ridge(rng)
+        if self.is_learned:
+            self._draw_total(logs[typical], tiny[typical], self.shares[typical], rng)
+
+    def _posterior(
+        self, beta: Array, level: Array, logs: Array, tiny: Array
+    ) -> tuple[float, Array, Array, Array]:
+        """The log density, its slopes in β and in the `level` log α / α₀, and the shares."""
+        shares, mean = softmax(self.design.times(beta) + level), softmax(level[None].copy())[0]
+        a = np.maximum(self.alpha.sum() * shares, 1e-30)
+        terms, slopes = _dirichlet_terms(a, logs, tiny), a * (logs - digamma(a + tiny))
+        slopes -= shares * slopes.sum(axis=1, keepdims=True)
+        terms[self.unobserved] = slopes[self.unobserved] = 0
+        # α / α₀ is uniform, as without covariates.
+        density = terms.sum() - self.ridge * np.vdot(beta, beta) / 2 + np.log(mean).sum()
+        by_beta = self.design.transpose_times(slopes) - self.ridge * beta
+        by_level = self.is_learned * (slopes.sum(axis=0) + 1 - len(mean) * mean)
+        return density, _contrasts(by_beta), by_level, shares
+
+    def _draw_effects(self, logs: Array, tiny: Array, rng: Rng) -> float:
+        """One proposal of Hamiltonian Monte Carlo. Returns its chance of being accepted."""
+        metric = Curvature(self.design, self.weights, self.ridge)
+        scales = self.is_learned / np.sqrt(len(logs) * self.weights + 1)
+
+        def force(found: tuple[float, Array, Array, Array]) -> Array:
+            return np.vstack([metric.gather(found[1]), scales * found[2]])
+
+        beta, level = self.beta, np.log(self.alpha / self.alpha.sum())
+        found = self._posterior(beta, level, logs, tiny)
+        push, leap = force(found), self.leap * rng.uniform(0.7, 1.3)
+        momentum = rng.standard_normal(push.shape)
+        before = found[0] - np.vdot(momentum, momentum) / 2
+        with np.errstate(all="ignore"):
+            for _ in range(LEAPS):
+                momentum += leap / 2 * push
+                beta = beta + leap * _contrasts(metric.spread(momentum[:-1]))
+                level = level + leap * scales * momentum[-1]
+                push = force(found := self._posterior(beta, level, logs, tiny))
+                momentum += leap / 2 * push
+            log_ratio = found[0] - np.vdot(momentum, momentum) / 2 - before
+        if accepts(log_ratio, rng):
+            self.beta, self.shares = beta, found[3]
+            if self.is_learned:
+                self.alpha = self.alpha.sum() * softmax(level[None])[0]
+        return float(np.exp(min(log_ratio, 0))) if np.isfinite(log_ratio) else 0.0
+
+    def _draw_ridge(self, rng: Rng) -> None:
+        """From its Gamma, cut off below, by inverting the distribution function."""
+        count, squares = self.pseudo_effects
+        shape = (count + self.beta.size - len(self.beta)) / 2
+        rate = (squares + np.vdot(self.beta, self.beta)) / 2
+        above = gammaincc(shape, rate * LEAST_RIDGE) * (1 - rng.random())
+        self.ridge = gammainccinv(shape, above) / rate if above > 0 else LEAST_RIDGE
+
+    def _draw_total(self, logs: Array, tiny: Array, shares: Array, rng: Rng) -> None:
+        """A Metropolis step for log α₀. Under its prior, α₀ / (1 + α₀) is uniform."""
+
+        def log_density(total: float) -> float:
+            terms = _dirichlet_terms(np.maximum(total * shares, 1e-30), logs, tiny).sum()
+            return terms + len(logs) * gammaln(total) + np.log(total) - 2 * np.log1p(total)
+
+        total = self.alpha.sum()
+        factor = np.exp(2 * rng.standard_normal() / np.sqrt(1 + (~tiny).sum() - len(logs)))
+        if total * factor <= len(self.alpha) * MOST_ALPHA and accepts(
+            log_density(total * factor) - log_density(total), rng
+        ):
+            self.alpha = self.alpha * factor
+
+
+def _dirichlet_terms(a: Array, logs: Array, tiny: Array) -> Array:
+    """log π^a / Γ(a). Of a tiny share only that it is no larger counts, which divides by a."""
+    return a * logs - gammaln(a + tiny)
+
+
+def _contrasts(by_block: Array) -> Array:
+    return by_block - by_block.mean(axis=1, keepdims=True)

@@ -1,0 +1,107 @@
+"""What `fit_dynamic` returns."""
+
+import os
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from nx_mmsb._input import checks
+from nx_mmsb._results import history_summary, stored_history
+from nx_mmsb._results.frames import pandas
+from nx_mmsb._results.history import History
+from nx_mmsb._results.result import MMSBResult
+from nx_mmsb._types import Array, Node
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class DynamicResult(Mapping[Hashable, MMSBResult]):
+    """A blockmodel over time: a mapping from each period, in order, to an ordinary `MMSBResult`.
+
+    The periods' blocks correspond, and share one B up to each period's level of activity. A
+    period's result has the nodes that were present then, and each node's prior there is what its
+    other periods say about it.
+    """
+
+    def __init__(self, _history: History) -> None:
+        self._history = _history
+        self._results = {period: MMSBResult(fit) for period, fit in _history.periods.items()}
+
+    def __getitem__(self, period: Hashable) -> MMSBResult:
+        if period not in self._results:
+            raise KeyError(f"{period!r} is not a period. They are {checks.listing(self._results)}.")
+        return self._results[period]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        """Every node that is in some period."""
+        return self._history.nodes
+
+    @property
+    def k(self) -> int:
+        """The number of blocks."""
+        return self._history.first.k
+
+    @property
+    def persistence(self) -> float:
+        """The chance that a node keeps its membership from one period to the next.
+
+        Otherwise it draws a new one, which may happen to be like the old.
+        """
+        return self._history.persistence
+
+    def trajectory(self, node: Node) -> Array:
+        """A node's memberships, periods×k, with NaN where it is absent."""
+        return self._history.memberships[
+            :, checks.rows_of("The call", [node], self._history.index)[0]
+        ].copy()
+
+    def movers(self) -> list[tuple[Node, float]]:
+        """``(node, distance)``, furthest first.
+
+        The distance is the total variation between a node's first and last memberships.
+        """
+        return self._history.movers()
+
+    def predict(self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None) -> Array:
+        """The probability of a tie for each ``(u, v)`` in the next period.
+
+        Each node keeps its last membership with the chance `persistence` for each period since.
+        The level of activity and any propensities are averages, in which recent periods weigh more.
+        """
+        model = self._history.forecast(relation)
+        return model.probabilities(
+            model.raw_means(*checks.pairs_of("pairs", pairs, self._history.index))
+        )
+
+    def with_names(self, names: Any, colors: Any = None) -> "DynamicResult":
+        """The same fit, with `MMSBResult.with_names` applied to every period."""
+        periods = {t: result.with_names(names, colors)._fitted for t, result in self.items()}
+        return DynamicResult(replace(self._history, periods=periods))
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A long table, with ``period``, ``node`` and the columns of `MMSBResult.to_pandas`."""
+        tables = [result.to_pandas().reset_index() for result in self.values() if result.nodes]
+        table = pandas().concat(tables, ignore_index=True)
+        table.insert(0, "period", [period for period, result in self.items() for _ in result.nodes])
+        return table
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every period to one ``.npz`` file that `load` reads. Periods may be dates too."""
+        stored_history.write(self._history, path)
+
+    def __repr__(self) -> str:
+        return f"<DynamicResult: {history_summary.headline(self._history)}>"
+
+    def __str__(self) -> str:
+        return history_summary.report(self._history).as_text()
+
+    def _repr_html_(self) -> str:
+        return history_summary.report(self._history).as_html()

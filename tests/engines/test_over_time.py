@@ -1,0 +1,208 @@
+"""Memberships over time: planted truth, and an exact case."""
+
+import datetime
+import itertools
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from planted import assortative, drawn, order_like, snapshot
+
+import nx_mmsb
+from nx_mmsb._engines.sparse.kernels.histories import update_histories
+from nx_mmsb._input.periods import in_order
+
+N, T, KEPT = 200, 6, 0.85
+B, LEVELS = assortative(3, 0.1, 0.004), [1, 0.5, 2, 0, 1, 1]
+
+
+@pytest.fixture(scope="module")
+def planted():
+    """Activity varies, one period has no ties, and a tenth of the nodes are away each time."""
+    rng = np.random.default_rng(0)
+    true = [rng.dirichlet([0.05] * 3, N)]
+    while len(true) < T:
+        true.append(np.where(rng.random((N, 1)) < KEPT, true[-1], rng.dirichlet([0.05] * 3, N)))
+    graphs = [drawn(x * m @ B @ m.T, rng, False) for x, m in zip(LEVELS, true, strict=True)]
+    for G in graphs[1:]:
+        G.remove_nodes_from(np.flatnonzero(rng.random(N) < 0.1).tolist())
+    return graphs, np.array(true), nx_mmsb.fit_dynamic(graphs, seed=0)
+
+
+def test_parameters(planted):
+    graphs, true, dynamic = planted
+    assert dynamic.k == 3
+    assert dynamic.persistence == pytest.approx(KEPT, abs=0.04)
+    m = np.array([dynamic.trajectory(p) for p in range(N)]).swapaxes(0, 1)
+    assert [np.flatnonzero(~np.isnan(x[:, 0])).tolist() for x in m] == [list(G) for G in graphs]
+    m = m[..., order_like(true[0], m[0])]
+    errors = np.nanmean(np.abs(m - true).sum(axis=2), axis=1) / 2
+    assert errors.max() < 0.16  # That of the period without ties.
+    assert np.delete(errors, 3).max() < 0.1
+    assert np.nansum(m * true) == pytest.approx(
+        np.nansum(m * m), rel=0.02
+    )  # As for posterior means.
+    within = [np.diag(result.block_probabilities).mean() for result in dynamic.values()]
+    assert_allclose(within, 0.1 * np.array(LEVELS), rtol=0.15)
+    assert (
+        graphs[2].nodes[next(iter(graphs[2]))]["mmsb_membership"]
+        == dynamic[2].memberships[0].tolist()
+    )
+    far = np.abs(true[-1] - true[0]).sum(axis=1) / 2
+    assert np.mean([far[p] for p, _ in dynamic.movers()[:40]]) > 0.8
+
+
+def test_the_forecast(planted):
+    _, _, dynamic = planted
+    last, rho = dynamic[T - 1], dynamic.persistence
+    m = rho * last.memberships[:2] + (1 - rho) * last.alpha / last.alpha.sum()
+    weights = 0.7 ** np.arange(5)[::-1]
+    rates = np.average([dynamic[t].block_probabilities for t in (0, 1, 2, 4, 5)], 0, weights)
+    assert dynamic.predict([last.nodes[:2]]) == pytest.approx(m[0] @ rates @ m[1])
+
+
+def test_persistence_can_be_given(planted):
+    graphs = planted[0]
+    still = nx_mmsb.fit_dynamic(graphs, 3, persistence=1, attach=False, seed=0)
+    assert np.mean([distance for _, distance in still.movers()]) < 0.01
+    afresh = nx_mmsb.fit_dynamic(graphs, 3, persistence=0, attach=False, seed=0)
+    alone = nx_mmsb.fit(graphs[2], init=afresh[2], alpha=afresh[2].alpha, attach=False)
+    assert np.abs(afresh[2].memberships - alone.memberships).mean() < 0.01
+
+
+def test_one_history_against_the_sum_over_its_changes():
+    """With two blocks the shares' posterior is exact, but for the grid."""
+    rng, keeps, prior = (
+        np.random.default_rng(0),
+        np.array([0, 0.8, 0.64, 0.8], "f"),
+        np.array([[0.3, 0.6]], "f"),
+    )
+    heard = np.exp(
+        rng.normal(size=(12, 2)) + np.repeat([[1, 0], [1, 0], [0, 1], [0, 0]], 3, axis=0)
+    ).astype("f")
+    exposure, (m, sent) = (
+        rng.random((4, 2), "f"),
+        (np.full((size, 2), 0.5, "f") for size in (4, 12)),
+    )
+    links = np.arange(0, 13, 3), np.arange(12, dtype=np.uint32), np.ones(12, "f")
+    posterior = m, m.copy(), m.copy(), m[:0]
+    update_histories(
+        np.array([0, 4]),
+        links,
+        heard,
+        sent,
+        prior,
+        exposure,
+        1.0,
+        posterior,
+        (keeps, np.ones((3, 4, 2), "f")),
+    )
+
+    pi = rng.dirichlet(prior[0], 400_000)
+    likelihoods = (pi @ heard.T).reshape(-1, 4, 3).prod(axis=2) * np.exp(-pi @ exposure.T)
+    total, means = 0, np.zeros(4)
+    for changes in itertools.product([False, True], repeat=3):
+        spell = np.cumsum([0, *changes])
+        parts = [likelihoods[:, spell == s].prod(axis=1) for s in range(spell[-1] + 1)]
+        weight = np.where(changes, 1 - keeps[1:], keeps[1:]).prod() * np.prod(
+            [x.mean() for x in parts]
+        )
+        total += weight
+        means += weight * np.array([np.average(pi[:, 0], weights=parts[s]) for s in spell])
+    assert_allclose(m[:, 0], means / total, atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::nx_mmsb.ConvergenceWarning")
+def test_a_period_is_an_ordinary_result(planted, tmp_path):
+    graphs, true, dynamic = planted
+    result, order = dynamic[0], order_like(true[0], dynamic[0].memberships)
+    by_node = np.array([result.credible_interval(p) for p in range(N)]).swapaxes(0, 1)
+    for low, high in (by_node, result.sample(100, chains=2, seed=0).interval()):
+        assert (
+            (low[:, order] - 1e-3 <= true[0]) & (true[0] <= high[:, order] + 1e-3)
+        ).mean() > 0.88
+    assert result.simulate(0).size() == pytest.approx(graphs[0].size(), rel=0.15)
+    assert "one period of several" in str(dynamic[3])
+    assert dynamic[3].predict([dynamic[3].nodes[:2]]) == 0
+
+    dynamic.save(tmp_path / "all.npz")
+    loaded = nx_mmsb.load(tmp_path / "all.npz")
+    assert (str(loaded), loaded.movers(), str(loaded[4])) == (
+        str(dynamic),
+        dynamic.movers(),
+        str(dynamic[4]),
+    )
+    pd.testing.assert_frame_equal(loaded.to_pandas(), dynamic.to_pandas())
+    assert len(dynamic.to_pandas()) == sum(map(len, graphs))
+
+
+def test_a_multigraph_with_dates_weights_and_relations(tmp_path):
+    G, relations = nx.MultiDiGraph(), nx_mmsb.datasets.sampson_relations()
+    days = [datetime.date(1965, month, 1) for month in (3, 6, 9)]
+    for wave in (3, 1, 2):
+        G.add_edges_from(relations[f"like{wave}"].edges, day=days[wave - 1], kind="like", w=2)
+    G.add_edges_from(relations["disesteem"].edges, day=days[2], kind="disesteem", w=5)
+    families = {"like": "poisson", "disesteem": "negative_binomial"}
+    dynamic = nx_mmsb.fit_dynamic(
+        G, 3, time="day", relation="kind", weight="w", family=families, seed=0
+    )
+    assert list(dynamic) == days
+    assert G.nodes["Amand"]["mmsb_membership"] == pytest.approx(dynamic.trajectory("Amand")[-1])
+    assert dynamic[days[0]].block_probabilities["disesteem"].max() == 0
+    dynamic.save(tmp_path / "all.npz")
+    assert list(nx_mmsb.load(tmp_path / "all.npz")) == days
+
+
+def test_a_period_without_nodes(monks, tmp_path):
+    periods = {
+        pd.Timestamp(2020, 1, 1): monks,
+        pd.Period("2021Q1"): nx.Graph(),
+        ("last", 1): monks.copy(),
+    }
+    nx_mmsb.fit_dynamic(periods, 3, seed=0).save(tmp_path / "all.npz")
+    dynamic = nx_mmsb.load(tmp_path / "all.npz")
+    assert list(dynamic) == list(periods)
+    assert "0 nodes" in str(dynamic[pd.Period("2021Q1")])
+    assert np.isnan(dynamic.trajectory("Amand")[:, 0]).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [-1, 0.5, 2, 10],
+        ["-1", "2", "2.5", "10"],
+        ["wave 2", "wave 10", "wave 10b"],
+        ["2023-12-31", "2024-1-5", "2024-01-15 08:00"],
+        ["30/12/2023", "02/01/2024", "01/02/2024"],
+        ["12/30/2023", "01/02/2024", "02/01/2024"],
+        ["March 2020", "April 2020", "January 2021"],
+        ["Mon", "Wed", "Fri"],
+    ],
+)
+def test_periods_are_put_in_order(values):
+    assert in_order(values[::-1], "t") == values
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        (["01/02/2024", "02/01/2024"], {}, "ambiguous"),
+        ([1, "2"], {}, "no common order"),
+        (["1", "1.0"], {}, "one period"),
+        ([1, None], {}, "not a period"),
+        (range(1_700_000_000, 1_700_002_000), {}, "2,000 distinct values.*Bin them"),
+        ([1, 2], {"time": "tt"}, "Did you mean 't'"),
+        ([1, 2], {"time": None}, "no time="),
+        ([1, 2], {"persistence": 2}, r"persistence must be in \[0, 1\]"),
+        ([1, 2], {"covariates": ["age"]}, "cannot use covariates="),
+        ([1, 2], {"method": "nested"}, "needs the sparse engine"),
+    ],
+)
+def test_refusals(values, options, message):
+    G = nx.MultiGraph((i % 5, i % 5 + 1, {"t": value}) for i, value in enumerate(values))
+    before = snapshot(G)
+    with pytest.raises((ValueError, TypeError), match=message):
+        nx_mmsb.fit_dynamic(G, 2, **{"time": "t"} | options)
+    assert snapshot(G) == before
