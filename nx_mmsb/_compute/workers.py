@@ -27,6 +27,7 @@ class Workers:
     n_jobs: int | None = None
     monitor: Monitor = field(default_factory=Monitor)
     on_job: Callable[[], object] = lambda: None
+    _sent: tuple[Network, Any] | None = None  # A network, and its future on a Dask cluster.
 
     def run(
         self,
@@ -50,9 +51,8 @@ class Workers:
                     self.on_job()
             else:
                 threads = cores // at_once if in_process else 1
-                streams = backend.supports_return_generator
                 self._spread(
-                    job, network, tasks, wanted if on_cluster else at_once, threads, streams, done
+                    job, network, tasks, wanted if on_cluster else at_once, threads, backend, done
                 )
         except BaseException:
             self.monitor.abandoned = True
@@ -75,17 +75,22 @@ class Workers:
         tasks: Sequence[Any],
         n_jobs: int,
         threads: int,
-        streams: bool,
+        backend: Any,
         done: dict[int, Any],
     ) -> None:
-        """Fill in `done`. Unless the backend `streams` its results, they all come at the end."""
+        """Fill in `done`. Unless the backend streams its results, they all come at the end."""
         for retries in range(RETRIES, -1, -1):
+            shared = (
+                self._on_the_cluster(network, backend.client)
+                if hasattr(backend, "client")
+                else network
+            )
             calls = [
-                joblib.delayed(_run)(job, network, i, task, threads, self.monitor)
+                joblib.delayed(_run)(job, shared, i, task, threads, self.monitor)
                 for i, task in enumerate(tasks)
                 if i not in done
             ]
-            return_as = "generator_unordered" if streams else "list"
+            return_as = "generator_unordered" if backend.supports_return_generator else "list"
             parallel = joblib.Parallel(n_jobs, prefer="threads", batch_size=1, return_as=return_as)
             try:
                 for i, outcome in parallel(calls):
@@ -94,8 +99,15 @@ class Workers:
                 return
             except CancelledError:
                 # Dask lost the only copy of the network along with a worker. Send it again.
+                self._sent = None
                 if not retries:
                     raise
+
+    def _on_the_cluster(self, network: Network, client: Any) -> Any:
+        """Send the network once, however many batches of jobs there are."""
+        if self._sent is None or self._sent[0] is not network or self._sent[1].status != "finished":
+            self._sent = network, client.scatter([network], hash=False)[0]
+        return self._sent[1]
 
 
 def _run(

@@ -1,5 +1,8 @@
 """When a fit has stopped moving, and how to get there sooner."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from nx_mmsb._types import Array
@@ -13,6 +16,8 @@ ALPHA_SLACK = 10
 SMALL_ALPHA = 0.1
 #: A movement that hardly slows is taken to go on for this many windows.
 HORIZON = 20
+#: Within this share of the tolerance, one window is enough.
+CLEARLY = 0.1
 NONE = np.empty(0)
 
 
@@ -35,7 +40,9 @@ class Progress:
         """As `Estimate` keeps them."""
         return np.reshape(self._record, (-1, 6))
 
-    def has_converged(self, m: Array, rates: Array, alpha: Array, others: Array = NONE) -> bool:
+    def has_converged(
+        self, memberships: Callable[[], Any], rates: Array, alpha: Array, others: Array = NONE
+    ) -> bool:
         """Call after every sweep. True once two windows running end within the tolerance.
 
         `others` has any other estimates, each on the scale of a share or a logarithm.
@@ -43,11 +50,12 @@ class Progress:
         self._sweeps += 1
         if self._sweeps % WINDOW != 1:
             return False
-        earlier, self._earlier = self._earlier, (m, rates, alpha, others)
+        m = memberships()  # An array, perhaps a sparse one, that will not change.
+        earlier, self._earlier = self._earlier, (m, rates.copy(), alpha, others)
         if earlier is None:
             return False
         parts = (
-            np.abs(m - earlier[0]).sum(dtype=float) / 2 / len(m),
+            abs(m - earlier[0]).sum(dtype=float) / 2 / m.shape[0],
             max(
                 *map(_relative_change, rates, earlier[1]),
                 np.abs(others - earlier[3]).max(initial=0),
@@ -60,7 +68,7 @@ class Progress:
         remaining = self._movement / max(slowing, 1 / HORIZON)
         self._record.append((self._sweeps, *parts, remaining, self.tolerance))
         self._still = self._still + 1 if remaining < self.tolerance else 0
-        return self._still >= 2
+        return self._still >= 2 or (remaining < CLEARLY * self.tolerance and before < np.inf)
 
 
 def _relative_change(new: Array, old: Array) -> float:

@@ -14,6 +14,8 @@ def best_run(estimates: Sequence[Estimate]) -> Estimate:
     Between runs that the evidence cannot tell apart, the solution that most runs reached wins,
     because another seed is likeliest to reach it too.
     """
+    if len(estimates) == 1:
+        return estimates[0]
     evidence = np.array([estimate.evidence for estimate in estimates])
     distances = {
         i: np.array([distance(estimates[i], other) for other in estimates])

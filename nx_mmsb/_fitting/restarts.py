@@ -100,6 +100,8 @@ class Problem:
 
     def solve(self, entropy: int, workers: Workers, k: Shape | None = None) -> Estimate:
         model = self.settings.with_k(k or self.settings.shape)
+        if costs.restarts(self.network, model) == 1 and not bursts.is_bursty(self.network):
+            model = replace(model, effort=replace(model.effort, is_sole_run=True))
         (best,) = best_estimates(self.network, [model], entropy, workers)
         return self.present(self.converge([best], workers)[0])
 
@@ -111,8 +113,9 @@ class Problem:
     def present(self, estimate: Estimate) -> Estimate:
         """Give isolated nodes their prior, and put the nodes and the blocks in order."""
         prior = self.settings.with_k(estimate.shape).prior
-        isolated, gamma = self.network.isolated, estimate.gamma.copy()
-        gamma[isolated] = estimate.priors(prior)[isolated]
+        isolated, gamma = self.network.isolated, estimate.gamma
+        if isolated.any():
+            gamma = np.where(isolated[:, None], estimate.priors(prior), gamma)
         learned = self.settings.alpha is None
         estimate = replace(estimate, gamma=gamma, activity=self._activity, alpha_learned=learned)
         estimate = within_caps(estimate, caps_of(self.network, self.settings))

@@ -13,7 +13,7 @@ from nx_mmsb._types import Array
 def largest_first(estimate: Estimate, design: Design | None) -> Estimate:
     """With two modes, the blocks that are most tied to each other also share a number."""
     own = estimate.modes
-    orders = [np.argsort(-mode.of(estimate.memberships).sum(axis=0), kind="stable") for mode in own]
+    orders = [np.argsort(-_sizes(mode.of(estimate.gamma)), kind="stable") for mode in own]
     if len(own) == 2:
         from scipy.optimize import linear_sum_assignment  # Slow to import.
 
@@ -27,7 +27,7 @@ def largest_first(estimate: Estimate, design: Design | None) -> Estimate:
 
     def by_node(X: Array) -> Array:
         return modes.joined(
-            own, [X[mode.rows][:, order] for mode, order in zip(own, orders, strict=True)]
+            own, [X[mode.rows].take(order, axis=1) for mode, order in zip(own, orders, strict=True)]
         )
 
     effects = estimate.effects
@@ -46,3 +46,8 @@ def largest_first(estimate: Estimate, design: Design | None) -> Estimate:
         node_alpha=None if estimate.node_alpha is None else by_node(estimate.node_alpha),
         effects=effects,
     )
+
+
+def _sizes(gamma: Array) -> Array:
+    """The sum of the memberships in each block."""
+    return np.einsum("p,pg->g", 1 / gamma.sum(axis=1), gamma)

@@ -4,8 +4,10 @@ The likelihood sees B and ρ only through their product, the *rates* (1 − ρ) 
 work with the rates, and `factor` splits them again for the user.
 """
 
+from functools import lru_cache
+
 import numpy as np
-from scipy.special import gammaln, log_softmax, logsumexp
+from scipy.special import digamma, gammaln, log_softmax, logsumexp
 
 from nx_mmsb._model.families import Bernoulli, Family, counts_ties
 from nx_mmsb._model.network import Relation, Symmetry
@@ -20,6 +22,8 @@ SHAPES = np.geomspace(LEAST_SHAPE, 100, 13)
 SHAPE_PRIOR = log_softmax(-(np.log(SHAPES) ** 2) / 2)
 #: An evenly spaced sample of this many cells says enough about the shape.
 MOST_CELLS = 4000
+#: Far fewer ties than the least shape.
+FAINT = 1e-3
 
 
 def estimate_rates(ties: Array, pairs: Array, rule: BlockRule, cap: float) -> Array:
@@ -77,7 +81,7 @@ def occam_factor(ties: Array, pairs: Array, symmetry: Symmetry) -> float:
     for _, cells, times in _pools(ties.shape, symmetry):
         seen, exposed, fitted = ties[cells] / times, pairs[cells] / times, rates[cells]
         pooled = _pooled_rate(seen, exposed)
-        logs = gamma_poisson(seen, pooled * exposed, SHAPES[:, None]).sum(axis=1)
+        logs = _log_marginals(seen, pooled * exposed)
         total += logsumexp(SHAPE_PRIOR + logs) + seen.sum() * np.log(pooled)
         total -= (seen * np.log(fitted) - exposed * fitted).sum()
         total -= np.log1p(min(len(seen), seen.sum())) / 2  # The pooled rate is estimated too.
@@ -93,6 +97,7 @@ def effective_rates(ties: Array, pairs: Array, symmetry: Symmetry) -> float:
     return float(total)
 
 
+@lru_cache(4)
 def _pools(shape: tuple[int, ...], symmetry: Symmetry) -> list[tuple[Array, Array, int]]:
     """The cells within and between blocks, the distinct ones, and how often these count a tie."""
     if symmetry == "two-mode":  # No block is the same at both ends.
@@ -113,6 +118,17 @@ def _learned_shape(ties: Array, expected: Array) -> float:
     logs = gamma_poisson(ties[::stride], expected[::stride], SHAPES[:, None]).sum(axis=1)
     weights = np.exp(SHAPE_PRIOR + logs - logs.max())
     return float(np.exp(weights @ np.log(SHAPES) / weights.sum()))
+
+
+def _log_marginals(ties: Array, expected: Array) -> Array:
+    """Σ `gamma_poisson` for each of the shapes. Among many cells, most have next to no tie."""
+    some = ties > (FAINT if len(ties) > MOST_CELLS else -1)
+    logs = gamma_poisson(ties[some], expected[some], SHAPES[:, None]).sum(axis=1)
+    ties, expected = ties[~some], expected[~some].astype(np.float32)
+    for i, shape in enumerate(SHAPES if len(ties) else []):  # To first order in the ties.
+        growth = np.log1p(expected / np.float32(shape))
+        logs[i] += ties.sum() * (digamma(shape) - np.log(shape)) - (shape + ties) @ growth
+    return logs
 
 
 def gamma_poisson(counts: Array, expected: Array, shape: Array | float) -> Array:

@@ -301,11 +301,6 @@ class Network:
         relations = tuple(relation.renumbered(position) for relation in self.relations)
         return type(self)(relations, self.covariates and self.covariates.take(np.argsort(position)))
 
-    def __sizeof__(self) -> int:
-        # joblib sends an argument to a Dask cluster once, not with every job, if it is large.
-        arrays = (a for r in self.relations for a in (r.ties, r.values, r.missing, r.present))
-        return sum(array.nbytes for array in arrays)
-
 
 def pair_keys(pairs: Array, n: int) -> Array:
     """One integer for each (source, target, replicate), ordered by replicate, then source."""

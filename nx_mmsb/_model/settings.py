@@ -38,12 +38,13 @@ class BlockRule:
 
 @dataclass(frozen=True)
 class Effort:
-    """How hard to try. The fields are options of `fit`, where `search` is called `effort`."""
+    """How hard to try. The first fields are options of `fit`, where `search` is called `effort`."""
 
     n_init: int | None = None
     search: float = 1.0
     max_iter: int = 500
     tol: float | None = None
+    is_sole_run: bool = False  # Then its draft need not wait to be compared with others.
 
 
 @dataclass(frozen=True, eq=False)

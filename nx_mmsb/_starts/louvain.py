@@ -7,7 +7,7 @@ this start is at its best.
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._compute.jit import kernel
+from nx_mmsb._compute.jit import AHEAD, kernel, prefetch
 from nx_mmsb._compute.threads import Threads, row_chunks
 from nx_mmsb._types import Array
 
@@ -18,12 +18,14 @@ STALLED = 0.95  # A level that keeps over this share of the parts is the last.
 ABSORBED = 0.2  # The share of the parts that one round joins to larger ones.
 
 
-def louvain_start(A: sparse.csr_array, k: int, threads: Threads) -> Array | None:
+def louvain_start(
+    A: sparse.csr_array, k: int, threads: Threads, resolution: float = 1
+) -> Array | None:
     """Each node's part, for a symmetric A; or None if A has fewer than k communities."""
     labels, merged = np.arange(A.shape[0]), False
     while A.shape[0] > k:
         volumes = A.sum(axis=1, dtype=float)
-        parts = _local_optimum(A, volumes, threads)
+        parts = _local_optimum(A, volumes, resolution, threads)
         count = np.count_nonzero(np.bincount(parts, volumes))
         if count < k or count > STALLED * np.count_nonzero(volumes):
             break
@@ -35,15 +37,26 @@ def louvain_start(A: sparse.csr_array, k: int, threads: Threads) -> Array | None
     return labels
 
 
-def _local_optimum(A: sparse.csr_array, volumes: Array, threads: Threads) -> Array:
+def partition_into(A: sparse.csr_array, k: int, threads: Threads) -> Array:
+    """The same, at whatever resolution gives enough parts."""
+    for resolution in 4.0 ** np.arange(np.log2(A.shape[0]) // 2 + 1):
+        if (parts := louvain_start(A, k, threads, resolution)) is not None:
+            return parts
+    return np.arange(A.shape[0]) % k
+
+
+def _local_optimum(
+    A: sparse.csr_array, volumes: Array, resolution: float, threads: Threads
+) -> Array:
     """Start with every node alone, and pass over the nodes until few of them move."""
     parts, sizes = np.arange(len(volumes), dtype=np.int32), volumes.copy()
     graph = A.indptr.astype(np.int64), A.indices.astype(np.int32, copy=False), A.data
+    total = volumes.sum() / resolution
     for _ in range(PASSES):
         moved = 0
         for rows in row_chunks(A.indptr, TIES_BETWEEN_CHECKS):  # In turn: each builds on the last.
             threads.check()
-            moved += move_nodes(rows.start, rows.stop, *graph, volumes, volumes.sum(), sizes, parts)
+            moved += move_nodes(rows.start, rows.stop, *graph, volumes, total, sizes, parts)
         if moved <= STILL * len(parts):
             break
     return parts
@@ -63,9 +76,11 @@ def move_nodes(
 ) -> int:
     """Move each node to the neighbouring part that raises modularity most. Counts the moves."""
     links, seen, moved = np.zeros(len(parts)), np.empty(len(parts), np.int32), 0
+    by_row = parts.reshape(-1, 1)
     for p in range(start, stop):
         count = 0
         for e in range(indptr[p], indptr[p + 1]):
+            prefetch(by_row, indices[min(e + 2 * AHEAD, len(indices) - 1)])
             if indices[e] != p:
                 part = parts[indices[e]]
                 if links[part] == 0:

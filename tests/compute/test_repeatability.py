@@ -24,7 +24,7 @@ VIEW = """
 import networkx as nx, nx_mmsb
 G = nx.relabel_nodes(nx_mmsb.mmsb_graph(200, [[.5, .02], [.02, .5]], .1, seed=0), "n{}".format)
 result = nx_mmsb.fit(G.subgraph(list(G)[:40]), 2, seed=0)
-print(result.nodes, result.gamma.tobytes().hex())
+print({node: result.membership(node).tobytes().hex() for node in sorted(result.nodes)})
 """
 
 

@@ -181,6 +181,7 @@ def test_pseudo_counts_place_a_node_without_ties(monks):
     assert_allclose(result.membership("Visitor"), [0, 0.75, 0.25], atol=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:.*models weights")
 def test_a_family_that_cannot_score_the_data_is_named():
     class Broken:
         def log_density(self, values, B):

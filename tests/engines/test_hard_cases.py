@@ -134,7 +134,7 @@ def test_known_nodes_leave_the_others_alpha_and_doubts_alone():
 def sweeps_until_still(path, most=2000):
     progress, one = Progress(None), np.ones((1, 1, 1))
     for t in range(most):
-        if progress.has_converged(np.array([[path(t), 1 - path(t)]]), one, np.ones(2)):
+        if progress.has_converged(np.array([[path(t), 1 - path(t)]]).copy, one, np.ones(2)):
             return t
     return most
 
@@ -153,7 +153,7 @@ def test_progress_is_not_fooled_by_a_slow_drift():
 def test_progress_waits_for_b_and_alpha_too(moving):
     progress, still = (
         Progress(None),
-        {"m": np.eye(2), "rates": np.ones((1, 2)), "alpha": np.ones(2)},
+        {"memberships": np.eye(2).copy, "rates": np.ones((1, 2)), "alpha": np.ones(2)},
     )
     path = (still | {moving: still[moving] * 1.01**t} for t in range(100))
     assert not any(progress.has_converged(**point) for point in path)

@@ -193,6 +193,9 @@ def test_a_dask_cluster_does_the_work_and_survives_a_lost_worker(cluster, monkey
     assert sum(counts) >= 5 * len(ks)
     assert min(counts) > 0
     assert sum(cluster.run(count_networks).values()) == 1
+    with joblib.parallel_config(backend="dask"):  # A search has many batches of jobs.
+        assert len(nx_mmsb.select_k(G, n_init=2, seed=0).scores) > 4
+    assert sum(cluster.run(count_networks).values()) == 2
 
     victim, finished = next(iter(cluster.run(os.getpid).values())), []
     spread = workers.Workers._spread

@@ -38,7 +38,7 @@ def fit_all_pairs(
         em.maximise(counts, between)
         threads.swept()
         m = em.gamma[moving] / em.gamma[moving].sum(axis=1, keepdims=True)
-        converged = progress.has_converged(m, np.array(em.rates), em.alpha)
+        converged = progress.has_converged(m.copy, np.array(em.rates), em.alpha)
     rates, families = np.array(em.rates), tuple(em.families)
     return Estimate(
         settings.method,

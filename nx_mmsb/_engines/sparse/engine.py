@@ -1,6 +1,6 @@
 """One run of the sparse engine: start, search, take the user's order, finish, repair."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,9 +9,11 @@ from scipy import sparse
 
 from nx_mmsb._compute.sides import Side, sides_of
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.sparse import search
-from nx_mmsb._engines.sparse.finish import Draft, converge, draft
+from nx_mmsb._engines import costs
+from nx_mmsb._engines.sparse import search, shortlists
+from nx_mmsb._engines.sparse.finish import Draft, continued, converge, draft
 from nx_mmsb._engines.sparse.repair import repair
+from nx_mmsb._engines.sparse.shortlists import Shortlists
 from nx_mmsb._engines.sparse.state import State
 from nx_mmsb._model import modes
 from nx_mmsb._model.estimate import NOTABLE, Estimate
@@ -19,7 +21,7 @@ from nx_mmsb._model.network import Network
 from nx_mmsb._model.propensities import poisson_p_value, propensity_variance
 from nx_mmsb._model.settings import BlockRule, Settings
 from nx_mmsb._starts.anchoring import anchored_starts
-from nx_mmsb._starts.louvain import louvain_start
+from nx_mmsb._starts.louvain import louvain_start, partition_into
 from nx_mmsb._starts.spectral import (
     KINDS,
     MOST_DIMENSIONS,
@@ -35,6 +37,8 @@ from nx_mmsb._types import Array
 SIGNIFICANCE = 0.01
 #: Degrees alone can tell this many blocks apart, such as a core, a semi-periphery and a periphery.
 MOST_LAYERS = 3
+#: The α₀ with which short lists begin.
+FIRST_TOTAL = 0.2
 #: With ties on this share of the pairs, blocks may show in the ties' values alone.
 CROWDED = 0.25
 
@@ -42,37 +46,39 @@ CROWDED = 0.25
 def fit_sparse(
     network: Network, settings: Settings, restart: int, threads: Threads, rng: np.random.Generator
 ) -> Estimate:
-    """A draft of the fit, with its evidence."""
+    """A draft of the fit, with its evidence. A run that has no rivals may go on to the end."""
     run = _Run(network, sides_of(network, settings.k), restart, threads, rng)
     uneven = has_uneven_degrees(run.sides)
     correct = uneven if settings.degree_correction is None else settings.degree_correction
-    first = run.fit(replace(settings, degree_correction=correct))
+    if costs.list_width(network, settings) < settings.k:
+        return run.by_shortlists(replace(settings, degree_correction=correct))
+    drafts = run.drafts([run.searched(replace(settings, degree_correction=correct))])
     if network.gaps is not None:  # Over time, the pooled periods were searched already.
-        return first.estimate
-
-    drafts = [first, *run.from_covariates(first.state.settings)]
+        return drafts[0].converged()
+    drafts += run.drafts(run.from_covariates(drafts[0].state.settings))
     first = max(drafts, key=lambda d: d.evidence)
 
     # Uneven degrees may also come from blocks of unequal density, such as a core and its
     # periphery. The search is poor at finding those, so the plain model gets starts of its own.
     hubs = correct and (settings.degree_correction or has_heavy_tail(run.sides))
     if uneven and not hubs and settings.k > 1:
-        plain = run.plain_drafts(first, replace(settings, degree_correction=False))
+        plain = run.drafts(run.plain_starts(first, replace(settings, degree_correction=False)))
         if not correct:
             drafts += plain
         elif max(d.evidence for d in plain) > first.evidence + NOTABLE:
             drafts = plain
 
     best = max(_repaired(drafts, rng), key=lambda d: d.evidence)
-    support = best.evidence - run.evidence_of_one_block(best.state.settings)
-    return replace(best.estimate, support=support)
+    estimate = best.converged() if settings.effort.is_sole_run else best.estimate
+    support = estimate.evidence - run.evidence_of_one_block(best.state.settings)
+    return replace(estimate, support=support)
 
 
 def _repaired(drafts: list[Draft], rng: np.random.Generator) -> Iterator[Draft]:
     """Each draft that differs from the better ones, repaired unless its blocks have an order."""
     better = np.inf
     for one in sorted(drafts, key=lambda d: -d.evidence):
-        if one.evidence < better - NOTABLE:
+        if -np.inf < one.evidence < better - NOTABLE:
             better = one.evidence
             yield one if one.state.settings.orders_blocks else repair(one, rng)
 
@@ -83,6 +89,12 @@ def converge_sparse(
     """Take the best of the drafts that `fit_sparse` made to its fixed point."""
     settings = replace(settings, degree_correction=earlier.propensities is not None)
     sides = sides_of(network, settings.k)
+    if (width := costs.list_width(network, settings)) < settings.k:
+        start = shortlists.listed(earlier.memberships, width)
+        return continued(
+            earlier,
+            Shortlists(network, sides, settings, threads, start).run(earlier.alpha, earlier),
+        )
     return converge(State(network, sides, settings, threads, earlier.memberships), earlier)
 
 
@@ -97,13 +109,14 @@ def has_heavy_tail(sides: list[Side]) -> bool:
     return any(propensity_variance(side.degrees, side.even_degrees) > 1 for side in sides)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Run:
     network: Network
     sides: list[Side]
     restart: int
     threads: Threads
     rng: np.random.Generator
+    leader: Draft | None = None
 
     @cached_property
     def discounted(self) -> list[Side]:
@@ -117,7 +130,36 @@ class _Run:
     def modes_in(self, settings: Settings) -> list[modes.Mode]:
         return modes.modes_of(self.network.second, settings.shape)
 
-    def fit(self, settings: Settings) -> Draft:
+    def drafts(self, starts: Iterable[State]) -> list[Draft]:
+        """A draft from each start, in a race against the best of this run so far."""
+        found = []
+        for start in starts:
+            alpha, leader = (
+                np.full(start.k, search.search_alpha(self.network, start.k)),
+                self.leader,
+            )
+            found.append(draft(start, alpha, to_beat=leader.evidence if leader else -np.inf))
+            if leader is None:
+                self.leader = found[-1]
+            else:
+                loser, self.leader = sorted([found[-1], leader], key=lambda d: d.evidence)
+                loser.finish = None
+        return found
+
+    def by_shortlists(self, settings: Settings) -> Estimate:
+        """With more blocks than a spectrum can show, the start is a partition, without a search."""
+        k, width = settings.k, costs.list_width(self.network, settings)
+        if k > MOST_DIMENSIONS and settings.start.memberships is None:
+            parts = partition_into(_symmetrised(self.sides), k, self.threads)
+            start, pooled = shortlists.listed_parts(parts, k, width), shortlists.POOLED_SWEEPS
+        else:
+            start, pooled = shortlists.listed(self.searched(settings).m, width), 0
+        without_blocks = self.evidence_of_one_block(settings)
+        finish = Shortlists(self.network, self.sides, settings, self.threads, start)
+        estimate = finish.run(np.full(k, FIRST_TOTAL / k), pooled_sweeps=pooled)
+        return replace(estimate, support=estimate.evidence - without_blocks)
+
+    def searched(self, settings: Settings) -> State:
         alpha = search.search_alpha(self.network, settings.k)
         if settings.start.memberships is not None:
             start = soften(settings.start.memberships, SOFTENING)
@@ -132,30 +174,24 @@ class _Run:
             if settings.orders_blocks:
                 state = search.best_start(self._ordered(state, settings), alpha)
             state.settings = settings
-        return draft(state, np.full(settings.k, alpha))
+        return state
 
-    def from_covariates(self, settings: Settings) -> list[Draft]:
+    def from_covariates(self, settings: Settings) -> Iterator[State]:
         """From nodes whose neighbourhoods have like covariates. The search cannot see those."""
-        design, k = self.network.covariates, settings.k
-        if design is None or k == 1 or settings.start.memberships is not None:
-            return []
-        m = covariate_start(
-            self.discounted, design, self.modes_in(settings), self.threads, self.rng
-        )
-        starts = self._ordered(self.state(_unordered(settings), m), settings)
-        return [draft(start, np.full(k, search.search_alpha(self.network, k))) for start in starts]
+        design, own = self.network.covariates, self.modes_in(settings)
+        if design is not None and settings.k > 1 and settings.start.memberships is None:
+            m = covariate_start(self.discounted, design, own, self.threads, self.rng)
+            yield from self._ordered(self.state(_unordered(settings), m), settings)
 
-    def plain_drafts(self, first: Draft, plain: Settings) -> list[Draft]:
+    def plain_starts(self, first: Draft, plain: Settings) -> Iterator[State]:
         """From the blocks of a degree-corrected draft, and from partitions that see the degrees."""
-        k, starts = plain.k, []
         if first.state.settings.degree_correction:
-            starts.append(self.state(plain, first.state.m))
+            yield self.state(plain, first.state.m)
         for partition in (
             self._partitions_by_degree(plain) if plain.start.memberships is None else []
         ):
-            m = soften(np.eye(k, dtype="f")[partition.argmax(axis=1)], SOFTENING)
-            starts += self._ordered(self.state(_unordered(plain), m), plain)
-        return [draft(start, np.full(k, search.search_alpha(self.network, k))) for start in starts]
+            m = soften(np.eye(plain.k, dtype="f")[partition.argmax(axis=1)], SOFTENING)
+            yield from self._ordered(self.state(_unordered(plain), m), plain)
 
     def _partitions_by_degree(self, settings: Settings) -> Iterator[Array]:
         own = self.modes_in(settings)

@@ -4,13 +4,17 @@ It is the Bethe approximation for the memberships, plus an Occam factor for each
 log of the share of its prior that the data leave. It is not a bound.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import entr, gammaln
 
 from nx_mmsb._engines.sparse.messages import Messages
 from nx_mmsb._engines.sparse.state import State
 from nx_mmsb._model import blocks
-from nx_mmsb._model.network import column_sums
+from nx_mmsb._model.modes import Shape
+from nx_mmsb._model.network import Relation, column_sums
+from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 
 NODES_AT_ONCE = 10_000
@@ -19,7 +23,7 @@ NODES_AT_ONCE = 10_000
 def log_evidence(messages: Messages, alpha: Array) -> float:
     state = messages.state
     total = messages.link_evidence() - state.expected_ties() + state.multiplier_terms()
-    total += _rate_factors(state)
+    total += sum(rate_factor(*parts) for parts in _by_relation(state))
     if state.k == 1:
         return total
     integrals = np.zeros_like(state.m)
@@ -30,7 +34,7 @@ def log_evidence(messages: Messages, alpha: Array) -> float:
         for start in range(0, len(parts[0]), NODES_AT_ONCE):
             rows = slice(start, start + NODES_AT_ONCE)
             total += node_factors(*(x[rows].astype(float) for x in parts)).sum()
-        total += _alpha_factor(column_sums(parts[0])) if state.settings.alpha is None else 0
+        total += alpha_factor(column_sums(parts[0])) if state.settings.alpha is None else 0
     return total
 
 
@@ -62,19 +66,17 @@ def dirichlet_weight(m: Array, mixing: Array) -> Array:
     return np.maximum(mixed, 1e-30) / np.maximum(spread - mixed, 1e-6 * mixed + 1e-30)
 
 
-def _rate_factors(state: State) -> float:
-    total = 0.0
-    for j, relation in enumerate(state.network.relations):
-        rule = state.settings.rules[j]
-        if rule.form == "full":
-            total += blocks.occam_factor(*state.block_totals(j), relation.symmetry)
-        else:  # As BIC would charge, with the ties shared out among the parameters.
-            free = rule.free_parameters(state.shape, relation.directed)
-            total -= free * np.log1p(relation.values.sum() / state.k) / 2
-    return total
+def rate_factor(
+    relation: Relation, rule: BlockRule, ties: Array, pairs: Array, shape: Shape
+) -> float:
+    if rule.form == "full":
+        return blocks.occam_factor(ties, pairs, relation.symmetry)
+    # As BIC would charge, with the ties shared out among the parameters.
+    free = rule.free_parameters(shape, relation.directed)
+    return float(-free * np.log1p(relation.values.sum() / max(ties.shape)) / 2)
 
 
-def _alpha_factor(sizes: Array) -> float:
+def alpha_factor(sizes: Array) -> float:
     """The blocks' expected shares have a flat prior, and α's total costs as in BIC."""
     n, k = sizes.sum(), len(sizes)
     integrated = gammaln(k) + gammaln(sizes + 1).sum() - gammaln(n + k)
@@ -82,10 +84,16 @@ def _alpha_factor(sizes: Array) -> float:
 
 
 def free_rates(state: State) -> tuple[float, ...]:
-    """Each relation's effective number of learned rates."""
-    return tuple(
-        blocks.effective_rates(*state.block_totals(j), relation.symmetry)
-        if (rule := state.settings.rules[j]).form == "full"
-        else rule.free_parameters(state.shape, relation.directed)
-        for j, relation in enumerate(state.network.relations)
-    )
+    return tuple(free_in(*parts) for parts in _by_relation(state))
+
+
+def free_in(relation: Relation, rule: BlockRule, ties: Array, pairs: Array, shape: Shape) -> float:
+    """A relation's effective number of learned rates."""
+    if rule.form == "full":
+        return blocks.effective_rates(ties, pairs, relation.symmetry)
+    return rule.free_parameters(shape, relation.directed)
+
+
+def _by_relation(state: State) -> Iterator[tuple[Relation, BlockRule, Array, Array, Shape]]:
+    for j, relation in enumerate(state.network.relations):
+        yield relation, state.settings.rules[j], *state.block_totals(j), state.shape

@@ -27,22 +27,108 @@ BACKGROUND = 0.1
 DRAFT_SWEEPS = 21
 #: In judging whether the momentum has overshot, k other numbers count this much beside the rates.
 OTHERS_WEIGHT = 0.1
+#: A costly draft is judged after each of these sweeps, and dropped if so many times the gain
+#: between them would still leave it behind.
+CHECKS, OPTIMISM = (4, 8), 4
 
 
-@dataclass(frozen=True)
+class Finish:
+    """The sweeps, which can be stopped and taken up again."""
+
+    def __init__(self, state: State, alpha: Array, earlier: Estimate | None = None) -> None:
+        self.state, self.prior = (
+            state,
+            prior_for(state, alpha, earlier.effects if earlier else None),
+        )
+        if state.network.gaps is not None:
+            self.prior = StickyPrior(state, alpha, earlier.persistence if earlier else None)
+        fits = costs.messages_fit(state.network, state.k)
+        self.messages = Messages(state) if fits else SharedMessages(state)
+        self.progress, self.momentum, self.damping = (
+            Progress(state.settings.effort.tol),
+            Momentum(),
+            Damping(),
+        )
+        self.trace: list[float] = []
+        self.converged = False
+
+    def run(self, sweeps: int) -> Estimate:
+        """Go on until nothing moves, or until there have been this many `sweeps` in all."""
+        while len(self.trace) < sweeps and not self.converged:
+            self._sweep(is_last=len(self.trace) == sweeps - 1)
+        state, prior = self.state, self.prior
+        state.counts = state.m * state.network.degrees[:, None].astype(np.float32)
+        estimate = _estimate(self.messages, prior.alpha, np.array(self.trace), self.converged)
+        estimate = replace(prior.recorded_in(estimate), movements=self.progress.movements)
+        if (
+            state.network.gaps is not None
+        ):  # Only one run is made over time, so it needs no evidence.
+            return estimate
+        evidence = log_evidence(self.messages, prior.by_node()) + prior.log_factor()
+        return replace(estimate, evidence=evidence, free_rates=free_rates(state))
+
+    def _sweep(self, is_last: bool) -> None:
+        state, prior, messages = self.state, self.prior, self.messages
+        tried = _parameters(state, prior)
+        messages.update_nodes(
+            prior.by_node(), self.damping.next_step(state.m), history=prior.history()
+        )
+        self.trace.append(
+            messages.update_rates() - state.expected_ties() + state.multiplier_terms()
+        )
+        prior.update(state.m, messages.mixing)
+        state.threads.swept()
+        rates, others = (
+            np.array(state.exact_rates),
+            np.append(_unit_effects(state), prior.watched()),
+        )
+        moving = state.settings.start.moving
+        self.converged = self.progress.has_converged(
+            lambda: state.m[moving], rates, prior.alpha, others
+        )
+        if self.converged or is_last:
+            prior.adopt(prior.parameters())
+        else:
+            result = _parameters(state, prior)
+            _adopt(
+                state,
+                prior,
+                self.momentum.next_point(tried, result, _importance(state, len(result))),
+            )
+
+
+@dataclass
 class Draft:
     """A fit after a few sweeps, and the state from which to change its blocks."""
 
     state: State
     estimate: Estimate
+    finish: Finish | None  # Its messages take much memory, so only the best draft keeps it.
 
     @property
     def evidence(self) -> float:
         return self.estimate.evidence
 
+    def converged(self) -> Estimate:
+        """The estimate after all the sweeps, if the finish can simply go on."""
+        state, finish = self.state, self.finish
+        if finish is None or len(finish.trace) >= state.settings.effort.max_iter:
+            return self.estimate
+        state.phase = "converge"
+        capped = [np.minimum(rates, state.cap(j)) for j, rates in enumerate(state.exact_rates)]
+        if not np.array_equal(capped, state.exact_rates):
+            state.set_rates(capped)
+            finish.converged = False
+        return self.estimate if finish.converged else finish.run(state.settings.effort.max_iter)
 
-def draft(start: State, alpha: Array, sweeps: int = DRAFT_SWEEPS) -> Draft:
-    """A few sweeps from a start: enough to judge it. `alpha` is the first, unless α is fixed."""
+
+def draft(
+    start: State, alpha: Array, sweeps: int = DRAFT_SWEEPS, to_beat: float = -np.inf
+) -> Draft:
+    """A few sweeps from a start: enough to judge it. `alpha` is the first, unless α is fixed.
+
+    A costly draft ends early, with an evidence of −∞, once it cannot reach that `to_beat`.
+    """
     state = _prepared(start, "draft")
     spread = [
         (1 - BACKGROUND) * ties + BACKGROUND * ties.sum() * pairs / max(pairs.sum(), 1e-30)
@@ -50,7 +136,12 @@ def draft(start: State, alpha: Array, sweeps: int = DRAFT_SWEEPS) -> Draft:
     ]
     state.update_rates(spread)
     _limit_rates(state, state.exact_rates, [1 - BACKGROUND] * len(spread))
-    return Draft(state, _sweep(state, alpha, min(sweeps, state.settings.effort.max_iter)))
+    finish, sweeps = Finish(state, alpha), min(sweeps, state.settings.effort.max_iter)
+    if to_beat > -np.inf and costs.is_costly(state.network, state.k) and sweeps > CHECKS[1]:
+        before, now = finish.run(CHECKS[0]).evidence, finish.run(CHECKS[1])
+        if now.evidence + OPTIMISM * abs(now.evidence - before) < to_beat:
+            return Draft(state, replace(now, evidence=-np.inf), None)
+    return Draft(state, finish.run(sweeps), finish)
 
 
 def converge(start: State, earlier: Estimate) -> Estimate:
@@ -59,7 +150,11 @@ def converge(start: State, earlier: Estimate) -> Estimate:
     state.adopt_pair_effects(earlier.pair_effects)
     state.set_rates([np.minimum(rates, state.cap(j)) for j, rates in enumerate(earlier.rates)])
     sweeps = state.settings.effort.max_iter - len(earlier.trace)
-    later = _sweep(state, earlier.alpha, sweeps, earlier)
+    return continued(earlier, Finish(state, earlier.alpha, earlier).run(sweeps))
+
+
+def continued(earlier: Estimate, later: Estimate) -> Estimate:
+    """The later estimate, with the record of both."""
     return replace(
         later,
         trace=np.concatenate([earlier.trace, later.trace]),
@@ -69,44 +164,6 @@ def converge(start: State, earlier: Estimate) -> Estimate:
         support=earlier.support + later.evidence - earlier.evidence,
         rivals=earlier.rivals,
     )
-
-
-def _sweep(state: State, alpha: Array, sweeps: int, earlier: Estimate | None = None) -> Estimate:
-    """Update the state until it converges, or `sweeps` times."""
-    settings = state.settings
-    prior = prior_for(state, alpha, earlier.effects if earlier else None)
-    if over_time := state.network.gaps is not None:
-        prior = StickyPrior(state, alpha, earlier.persistence if earlier else None)
-    fits = costs.messages_fit(state.network, state.k)
-    messages = Messages(state) if fits else SharedMessages(state)
-    moving = settings.start.moving
-
-    progress, momentum, damping = Progress(settings.effort.tol), Momentum(), Damping()
-    trace: list[float] = []
-    while True:
-        tried = _parameters(state, prior)
-        messages.update_nodes(prior.by_node(), damping.next_step(state.m), history=prior.history())
-        trace.append(messages.update_rates() - state.expected_ties() + state.multiplier_terms())
-        prior.update(state.m, messages.mixing)
-        state.threads.swept()
-        rates, others = (
-            np.array(state.exact_rates),
-            np.append(_unit_effects(state), prior.watched()),
-        )
-        converged = progress.has_converged(state.m[moving], rates, prior.alpha, others)
-        if converged or len(trace) == sweeps:
-            break
-        result = _parameters(state, prior)
-        _adopt(state, prior, momentum.next_point(tried, result, _importance(state, len(result))))
-
-    prior.adopt(prior.parameters())
-    state.counts = state.m * state.network.degrees[:, None].astype(np.float32)
-    estimate = prior.recorded_in(_estimate(messages, prior.alpha, np.array(trace), converged))
-    estimate = replace(estimate, movements=progress.movements)
-    if over_time:  # Only one run is made there, so no evidence is needed.
-        return estimate
-    evidence = log_evidence(messages, prior.by_node()) + prior.log_factor()
-    return replace(estimate, evidence=evidence, free_rates=free_rates(state))
 
 
 def _prepared(start: State, phase: Literal["draft", "converge"]) -> State:

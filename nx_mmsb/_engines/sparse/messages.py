@@ -141,7 +141,7 @@ class Messages:
                 # Put this fit on the scale of those that do visit the absent ties.
                 ends = [s for s, side in enumerate(state.sides) if side.j == run.j]
                 theta = state.theta[ends[0], nodes[0]] * state.theta[ends[-1], nodes[1]]
-                terms += _bernoulli_gain(theta * chances)
+                terms += bernoulli_gain(theta * chances)
             return float((self.weights[run.links] * terms).sum(dtype=float))
 
         return sum(self.threads.map(logs, self.runs))
@@ -219,7 +219,7 @@ class SharedMessages(Messages):
             yield side.j, True, roles / side.relation.ends, logs / side.relation.ends
 
 
-def _bernoulli_gain(means: Array) -> Array:
+def bernoulli_gain(means: Array) -> Array:
     """How much likelier a Bernoulli finds pairs of this mean than a Poisson does, for each tie.
 
     A pair's expected gain in log-likelihood is μ + (1 − μ) log(1 − μ), and it has μ ties.

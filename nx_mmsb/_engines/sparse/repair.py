@@ -37,14 +37,18 @@ def repair(best: Draft, rng: np.random.Generator) -> Draft:
             if losses[0] > DOUBTFUL:
                 break
             freed = int(np.clip((losses < USELESS).sum(), 1, mode.k // 2))
-            trial = _reuse(best.state, i, freed, mode.entries(best.estimate.alpha).mean(), rng)
+            trial = _reuse(
+                best.state, i, freed, mode.entries(best.estimate.alpha).mean(), rng, best.evidence
+            )
             if trial.evidence < best.evidence + NOTABLE:
                 break
             best = trial
     return best
 
 
-def _reuse(start: State, i: int, freed: int, alpha: float, rng: np.random.Generator) -> Draft:
+def _reuse(
+    start: State, i: int, freed: int, alpha: float, rng: np.random.Generator, to_beat: float
+) -> Draft:
     """A draft in which mode i's `freed` cheapest blocks have gone, and as many others are split."""
     k, state = start.modes[i].k, moves.prune(start, start.modes[i], freed)
     cuts, promise = moves.best_cuts(state, state.modes[i], rng, POWER_ITERATIONS)
@@ -58,4 +62,4 @@ def _reuse(start: State, i: int, freed: int, alpha: float, rng: np.random.Genera
     if state.modes[i].k > k:
         state = draft(state, np.full(state.k, alpha), TRIAL_SWEEPS).state
         state = moves.prune(state, state.modes[i], state.modes[i].k - k)
-    return draft(state, np.full(state.k, alpha))
+    return draft(state, np.full(state.k, alpha), to_beat=to_beat)

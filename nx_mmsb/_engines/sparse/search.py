@@ -5,6 +5,7 @@ from math import ceil
 
 import numpy as np
 
+from nx_mmsb._engines import costs
 from nx_mmsb._engines.sparse import moves, smoothed
 from nx_mmsb._engines.sparse.state import State
 from nx_mmsb._model.modes import Shape, sizes
@@ -19,6 +20,9 @@ SPLIT_SHARE = 0.25  # Of the blocks, in the first round.
 SEARCH_ALPHA = 0.1  # Where a node has at least a tie for each block.
 #: A round that gains fewer nats than this for each tie has only polished the same optimum.
 PROGRESS = 5e-3
+#: On a costly graph, a start is dropped if it would still lose were its second sweep's gain
+#: repeated, this many times over, in each of the others.
+OPTIMISM = 1.5
 
 
 def search_alpha(network: Network, k: int) -> float:
@@ -35,8 +39,22 @@ def sweep_with(state: State, alphas: Iterable[float]) -> State:
 
 def best_start(starts: Iterable[State], alpha: float) -> State:
     """Cool each start down to `alpha`, and keep the one that explains the ties best."""
-    cooled = (sweep_with(state, alpha * COOLING) for state in starts)
-    return max(cooled, key=lambda state: smoothed.objective(state, np.full(state.k, alpha)))
+    best, record = None, -np.inf
+    for state in starts:
+        alphas, cooling = np.full(state.k, alpha), list(alpha * COOLING)
+        if best is not None and costs.is_costly(state.network, state.k):
+            before, now = (
+                smoothed.objective(sweep_with(state, [cooling.pop(0)]), alphas) for _ in range(2)
+            )
+            if now + OPTIMISM * len(cooling) * abs(now - before) < record:
+                del state  # To make room for the next.
+                continue
+        score = smoothed.objective(sweep_with(state, cooling), alphas)
+        if best is None or score > record:
+            best, record = state, score
+        del state
+    assert best is not None
+    return best
 
 
 def improve(state: State, alpha: float, effort: float, rng: np.random.Generator) -> State:
@@ -70,6 +88,8 @@ def _split_and_prune(
         if len(queue) == 0:
             cuts, promise = moves.best_cuts(state, state.modes[i], rng)
             queue = np.argsort(-promise, kind="stable")
+            if costs.is_costly(state.network, k) and _is_hopeless(state, i, promise):
+                break
         chosen, queue = queue[:count], queue[count:]
         trial = sweep_with(moves.split(state, state.modes[i], chosen, cuts), [alpha] * STRETCH)
         trial = sweep_with(moves.prune(trial, trial.modes[i], len(chosen)), [alpha] * STRETCH)
@@ -82,6 +102,11 @@ def _split_and_prune(
         if stalls >= min(2, k - 1) * effort:
             break
     return state, score
+
+
+def _is_hopeless(state: State, i: int, promise: Array) -> bool:
+    """Whether losing any block costs more than any cut promises."""
+    return next(moves.cheapest_losses(state, state.modes[i]))[2] > promise.max()
 
 
 def resize(state: State, shape: Shape, alpha: float, rng: np.random.Generator) -> State:
