@@ -4,12 +4,19 @@ import nx_mmsb
 
 project = "nx_mmsb"
 release = nx_mmsb.__version__
-extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc"]
+extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc"]
 exclude_patterns = ["_build"]
 html_theme = "furo"
 html_show_copyright = False
 default_role = "code"
 myst_heading_anchors = 3
+myst_enable_extensions = ["deflist", "dollarmath"]
+# The guide's code runs when the site is built, and any error or warning fails the build.
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_timeout = 300
+nb_output_stderr = "error"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False

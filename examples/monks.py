@@ -10,11 +10,9 @@ result = nx_mmsb.fit(G, k=3, seed=0)
 print(result)
 
 # The fit never saw the factions. They only name the blocks afterwards.
-names = result.match_labels(nx.get_node_attributes(G, "faction"))
-print("\nBlocks by faction:", names)
-
-nx_mmsb.draw_simplex(result, G, color_by="group", block_names=names)
+result = result.with_names(result.match_labels(nx.get_node_attributes(G, "faction")))
+nx_mmsb.draw_simplex(result, G, color_by="group")
 plt.savefig("monks_simplex.png", dpi=120)
-nx_mmsb.draw_adjacency(result, probabilities=True, block_names=names)
+nx_mmsb.draw_adjacency(result, probabilities=True)
 plt.savefig("monks_adjacency.png", dpi=100)
-print("Wrote monks_simplex.png and monks_adjacency.png")
+print("\nWrote monks_simplex.png and monks_adjacency.png")

@@ -1,19 +1,27 @@
 """Protein interactions: match blocks to functions, and score the estimated networks.
 
-python proteins.py [INTERACTIONS FUNCTIONS]. A third column of interactions is a confidence in
-[0, 1]. The functions are used only after each fit.
+python proteins.py [INTERACTIONS.csv FUNCTIONS.csv]. The first has the columns source, target and
+perhaps weight, a confidence in [0, 1]. The second has node and function, with a row for each of a
+protein's functions. Those are used only after each fit.
 """
+
+import sys
 
 import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
-from user_files import from_command_line
+import pandas as pd
 
 import nx_mmsb
 
-if files := from_command_line(__doc__, directed=False):
-    G, functions = files
+if sys.argv[1:]:
+    interactions, labels = map(pd.read_csv, sys.argv[1:])
+    G = nx.from_pandas_edgelist(
+        interactions, edge_attr="weight" if "weight" in interactions else None
+    )
+    functions = labels[labels["node"].isin(G)].groupby("node")["function"].agg(list).to_dict()
 else:
+    print("No files given, so this runs on a GENERATED STAND-IN, not on real data.\n")
     G = nx_mmsb.mmsb_graph(200, 0.4 * np.eye(6) + 0.01, 0.05, directed=False, seed=0)
     planted = nx.get_node_attributes(G, "true_membership")
     functions = {p: [f"function {g}" for g in range(6) if pi[g] > 0.2] for p, pi in planted.items()}

@@ -1,12 +1,14 @@
-"""The examples and the manual's code run as a user would run them."""
+"""The examples and the README's code run as a user would run them."""
 
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import networkx as nx
+import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -15,7 +17,6 @@ ROOT = Path(__file__).parent.parent
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(ROOT / "examples")
 
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *arguments])
@@ -31,7 +32,6 @@ def run(tmp_path, monkeypatch, capsys):
     [
         ("monks", "3 blocks, 18 nodes, 88 directed ties", 2),
         ("monks_paper", "B = I: 18 of 18 .*BIC chooses k = 3", 5),
-        ("monks_uncertainty", "Amand in the Outcasts", 2),
         ("simulations --small", "chooses k = 3; the truth is 3", 3),
         ("school", r"STAND-IN.*The default puts [56]\d of 69", 1),
         ("proteins", "STAND-IN.*6 blocks", 1),
@@ -44,25 +44,31 @@ def test_example(run, tmp_path, command, printed, pictures):
     assert len(list(tmp_path.glob("*.png"))) == pictures
 
 
-@pytest.mark.parametrize(
-    ("separator", "encoding"), [(" ", "utf-8"), (";", "utf-8-sig"), ("\t", "utf-16")]
-)
-def test_an_example_reads_the_users_files(run, tmp_path, separator, encoding):
-    G = nx.relabel_nodes(nx.ring_of_cliques(2, 8), "é{}".format)
-    edges = [("source", "target", "weight"), *((u, v, "0.9") for u, v in G.edges)]
-    labels = [(node, "ab"[int(node[1:]) // 8]) for node in G]
-    for name, rows in (("edges", edges), ("labels", labels)):
-        (tmp_path / name).write_text("\r\n".join(map(separator.join, rows)), encoding)
+def test_an_example_reads_a_spreadsheet(run, tmp_path):
+    G = nx.relabel_nodes(nx.ring_of_cliques(2, 8), "é, {}".format)
+    nx.to_pandas_edgelist(G).assign(weight=0.9, note="").to_csv(
+        tmp_path / "edges", encoding="utf-8-sig"
+    )
+    pd.DataFrame({"node": list(G), "function": list("a" * 8 + "b" * 8)}).to_csv(tmp_path / "labels")
     printed = run("proteins", "edges", "labels")
-    assert "16 nodes, 58 edges, and labels for 16" in printed
+    assert "16 nodes, 58 undirected ties" in printed
     assert "block's function 100%" in printed
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
-def test_the_manuals_code(run, page):
-    blocks = re.findall(
-        r"^```python\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.DOTALL | re.MULTILINE
+def test_the_cluster_script_runs_cleanly():
+    done = subprocess.run(
+        [sys.executable, ROOT / "examples/cluster.py"], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "Choice of k: 4" in done.stdout
+
+
+@pytest.mark.usefixtures("run")
+def test_the_readmes_code():
+    (code,) = re.findall(
+        r"^```python\n(.*?)^```", (ROOT / "README.md").read_text("utf-8"), re.S | re.M
     )
     namespace = {}
-    exec("\n".join(block for block in blocks if "dask" not in block), namespace)
+    exec(code, namespace)
     assert "mmsb_block" in namespace["G"].nodes["Amand"]
+    assert plt.gca().has_data()

@@ -122,7 +122,7 @@ class Panel:
         )
 
     def _count(self, place: Array, radius: float, colors: Array, of_node: Array, text: str) -> None:
-        """A pie of the pile's colours, with its count."""
+        """A ring of the pile's colours, round its count."""
         groups, counts = np.unique(of_node, return_counts=True)
         turns = 360 * np.cumsum([0, *counts]) / counts.sum()
         dot: dict[str, Any] = {
@@ -138,7 +138,12 @@ class Panel:
                 [*np.asarray(wedge.codes), Path.MOVETO, Path.MOVETO],
             )
             self.ax.plot(*place, marker=whole, color=tuple(colors[group]), **dot)
-        size = min(0.75 * style.em(), 1.9 * radius / lettering.size_of(text, 1)[0])
+        middle: dict[str, Any] = dot | {
+            "markersize": 1.5 * radius,
+            "color": tuple(colors[groups[counts.argmax()]]),
+        }
+        self.ax.plot(*place, marker="o", **middle)
+        size = min(0.75 * style.em(), 1.6 * radius / lettering.size_of(text, 1)[0])
         ink = style.ink_on(colors[groups[counts.argmax()]])
         self.ax.text(
             place[0],
@@ -250,7 +255,7 @@ def _piles(points: Array, radius: float, counted: bool) -> list[Pile]:
         near = np.array(tree.query_ball_point(points[i], 1.2 * radius))
         if not free[i] or free[near].sum() < least:
             continue
-        large = max(radius, style.em() * min(0.45 + 0.25 * np.log10(free[near].sum() * 2), 1.1))
+        large = max(radius, style.em() * min(0.5 + 0.25 * np.log10(free[near].sum() * 2), 1.1))
         centre = points[near].mean(axis=0)
         if any(
             np.linalg.norm(centre - points[x.members].mean(axis=0)) < 0.9 * (large + x.radius)

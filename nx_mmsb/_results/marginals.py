@@ -13,6 +13,7 @@ from scipy.special import betainc, betaincinv, betaln, xlog1py, xlogy
 from nx_mmsb._engines import costs
 from nx_mmsb._model import bursts, modes
 from nx_mmsb._model.batches import batches
+from nx_mmsb._model.draws import Draws
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.families import FLOOR, Bernoulli, counts_ties, log_table
 from nx_mmsb._model.network import Relation
@@ -20,6 +21,7 @@ from nx_mmsb._model.participation import taking_part
 from nx_mmsb._model.predictor import Predictor
 from nx_mmsb._model.settings import Settings, Start
 from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.posterior import run_chains
 from nx_mmsb._types import Array
 
 #: The cells' edges. Spaced by the arcsine, a cell holds as much information anywhere.
@@ -29,6 +31,29 @@ NARROW, ZOOMS = 16, 3
 #: The mass in each tail that a finer grid may leave out.
 IGNORED = 1e-9
 UNDERFLOW = 1e-280
+#: The sampler's effort, where it has to stand in.
+DRAWS, CHAINS = 1000, 2
+
+
+def marginals_of(fitted: Fitted) -> "Marginals | SampledMarginals":
+    is_square = len(set(modes.sizes(fitted.estimate.shape))) == 1
+    return Marginals(fitted) if is_square else SampledMarginals(fitted)
+
+
+class SampledMarginals:
+    """For modes with unequal numbers of blocks, where taking B as known is far too sure.
+
+    Some mixtures of the one mode's blocks then look alike, so B and the memberships can shift
+    together.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.draws = run_chains(fitted, DRAWS, CHAINS, 0, None, None)["memberships"]
+
+    def interval(self, p: int, level: float) -> tuple[Array, Array]:
+        draws = self.draws
+        low, high = Draws(draws.mean[p], draws.kept[:, :, p], draws.r_hat[p]).interval(level)
+        return low, high
 
 
 class Marginals:
@@ -40,14 +65,10 @@ class Marginals:
         self.priors = self.estimate.priors(fitted.prior)
 
     def interval(self, p: int, level: float) -> tuple[Array, Array]:
-        second, shape = self.estimate.second, self.estimate.shape
-        k = modes.sizes(shape)[0 if second is None else int(second[p])]
-        if k == 1:
+        if self.fitted.k == 1:
             return self.estimate.memberships[p].round(), self.estimate.memberships[p].round()
         heard, weights, exposure = self._likelihood(p)
-        m, prior, heard, exposure = (
-            x[..., :k] for x in (self.estimate.memberships[p], self.priors[p], heard, exposure)
-        )
+        m, prior = self.estimate.memberships[p], self.priors[p]
         # Row g: the node's membership with block g taken out.
         others = np.maximum(m, 1e-300) * (1 - np.eye(len(m)))
         others /= others.sum(axis=1, keepdims=True)
@@ -57,7 +78,7 @@ class Marginals:
             _quantiles(prior[g], np.delete(prior, g).sum(), slopes[g], ratios[:, g], weights, tails)
             for g in range(len(m))
         ]
-        low, high = np.pad(np.array(ends).T, [(0, 0), (0, self.fitted.k - k)])
+        low, high = np.array(ends).T
         return low, high
 
     def _likelihood(self, p: int) -> tuple[Array, Array, Array]:

@@ -209,6 +209,14 @@ class Posterior:
 def sample_posterior(
     fitted: Fitted, draws: int, chains: int, seed: Seed, n_jobs: int | None, progress: bool | None
 ) -> Posterior:
+    found = run_chains(fitted, draws, chains, seed, n_jobs, progress)
+    _warn_if_apart(found, draws)
+    return Posterior(fitted, found)
+
+
+def run_chains(
+    fitted: Fitted, draws: int, chains: int, seed: Seed, n_jobs: int | None, progress: bool | None
+) -> dict[str, Draws]:
     from nx_mmsb._engines.sampler.chain import Target
     from nx_mmsb._fitting import sampling
 
@@ -229,9 +237,7 @@ def sample_posterior(
     target = Target(estimate, fitted.rules, fitted.prior)
     total = chains * sampling.sweeps_of_a_chain(draws)
     with watched_workers(*checks.running(n_jobs, progress), "Sampling", False, total) as workers:
-        found = sampling.sample(network, target, draws, chains, checks.entropy(seed), workers)
-    _warn_if_apart(found, draws)
-    return Posterior(fitted, found)
+        return sampling.sample(network, target, draws, chains, checks.entropy(seed), workers)
 
 
 def _warn_if_apart(found: Mapping[str, Draws], draws: int) -> None:

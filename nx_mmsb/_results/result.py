@@ -27,7 +27,7 @@ from nx_mmsb._results import (
 )
 from nx_mmsb._results import labels as _labels
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.marginals import Marginals
+from nx_mmsb._results.marginals import Marginals, SampledMarginals, marginals_of
 from nx_mmsb._results.posterior import Posterior, sample_posterior
 from nx_mmsb._results.selection import Selection
 from nx_mmsb._results.views import read_only
@@ -202,11 +202,11 @@ class MMSBResult:
         """The lower and upper ends of a central interval for each of a node's k memberships.
 
         They come from the node's posterior given the rest of the fit, which is quick. `sample`
-        also allows for the uncertainty in B, α and the other nodes. Use it for a mode with more
-        blocks than the other, where these intervals are too narrow. The paper's methods are far
-        too sure of their `gamma`, so for ties and counts the intervals then rest on a refit by the
-        sparse engine, made on the first call, and need not be centred on `memberships`. With the
-        normal family or your own there is no such refit, and the intervals are too narrow.
+        also allows for the uncertainty in B, α and the other nodes. In two cases the first call is
+        slower. Where two modes have different numbers of blocks, it runs the sampler. After the
+        paper's methods, which are far too sure of their `gamma`, it refits by the sparse engine,
+        so the intervals need not be centred on `memberships`. With the normal family or your own
+        there is no such refit, and the intervals are too narrow.
         """
         return self._marginals.interval(self._row(node), checks.number("level", level, "(0, 1)"))
 
@@ -495,8 +495,8 @@ class MMSBResult:
         return summary.report(self._fitted).as_html()
 
     @cached_property
-    def _marginals(self) -> Marginals:
-        return Marginals(self._fitted)
+    def _marginals(self) -> Marginals | SampledMarginals:
+        return marginals_of(self._fitted)
 
     def _row(self, node: Node) -> int:
         return int(checks.rows_of("The call", [node], self._fitted.data.index)[0])

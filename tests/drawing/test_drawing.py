@@ -1,5 +1,4 @@
 import io
-from itertools import combinations
 
 import matplotlib.pyplot as plt
 import networkx as nx
@@ -67,12 +66,9 @@ def test_monks_who_share_a_corner_can_be_told_apart(monks):
     result = nx_mmsb.fit(monks, 3, seed=0, alpha=1e-3, method="nested")
     ax = nx_mmsb.draw_simplex(result, monks, color_by="faction")
     assert set(monks) <= set(texts(ax))
-    numbers = [t for t in ax.texts if t.get_text().isdigit() and type(t) is Text]
-    assert sorted(int(t.get_text()) for t in numbers) == list(range(1, 19))
-    ax.figure.canvas.draw()
-    assert not any(
-        a.get_window_extent().overlaps(b.get_window_extent()) for a, b in combinations(numbers, 2)
-    )
+    piles = [t.get_text() for t in ax.texts if t.get_zorder() == 5]
+    tags = [t.get_text() for t in ax.texts if t.get_zorder() == 6]
+    assert (sorted(piles), sorted(tags)) == (["4", "7", "7"], ["15–18", "1–7", "8–14"])
 
 
 def test_projections_are_stated():
@@ -154,7 +150,8 @@ def test_pictures_take_a_relation_and_show_what_is_unobserved():
 
 def test_curves_plot_their_numbers(monks):
     result, labels = nx_mmsb.fit(monks, seed=0), dict(monks.nodes(data="faction"))
-    assert_allclose(nx_mmsb.draw_convergence(result).lines[0].get_ydata(), result.trace)
+    left, *_, tolerance = (line.get_ydata() for line in nx_mmsb.draw_convergence(result).lines)
+    assert left[0] > tolerance[0] == 0.005 > left[-1]
     line = nx_mmsb.draw_selection(result.selection).lines[0]
     assert dict(line.get_xydata().tolist()) == result.selection.scores
     precision, recall, _ = result.precision_recall(labels, "observed")

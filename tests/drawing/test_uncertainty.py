@@ -31,7 +31,10 @@ def test_the_simplex_outlines_the_least_certain_nodes(k):
         nx_mmsb.draw_simplex(result, posterior=x) for x in (None, result.sample(50, seed=0))
     )
     assert len([*ax.patches, *ax.lines]) == len([*plain.patches, *plain.lines]) + 40
-    assert any("90% of the posterior of the 40 least certain" in t.get_text() for t in ax.texts)
+    assert any(
+        "90% of the posterior of the 40 least certain" in " ".join(t.get_text().split())
+        for t in ax.texts
+    )
 
 
 def test_each_cell_shows_its_interval(monks):

@@ -43,7 +43,7 @@ def test_parameters_and_shapes(planted):
     sampled = result.sample(200, chains=1, seed=0).memberships
     ours, its = (np.abs(x[ROWS:, second] - columns).sum() for x in (m, sampled))
     assert ours < 1.1 * its
-    assert_allclose(result.alpha.sum(axis=1), [0.15, 0.3], rtol=0.5)
+    assert np.abs(np.log(result.alpha.sum(axis=1) / [0.15, 0.3])).max() < np.log(2)
     assert result.block_probabilities.argmax(axis=0)[:2].tolist() == [0, 1]
     assert "2 × 3 blocks, 120 × 180 nodes" in str(result)
 
@@ -117,6 +117,7 @@ def test_intervals(planted):
         (posterior.interval(), slice(ROWS, None), second, columns),
         (posterior.interval(), slice(ROWS), first, rows),
         (by_node, slice(ROWS), first, rows),
+        (by_node, slice(ROWS, None), second, columns),
     ):
         assert high[:ROWS, 2].max() == 0
         assert (

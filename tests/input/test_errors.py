@@ -88,8 +88,16 @@ def test_a_weight_that_edges_lack(monks):
         ({"tol": -1}, ValueError, "tol must be in"),
         ({"seed": "one"}, TypeError, "seed"),
         ({"relation": "kind"}, ValueError, "relation='kind'.*'waves'"),
-        ({"family": "normal", "method": "sparse"}, ValueError, "method='auto' or 'nested'"),
-        ({"family": "normal", "rho": 0.5}, ValueError, "means nothing for the normal"),
+        (
+            {"family": "normal", "weight": "waves", "method": "sparse"},
+            ValueError,
+            "method='auto' or 'nested'",
+        ),
+        (
+            {"family": "normal", "weight": "waves", "rho": 0.5},
+            ValueError,
+            "means nothing for the normal",
+        ),
         ({"method": "nested", "degree_correction": True}, ValueError, "needs the sparse engine"),
     ],
 )

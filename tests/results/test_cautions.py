@@ -56,7 +56,7 @@ def test_restarts_that_disagree():
 
 def run(blocks, evidence):
     gamma = np.eye(2)[blocks] + 1e-9
-    return Estimate(None, gamma, None, None, (), None, None, True, evidence=evidence)
+    return Estimate(None, gamma, np.ones(2), None, (), None, None, True, evidence=evidence)
 
 
 def test_the_evidence_chooses_among_runs_and_a_majority_breaks_ties():

@@ -169,6 +169,7 @@ def test_for_counts_predict_is_the_chance_of_at_least_one(method):
 @pytest.mark.parametrize(
     ("family", "low", "threshold"), [("bernoulli", 0, 0.3), ("normal", -3, -1)]
 )
+@pytest.mark.filterwarnings("ignore:.*models weights")
 def test_denoising_by_roles_prunes_no_pair_that_belongs(family, low, threshold):
     """A 0 among negative values lifts φ′Bφ above π′Bπ. An absent tie never does."""
     rng = np.random.default_rng(0)

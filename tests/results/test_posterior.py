@@ -208,6 +208,7 @@ def test_a_node_that_nobody_observed_has_the_priors_interval(monks):
         (False, -4, {"family": "normal"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*models weights")
 def test_simulated_graphs_have_the_models_means(directed, scale, options):
     G = nx.relabel_nodes(planted(20, 2, directed=directed), str)
     fitted = nx_mmsb.fit(G, 2, n_init=1, tol=1, seed=0, **options)._fitted

@@ -53,6 +53,7 @@ def test_labels_come_back_as_they_were(path):
 
 
 @pytest.mark.parametrize("label", [frozenset([1]), date(2020, 1, 1), (1, b"x"), float("nan")])
+@pytest.mark.filterwarnings("ignore:.*called nan")
 def test_other_labels_are_refused_before_anything_is_written(path, label):
     with pytest.raises(ValueError, match="would not come back"):
         nx_mmsb.fit(nx.path_graph([1, 2, label]), 2, seed=0).save(path)
