@@ -16,8 +16,8 @@ ALPHA_SLACK = 10
 SMALL_ALPHA = 0.1
 #: A movement that hardly slows is taken to go on for this many windows.
 HORIZON = 20
-#: Within this share of the tolerance, one window is enough.
-CLEARLY = 0.1
+#: After a window that ends within this share of the tolerance, the next has only so many sweeps.
+CLEARLY, SHORT_WINDOW = 0.1, 2
 NONE = np.empty(0)
 
 
@@ -31,6 +31,7 @@ class Progress:
     def __init__(self, tol: float | None) -> None:
         self.tolerance = TOLERANCE if tol is None else tol
         self._sweeps = self._still = 0
+        self._due, self._window = 1, WINDOW
         self._earlier: tuple[Array, Array, Array, Array] | None = None
         self._movement = np.inf
         self._record: list[tuple[float, ...]] = []
@@ -48,13 +49,14 @@ class Progress:
         `others` has any other estimates, each on the scale of a share or a logarithm.
         """
         self._sweeps += 1
-        if self._sweeps % WINDOW != 1:
+        if self._sweeps < self._due:
             return False
+        self._due += WINDOW
         m = memberships()  # An array, perhaps a sparse one, that will not change.
         earlier, self._earlier = self._earlier, (m, rates.copy(), alpha, others)
         if earlier is None:
             return False
-        parts = (
+        parts: tuple[float, ...] = (
             abs(m - earlier[0]).sum(dtype=float) / 2 / m.shape[0],
             max(
                 *map(_relative_change, rates, earlier[1]),
@@ -62,13 +64,16 @@ class Progress:
             ),
             np.abs(alpha - earlier[2]).sum() / max(alpha.sum(), SMALL_ALPHA) / ALPHA_SLACK,
         )
+        parts = tuple(part * WINDOW / self._window for part in parts)
         before, self._movement = self._movement, max(parts)
         # The sum of a geometric series that slows as the last two windows did.
         slowing = 1 - self._movement / before if before > 0 else 1
         remaining = self._movement / max(slowing, 1 / HORIZON)
         self._record.append((self._sweeps, *parts, remaining, self.tolerance))
         self._still = self._still + 1 if remaining < self.tolerance else 0
-        return self._still >= 2 or (remaining < CLEARLY * self.tolerance and before < np.inf)
+        self._window = SHORT_WINDOW if remaining < CLEARLY * self.tolerance else WINDOW
+        self._due = self._sweeps + self._window
+        return self._still >= 2
 
 
 def _relative_change(new: Array, old: Array) -> float:
