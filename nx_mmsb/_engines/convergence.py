@@ -83,10 +83,10 @@ def _relative_change(new: Array, old: Array) -> float:
 class Damping:
     """How far to step, when all nodes move at once and can overshoot together."""
 
-    FIRST, LEAST, SHRINKAGE = 0.8, 0.1, 0.85
+    LEAST, SHRINKAGE = 0.1, 0.85
 
-    def __init__(self) -> None:
-        self._step = self.FIRST
+    def __init__(self, first: float = 0.8) -> None:
+        self._step = first
         self._point: Array | None = None
         self._move: Array | None = None
 

@@ -225,10 +225,11 @@ class Relation:
 
         ties, order = move(self.ties)
         rows = np.argsort(position)
+        all_alike = (self.values == self.values[:1]).all()  # Then a copy would only take memory.
         return replace(
             self,
             ties=ties,
-            values=self.values[order],
+            values=self.values if all_alike else self.values[order],
             missing=move(self.missing)[0],
             present=self.present[:, rows],
             terms=tuple(term.take(rows) for term in self.terms),

@@ -16,6 +16,8 @@ TIES_BETWEEN_CHECKS = 1_000_000  # For an interrupt.
 STILL = 0.01  # A pass that moves no more than this share of the nodes is the last.
 STALLED = 0.95  # A level that keeps over this share of the parts is the last.
 ABSORBED = 0.2  # The share of the parts that one round joins to larger ones.
+#: A level that leaves too few parts is undone. With so many ties, a finer one is tried instead.
+TOO_MANY_TO_ABSORB = 1_000_000
 
 
 def louvain_start(
@@ -27,6 +29,9 @@ def louvain_start(
         volumes = A.sum(axis=1, dtype=float)
         parts = _local_optimum(A, volumes, resolution, threads)
         count = np.count_nonzero(np.bincount(parts, volumes))
+        if count < k and merged and A.nnz > TOO_MANY_TO_ABSORB:
+            resolution *= 2
+            continue
         if count < k or count > STALLED * np.count_nonzero(volumes):
             break
         (A, labels), merged = _contract(A, parts, labels), True

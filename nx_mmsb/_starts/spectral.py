@@ -1,11 +1,13 @@
 """Starting points: embed the nodes by a regularised spectrum, cluster them, and soften."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
 from nx_mmsb._compute.sides import Side
-from nx_mmsb._compute.threads import Threads
+from nx_mmsb._compute.threads import Threads, even_chunks
 from nx_mmsb._model.design import Design
 from nx_mmsb._model.modes import Mode, joined
 from nx_mmsb._starts.kmeans import kmeans
@@ -16,6 +18,8 @@ KINDS = ("communities", "roles", "levels")
 ITERATIONS = 6
 SPARE_DIMENSIONS = 6
 MOST_DIMENSIONS = 128 - SPARE_DIMENSIONS
+#: So many rows are in double precision at a time.
+ROWS_AT_ONCE = 10_000
 #: The share of a membership spread over all blocks, in a trusted start and in a guess.
 SOFTENING, GUESS_SOFTENING = 0.1, 0.3
 
@@ -84,7 +88,10 @@ def _neighbours(sides: Sequence[Side], threads: Threads) -> Callable[[Array], Ar
 
     def step(X: Array) -> Array:
         scaled = scale * X
-        return scale * sum(side.ties.times(scaled, threads) for side in sides) + X / 4
+        total = reduce(iadd, (side.ties.times(scaled, threads) for side in sides))
+        total *= scale
+        total += np.divide(X, 4, out=scaled)
+        return total
 
     return lambda X: step(step(X))
 
@@ -101,7 +108,10 @@ def _shared_partners(
             if not mode.acts_on(side.incoming):
                 continue
             partners = sides[side.opposite].ties.times(scale * X, threads)
-            total += scale * side.ties.times(scales[side.opposite] ** 2 * partners, threads)
+            partners *= scales[side.opposite] ** 2
+            partners = side.ties.times(partners, threads)
+            partners *= scale
+            total += partners
         return total
 
     return apply
@@ -120,6 +130,11 @@ def _leading_subspace(
 
 def _orthonormal(X: Array) -> Array:
     """Whiten the columns. Directions beyond the rank of X fade out instead of blowing up."""
-    X = X.astype(float)
-    values, vectors = np.linalg.eigh(X.T @ X)
-    return (X @ (vectors / np.sqrt(np.abs(values) + 1e-13 * values[-1] + 1e-100))).astype("f")
+    parts = even_chunks(len(X), ROWS_AT_ONCE)
+    doubles = (X[rows].astype(float) for rows in parts)
+    values, vectors = np.linalg.eigh(sum(part.T @ part for part in doubles))
+    whitening = vectors / np.sqrt(np.abs(values) + 1e-13 * values[-1] + 1e-100)
+    out = np.empty(X.shape, np.float32)
+    for rows in parts:
+        out[rows] = X[rows] @ whitening
+    return out

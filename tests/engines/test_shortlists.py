@@ -56,6 +56,10 @@ def test_two_hundred_overlapping_groups_in_two_relations():
     assert_allclose(result.memberships[n:], np.tile(result.alpha / result.alpha.sum(), (300, 1)))
 
 
+def test_hubs_that_would_overshoot_together_settle():
+    assert nx_mmsb.fit(nx_mmsb.datasets.polblogs(), 70, seed=0, max_iter=300).converged
+
+
 def test_lists_that_are_too_short_are_reported(monkeypatch):
     G = planted(300, 10, 0.9, 0.002, 0.3)
     monkeypatch.setattr(costs, "MANY_BLOCKS", 0)

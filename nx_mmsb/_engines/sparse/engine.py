@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -222,11 +222,9 @@ class _Run:
         )
         if parts is not None:
             yield self.state(settings, soften(np.eye(k, dtype="f")[parts]))
+        start = partial(spectral_start, self.discounted, self.modes_in(settings))
         for kind in self._kinds(settings):
-            m = spectral_start(
-                self.discounted, self.modes_in(settings), kind, self.threads, self.rng
-            )
-            yield self.state(settings, m)
+            yield self.state(settings, start(kind, self.threads, self.rng))
 
     def _kinds(self, settings: Settings) -> tuple[str, ...]:
         """The first run compares the kinds of start. Later runs take one each, in turn."""

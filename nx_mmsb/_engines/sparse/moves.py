@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 from scipy.special import entr
 
+from nx_mmsb._compute.sides import Side
 from nx_mmsb._engines.sparse import smoothed
 from nx_mmsb._engines.sparse.state import State
 from nx_mmsb._model.modes import Mode
@@ -31,35 +32,49 @@ def best_cuts(
     m, sides, threads = state.m, state.sides, state.threads
     ratios = [smoothed.tie_ratios(state, side) * side.discounts for side in sides]
     # W = diag(m_g) · ratios · diag(pull_g). `weights` holds pull_g² over W's column sums.
-    weights, own = [], [s for s, side in enumerate(sides) if mode.acts_on(side.incoming)]
-    for side in (sides[s] for s in own):
-        pull = m @ state.rates_of(side).T
-        received = pull * sides[side.opposite].ties.times(m, threads, ratios[side.opposite])
-        weights.append(pull * (pull / (received + _typical(received))))
+    own = [s for s, side in enumerate(sides) if mode.acts_on(side.incoming)]
+    weights = [_cut_weights(state, sides[s], ratios[sides[s].opposite]) for s in own]
 
     counts = state.counts
     if mode.index is not None:
         counts = counts * np.equal(np.asarray(state.network.second), mode.index)[:, None]
-    mass = counts + _typical(counts)
+    typical, totals = _typical(counts), counts.sum(axis=0)
     x = rng.random(m.shape, np.float32)
     strength = np.zeros(state.k)
-    for _ in range(iterations):
-        x -= (x * counts).sum(axis=0) / (counts.sum(axis=0) + 1e-20)  # Drop the first vector.
-        x /= np.sqrt((x * x * mass).sum(axis=0)) + np.float32(1e-20)
+    for _ in range(iterations):  # In place, because these arrays set a large fit's peak memory.
+        x -= _dots(x, counts) / (totals + 1e-20)  # Drop the first vector.
+        x /= np.sqrt(_dots(x, x, counts) + typical * _dots(x, x)) + np.float32(1e-20)
+        x *= m
         image = np.zeros_like(x)
         for s, weight in zip(own, weights, strict=True):
             side, ratio = sides[s], ratios[s]
-            partners = sides[side.opposite].ties.times(m * x, threads, ratios[side.opposite])
-            image += side.ties.times(weight * partners, threads, ratio)
+            partners = sides[side.opposite].ties.times(x, threads, ratios[side.opposite])
+            partners *= weight
+            image += side.ties.times(partners, threads, ratio)
+            del partners
+        strength = _dots(x, image)
         image *= m
-        strength = (x * image).sum(axis=0)
-        x = image / mass
-    return mode.of(x), (strength * counts.sum(axis=0))[: mode.k]
+        x = np.divide(image, np.add(counts, typical, out=x), out=image)
+    return mode.of(x), (strength * totals)[: mode.k]
+
+
+def _cut_weights(state: State, side: Side, opposite_ratios: Array) -> Array:
+    pull = state.m @ state.rates_of(side).T
+    received = state.sides[side.opposite].ties.times(state.m, state.threads, opposite_ratios)
+    received *= pull
+    received += _typical(received)
+    pull *= np.divide(pull, received, out=received)
+    return pull
+
+
+def _dots(*factors: Array) -> Array:
+    """The column sums of a product, without making the product."""
+    return np.einsum(",".join(["pg"] * len(factors)) + "->g", *factors)
 
 
 def _typical(counts: Array) -> Array:
     """A regulariser for each column: half the count of the node at the end of a random tie."""
-    return (counts * counts).sum(axis=0) / (2 * counts.sum(axis=0) + 1e-20) + np.float32(1e-10)
+    return _dots(counts, counts) / (2 * counts.sum(axis=0) + 1e-20) + np.float32(1e-10)
 
 
 def split(state: State, mode: Mode, chosen: Array, cuts: Array) -> State:

@@ -14,7 +14,7 @@ from nx_mmsb._compute.machine import TIE_OVERHEAD
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads, row_chunks
 from nx_mmsb._engines import costs
-from nx_mmsb._engines.convergence import Momentum, Progress
+from nx_mmsb._engines.convergence import Damping, Momentum, Progress
 from nx_mmsb._engines.sparse import evidence
 from nx_mmsb._engines.sparse.concentration import PSEUDO_NODES, estimate_total
 from nx_mmsb._engines.sparse.kernels import shares, shortlists
@@ -109,12 +109,12 @@ class Shortlists:
         )
         if earlier is None:
             self._update_rates(self._sweep(step=0)[0], pooled=pooled_sweeps > 0)
-        progress, momentum = Progress(settings.effort.tol), Momentum()
+        progress, momentum, damping = Progress(settings.effort.tol), Momentum(), Damping(first=1)
         trace: list[float] = []
         done = 0 if earlier is None else len(earlier.trace)
         while True:
             tried, pooled = self._parameters(), len(trace) < pooled_sweeps
-            roles, logs, _ = self._sweep(step=1)
+            roles, logs, _ = self._sweep(damping.next_step(self.beliefs.m.copy()))
             trace.append(logs - self._update_rates(roles, pooled))
             self._update_alpha()
             self.threads.swept()

@@ -244,6 +244,7 @@ class State:
         `listed` has the expected pairs of the relations whose pairs were all visited.
         """
         spread = self.threads.map if self.m.size > WORTH_A_THREAD else map
+        self.partners = ()  # To make room for the new ones.
         self.partners, all_pairs = zip(*spread(self._partners, self.sides), strict=True)
         sent = (pairs for pairs in all_pairs if pairs is not None)
         self.pairs = [listed.get(j, pairs) for j, pairs in enumerate(sent)]
