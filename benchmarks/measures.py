@@ -50,10 +50,10 @@ def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def run_sections(*functions: Callable[[], None]) -> None:
-    """Run the functions that the command line names, or else all."""
-    sections = {function.__name__: function for function in functions}
+def run_sections(*usual: Callable[[], None], on_request: Sequence[Callable[[], None]] = ()) -> None:
+    """Run the functions that the command line names, or else the usual ones."""
+    sections = {function.__name__: function for function in (*usual, *on_request)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"No section {unknown.pop()!r}. Choose from: {', '.join(sections)}.")
-    for section in sys.argv[1:] or sections:
+    for section in sys.argv[1:] or [function.__name__ for function in usual]:
         sections[section]()

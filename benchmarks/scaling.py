@@ -54,9 +54,15 @@ def edges() -> None:
         row(f"{10 * n:,}", *measure(n, 20))
 
 
+def largest() -> None:
+    """Not run by default, because it takes many minutes and most of 24 GiB."""
+    heading("Ten million nodes (k = 20)", "arcs", "seconds", "MiB")
+    row(f"{10**8:,}", *measure(10**7, 20))
+
+
 def blocks() -> None:
     heading("Blocks (20,000 nodes, 200,000 arcs)", "k", "seconds", "MiB")
-    for k in (5, 20, 80):
+    for k in (5, 20, 80, 1000):
         row(k, *measure(20_000, k))
 
 
@@ -102,11 +108,7 @@ def selection() -> None:
     proteins = nx_mmsb.mmsb_graph(871, 0.9 * np.eye(50) + 0.002, 0.005, directed=False, seed=0)
     for task, G, ks in (
         ("the monks, by default", monks, None),
-        (
-            f"871 nodes, {proteins.size():,} ties, 50 blocks, by default",
-            proteins,
-            None,
-        ),
+        (f"871 nodes, {proteins.size():,} ties, 50 blocks, by default", proteins, None),
     ):
         start = time.perf_counter()
         k = nx_mmsb.select_k(G, ks, seed=0).k
@@ -114,4 +116,6 @@ def selection() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(edges, blocks, threads, relations, engines, covariates, selection)
+    run_sections(
+        edges, blocks, threads, relations, engines, covariates, selection, on_request=[largest]
+    )

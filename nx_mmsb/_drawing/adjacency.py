@@ -98,10 +98,8 @@ def draw_adjacency(
             aspect=aspect,
             interpolation="nearest" if max(rows.n, columns.n) <= 150 else "antialiased",
         )
-        top, left = (
-            look.colors[fitted.top_blocks[columns.nodes]],
-            groups.colors[groups.of_node[rows.nodes]],
-        )
+        top = look.colors[fitted.top_blocks[columns.nodes]]
+        left = groups.colors[groups.of_node[rows.nodes]]
         matrices.add_strips(panel.ax, top[:: len(top) // 2000 + 1], left[:: len(left) // 2000 + 1])
     first = frames[0]
     first.title(style.relation_title(fitted, relation))

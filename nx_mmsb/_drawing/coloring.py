@@ -113,10 +113,8 @@ def _values(fitted: Fitted, G: Any, option: str, attribute: Any) -> tuple[list[A
         )
     else:
         nodes = [item for graph in graphs_in(G) for item in graph.nodes(data=True)]
-        found, name = (
-            {node: data[attribute] for node, data in nodes if attribute in data},
-            attribute,
-        )
+        found = {node: data[attribute] for node, data in nodes if attribute in data}
+        name = attribute
         existing = {key for _, data in nodes for key in data}
     values = [found.get(node) for node in fitted.data.nodes]
     values = [

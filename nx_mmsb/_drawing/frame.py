@@ -119,9 +119,8 @@ class Frame:
                 if side == "right"
                 else min(len(labels), max(int(room[0] / widest), 1))
             )
-            columns = -(
-                -len(labels) // -(-len(labels) // columns)
-            )  # As few as give that many rows.
+            # As few as give that many rows.
+            columns = -(-len(labels) // -(-len(labels) // columns))
             if columns * widest <= room[0] and columns * rows >= len(labels):
                 break
         else:

@@ -51,12 +51,10 @@ def name_ticks(
 
     Names are broken or turned to fit. Those that still do not are left out, the lightest first.
     """
-    texts, places, size, turned = (
-        [str(name) for name in names],
-        np.asarray(places, float),
-        style.small(),
-        False,
-    )
+    texts = [str(name) for name in names]
+    places = np.asarray(places, float)
+    size = style.small()
+    turned = False
     room = per_unit * np.diff(places).min(initial=np.inf) / SLACK
     if axis == "x":
         broken = [wrapped(text, size, room) for text in texts]

@@ -149,11 +149,9 @@ def draw_simplices(
     look, groups = coloring.look_and_groups(
         first, G, "color_by", color_by, block_names, colors, cmap
     )
-    everyone, blocks, area = (
-        np.arange(len(first.data.nodes)),
-        list(range(first.k)),
-        dot_area(node_size),
-    )
+    everyone = np.arange(len(first.data.nodes))
+    blocks = list(range(first.k))
+    area = dot_area(node_size)
     tags = Tags(first, everyone, callouts.labelled_rows(labels, first, everyone))
     columns = min(checks.integer("columns", columns, 1), len(fits))
     lines = -(-len(fits) // columns)

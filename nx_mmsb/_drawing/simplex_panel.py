@@ -39,10 +39,8 @@ class Panel:
         self.corners = self._outline(m)
         self.ax.set(aspect="equal", xticks=[], yticks=[])
         self.ax.set_axis_off()
-        self.size, self.gap = (
-            style.em() if len(blocks) <= ROOMY_CORNERS else 0.75 * style.em(),
-            1.2 * style.em(),
-        )
+        self.size = style.em() if len(blocks) <= ROOMY_CORNERS else 0.75 * style.em()
+        self.gap = 1.2 * style.em()
         widest = (
             max(lettering.size_of(look.names[g], self.size)[0] for g in blocks) + 0.6 * self.size
         )

@@ -101,10 +101,8 @@ def encode(coding: Coding, found: Sequence[Column], source: Source) -> sparse.cs
     for variable, own, mark in coding.places():
         inside = source.rows_of(variable.mode)
         column = columns.within(by_name[variable.name], inside)
-        gaps, rows = (
-            np.flatnonzero(inside)[np.isnan(column.values)],
-            np.flatnonzero(inside)[~np.isnan(column.values)],
-        )
+        gaps = np.flatnonzero(inside)[np.isnan(column.values)]
+        rows = np.flatnonzero(inside)[~np.isnan(column.values)]
         if variable.levels is not None:
             place = {level: own.start + i for i, level in enumerate(variable.levels)}
             for code, level in (

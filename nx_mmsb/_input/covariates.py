@@ -91,10 +91,8 @@ def _names_attributes(given: Any) -> bool:
 
 def _columns(given: Any, source: Source, coding: Coding | None) -> list[Column]:
     """The columns that are given, or with a `coding` those that it names, in its order."""
-    nodes, categorical = (
-        source.nodes,
-        {v.name for v in (coding.variables if coding else ()) if v.levels},
-    )
+    nodes = source.nodes
+    categorical = {v.name for v in (coding.variables if coding else ()) if v.levels}
 
     def chosen(names: Sequence[Any]) -> list[Any]:
         if len(set(names)) < len(names):

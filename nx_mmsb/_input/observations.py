@@ -78,9 +78,8 @@ def observe(G: Any, reading: Reading, options: Mapping[str, Any]) -> Observation
     unseen = alignment.missing_by_layer(options["missing"], layers)
     measured = [Measurement(layer, alignment, unseen[i], second) for i, layer in enumerate(layers)]
     directed = [one.is_directed() for one in measured]
-    if (
-        reading.replicates and any(directed) and second is None
-    ):  # One of the matrices may be symmetric by chance.
+    # One of the matrices may be symmetric by chance.
+    if reading.replicates and any(directed) and second is None:
         directed = [layer.directed is not False for layer in layers]
     names = [None] if reading.replicates else [layer.name for layer in layers]
     families = [_family(item) for item in checks.by_relation("family", family, names, "bernoulli")]

@@ -185,10 +185,8 @@ def _read(
             for one, r in zip(values, network.relations, strict=True)
         ]
     else:
-        values, read = (
-            [value],
-            [pair_matrices.read(option, value, source, network.relations, origin)] * count,
-        )
+        values = [value]
+        read = [pair_matrices.read(option, value, source, network.relations, origin)] * count
     kind = "graph" if all(isinstance(one, nx.Graph) for one in values) else "matrix"
     if all(map(pair_matrices.is_reverse, (one.term for one in read), network.relations)):
         kind = "reverse"

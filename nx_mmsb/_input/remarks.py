@@ -41,10 +41,8 @@ def about_weights(
     ]
     if not unweighted or not len(relation.values):
         return
-    names, where = (
-        numeric_attributes(_sample(unweighted[0]), splitter),
-        unweighted[0].where if len(layers) == 1 else "",
-    )
+    names = numeric_attributes(_sample(unweighted[0]), splitter)
+    where = unweighted[0].where if len(layers) == 1 else ""
     if not isinstance(relation.family, Bernoulli) and np.all(relation.values == 1):
         warn(
             f"family={family_name(relation.family)!r} models weights, but every edge{where} "

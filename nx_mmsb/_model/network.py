@@ -243,8 +243,7 @@ class Network:
 
     relations: tuple[Relation, ...]
     covariates: Design | None = None
-    #: Over time, a node's rows are in order. This has the periods since its last, or 0 for its
-    #: first.
+    #: Over time, a node's rows are in order. Each has the periods since the last, or 0 if first.
     gaps: Array | None = None
 
     @property

@@ -71,10 +71,8 @@ class PairSums:
         ]
         self.spreaders = [members.T for members in self.members]
         if self.lists_all:
-            self.special, counted = (
-                np.array(np.nonzero(~np.eye(n, dtype=bool)), np.int32),
-                missing[:, :0],
-            )
+            self.special = np.array(np.nonzero(~np.eye(n, dtype=bool)), np.int32)
+            counted = missing[:, :0]
             nothing = np.empty(0, int)
             self.cover = Entries.of(nothing, nothing, nothing, np.empty((0, len(terms))), (1, 0))
             self.mirror = nothing

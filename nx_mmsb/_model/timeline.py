@@ -71,11 +71,9 @@ class Timeline:
 
         relations = []
         for r in self.pooled.relations:
-            (ties, own), missing, present = (
-                part(r.ties),
-                part(r.missing)[0],
-                r.present[t, nodes][None],
-            )
+            (ties, own) = part(r.ties)
+            missing = part(r.missing)[0]
+            present = r.present[t, nodes][None]
             relations.append(Relation(r.directed, r.family, ties, r.values[own], missing, present))
         return nodes, Network(tuple(relations))
 

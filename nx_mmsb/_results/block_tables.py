@@ -50,10 +50,8 @@ def _members(fitted: Fitted, mode: Mode) -> Table:
 
 def _whole(fitted: Fitted, what: str) -> Iterator[Table]:
     model, seen = fitted.rates[0], observed.densities(*observed.between_blocks(fitted, 0))
-    caption, numbers = (
-        f"{what} {WHERE[fitted.data.network.relations[0].symmetry]}",
-        list(map(str, range(model.shape[1]))),
-    )
+    caption = f"{what} {WHERE[fitted.data.network.relations[0].symmetry]}"
+    numbers = list(map(str, range(model.shape[1])))
 
     def lines(*parts: Array) -> list[list[str]]:
         cells = [[["", *numbers], *(["", *map(_figure, row)] for row in part)] for part in parts]

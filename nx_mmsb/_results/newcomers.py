@@ -93,10 +93,8 @@ def _priors(fitted: Fitted, source: Source, new: Array, covariates: Any) -> Arra
         )
         design = replace(design, X=read_covariates_again(covariates, source, coding))
         for mode in modes.modes_of(second, estimate.shape):
-            alpha, beta = (
-                mode.entries(estimate.alpha),
-                raw_effects(fitted)[design.columns_of(mode), : mode.k],
-            )
+            alpha = mode.entries(estimate.alpha)
+            beta = raw_effects(fitted)[design.columns_of(mode), : mode.k]
             priors[rows[mode.rows], : mode.k] = alpha.sum() * design.part(mode).shares(alpha, beta)
     elif covariates is not None:
         raise ValueError("The fit had no covariates, so it cannot use them. Leave covariates= out.")

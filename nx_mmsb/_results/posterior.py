@@ -99,11 +99,9 @@ class Posterior:
         model, j = fitted.relation(relation)[1], fitted.data.relation_index(relation)
         memberships, all_rates = (self._draws[name].pooled for name in ("memberships", "rates"))
         changes = self._reported("pair_effects").pooled[:, j] - model.effects
-        total, factors, d = (
-            np.zeros(len(p)),
-            model.factors(p, q),
-            values_at(model.relation.terms, p, q),
-        )
+        total = np.zeros(len(p))
+        factors = model.factors(p, q)
+        d = values_at(model.relation.terms, p, q)
         sizes = np.ones(len(memberships))
         if "burst_sizes" in self._draws and isinstance(model.family, Counts):
             sizes = self._draws["burst_sizes"].pooled[:, j] / model.family.burst
@@ -190,11 +188,9 @@ class Posterior:
         return coefficients.by_term(self._fitted, values) if name == "pair_effects" else values
 
     def _axes(self, name: str) -> dict[str, list[Any]]:
-        data, blocks, between = (
-            self._fitted.data,
-            self._fitted.block_labels,
-            frames.block_axes(self._fitted),
-        )
+        data = self._fitted.data
+        blocks = self._fitted.block_labels
+        between = frames.block_axes(self._fitted)
         relations = {name: labels for name, labels in between.items() if name == "relation"}
         axes: dict[str, dict[str, list[Any]]] = {
             "memberships": {"node": list(data.nodes), "block": blocks},

@@ -101,10 +101,8 @@ def _sparse_arrays(name: str, matrix: sparse.csr_array) -> dict[str, Array]:
 
 def _sparse(file: Reader, name: str, shape: tuple[int, int]) -> sparse.csr_array:
     data = file.take(f"{name}_data", range(shape[0] * shape[1] + 1))
-    indices, indptr = (
-        file.take(f"{name}_indices", len(data)),
-        file.take(f"{name}_indptr", shape[0] + 1),
-    )
+    indices = file.take(f"{name}_indices", len(data))
+    indptr = file.take(f"{name}_indptr", shape[0] + 1)
     matrix = sparse.csr_array((data, indices, indptr), shape)
     matrix.check_format()
     return matrix

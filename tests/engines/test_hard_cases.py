@@ -151,10 +151,8 @@ def test_progress_is_not_fooled_by_a_slow_drift():
 
 @pytest.mark.parametrize("moving", ["rates", "alpha"])
 def test_progress_waits_for_b_and_alpha_too(moving):
-    progress, still = (
-        Progress(None),
-        {"memberships": np.eye(2).copy, "rates": np.ones((1, 2)), "alpha": np.ones(2)},
-    )
+    progress = Progress(None)
+    still = {"memberships": np.eye(2).copy, "rates": np.ones((1, 2)), "alpha": np.ones(2)}
     path = (still | {moving: still[moving] * 1.01**t} for t in range(100))
     assert not any(progress.has_converged(**point) for point in path)
 

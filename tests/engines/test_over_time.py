@@ -41,9 +41,8 @@ def test_parameters(planted):
     errors = np.nanmean(np.abs(m - true).sum(axis=2), axis=1) / 2
     assert errors.max() < 0.16  # That of the period without ties.
     assert np.delete(errors, 3).max() < 0.1
-    assert np.nansum(m * true) == pytest.approx(
-        np.nansum(m * m), rel=0.02
-    )  # As for posterior means.
+    # As for posterior means.
+    assert np.nansum(m * true) == pytest.approx(np.nansum(m * m), rel=0.02)
     within = [np.diag(result.block_probabilities).mean() for result in dynamic.values()]
     assert_allclose(within, 0.1 * np.array(LEVELS), rtol=0.15)
     assert (
@@ -74,18 +73,14 @@ def test_persistence_can_be_given(planted):
 
 def test_one_history_against_the_sum_over_its_changes():
     """With two blocks the shares' posterior is exact, but for the grid."""
-    rng, keeps, prior = (
-        np.random.default_rng(0),
-        np.array([0, 0.8, 0.64, 0.8], "f"),
-        np.array([[0.3, 0.6]], "f"),
-    )
+    rng = np.random.default_rng(0)
+    keeps = np.array([0, 0.8, 0.64, 0.8], "f")
+    prior = np.array([[0.3, 0.6]], "f")
     heard = np.exp(
         rng.normal(size=(12, 2)) + np.repeat([[1, 0], [1, 0], [0, 1], [0, 0]], 3, axis=0)
     ).astype("f")
-    exposure, (m, sent) = (
-        rng.random((4, 2), "f"),
-        (np.full((size, 2), 0.5, "f") for size in (4, 12)),
-    )
+    exposure = rng.random((4, 2), "f")
+    (m, sent) = (np.full((size, 2), 0.5, "f") for size in (4, 12))
     links = np.arange(0, 13, 3), np.arange(12, dtype=np.uint32), np.ones(12, "f")
     posterior = m, m.copy(), m.copy(), m[:0]
     update_histories(

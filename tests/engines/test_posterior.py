@@ -158,11 +158,9 @@ def test_the_occam_factor_of_the_rates_against_monte_carlo(directed):
 
 
 def test_many_like_rates_are_pooled_and_different_ones_are_kept():
-    rng, pairs, between = (
-        np.random.default_rng(0),
-        np.full((20, 20), 500.0),
-        ~np.eye(20, dtype=bool),
-    )
+    rng = np.random.default_rng(0)
+    pairs = np.full((20, 20), 500.0)
+    between = ~np.eye(20, dtype=bool)
     for true, most_error, free in (
         (np.full((20, 20), 0.01), 0.3, (0, 100)),
         (rng.gamma(0.5, 0.1, (20, 20)), 1.05, (350, 400)),

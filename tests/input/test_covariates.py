@@ -149,10 +149,8 @@ def test_newcomers_need_what_the_fit_was_given(G, tmp_path):
         quick(G).transform(grown, covariates=["side"])
 
     quick(G, covariates=TABLE, pair_covariates={"d": DISTANCE}).save(tmp_path / "fit.npz")
-    result, row = (
-        nx_mmsb.load(tmp_path / "fit.npz"),
-        pd.DataFrame({"side": ["left"], "age": [30]}, [N]),
-    )
+    result = nx_mmsb.load(tmp_path / "fit.npz")
+    row = pd.DataFrame({"side": ["left"], "age": [30]}, [N])
     for options, message in (
         ({}, "pass covariates="),
         ({"covariates": row[["age"]]}, "lacks 'side'"),

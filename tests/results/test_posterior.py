@@ -212,10 +212,8 @@ def test_a_node_that_nobody_observed_has_the_priors_interval(monks):
 def test_simulated_graphs_have_the_models_means(directed, scale, options):
     G = nx.relabel_nodes(planted(20, 2, directed=directed), str)
     fitted = nx_mmsb.fit(G, 2, n_init=1, tol=1, seed=0, **options)._fitted
-    rng, rates = (
-        np.random.default_rng(0),
-        scale * np.array([[[0.9, 0.1 + 0.3 * directed], [0.1, 0.5]]]),
-    )
+    rng = np.random.default_rng(0)
+    rates = scale * np.array([[[0.9, 0.1 + 0.3 * directed], [0.1, 0.5]]])
     theta = fitted.estimate.propensities
     theta = (
         None if theta is None else rng.uniform(0.3, 2, (1, 1 + directed, 20)) * np.ones((1, 2, 1))

@@ -116,10 +116,8 @@ def test_the_path_is_used_as_given(tmp_path):
 @pytest.mark.parametrize("name", ["version1_sparse", "version1_nested"])
 def test_version_1_files_still_open(name):
     """Never regenerate these files: they stand for what users have saved."""
-    result, saved = (
-        nx_mmsb.load(DATA / f"{name}.npz"),
-        json.loads((DATA / f"{name}.json").read_text()),
-    )
+    result = nx_mmsb.load(DATA / f"{name}.npz")
+    saved = json.loads((DATA / f"{name}.json").read_text())
     assert repr(result.nodes) == saved["nodes"]
     assert_allclose(result.memberships, saved["memberships"])
     assert result.log_likelihood == pytest.approx(saved["log_likelihood"])
@@ -129,6 +127,20 @@ def test_version_1_files_still_open(name):
     assert (result.selection and list(result.selection.scores.values())) == pytest.approx(
         saved["scores"]
     )
+
+
+@pytest.mark.parametrize("name", ["covariates", "two_modes", "bursts", "over_time"])
+def test_version_2_files_still_open(name):
+    """Never regenerate these either."""
+    result = nx_mmsb.load(DATA / f"version2_{name}.npz")
+    saved = json.loads((DATA / f"version2_{name}.json").read_text())
+    assert_allclose(result.predict([result.nodes[:1] + result.nodes[-1:]]), saved["predict"])
+    table = result.to_pandas().select_dtypes("number")
+    assert_allclose(table, saved["table"])
+    assert list(map(str, table.columns)) == saved["columns"]
+    for attribute, values in saved["attributes"].items():
+        found = getattr(result, attribute)
+        assert_allclose(np.hstack([*found.values()]) if isinstance(found, dict) else found, values)
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no modes")

@@ -16,18 +16,14 @@ STEPS, STRIDE = 3, 2.0
 
 class Bursts:
     def __init__(self, weights: Weights, expected: Array) -> None:
-        self.family, self.counts = (
-            weights.family,
-            np.maximum(weights.values / weights.family.unit, 1),
-        )
+        self.family = weights.family
+        self.counts = np.maximum(weights.values / weights.family.unit, 1)
         self.stride = STRIDE / np.sqrt(1 + expected.sum() * self.family.burstiness)
 
     def draw(self, means: Array, rng: Rng) -> Array:
         """Each tie's bursts, given their Poisson `means`. Then L, whose log has a flat prior."""
-        bursts, L = (
-            draw_tables(self.counts, means / self.family.burstiness, rng),
-            self.family.burstiness,
-        )
+        bursts = draw_tables(self.counts, means / self.family.burstiness, rng)
+        L = self.family.burstiness
 
         def log_density(L: float) -> float:
             return self.counts.sum() * np.log1p(-np.exp(-L)) - bursts.sum() * np.log(L)

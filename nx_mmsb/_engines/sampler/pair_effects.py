@@ -71,10 +71,8 @@ class PairEffects:
             weights = self.regression.sums.at(effects)
             then, gradient, now_expected = self._posterior(effects, weights, *given)
             back = root @ (self.effects - aim(effects, gradient)) / spread
-            log_ratio, factor = (
-                then - value + (noise @ noise - back @ back) / 2,
-                expected / now_expected,
-            )
+            log_ratio = then - value + (noise @ noise - back @ back) / 2
+            factor = expected / now_expected
             if free is not None:
                 offsets = np.log(free.priors[:, 0] / free.density)
                 log_ratio -= (

@@ -44,10 +44,8 @@ def converge_bursty(
     while len(estimate.trace) < settings.effort.max_iter:
         counts, estimate = _refit(network, settings, estimate, threads, rough=not still)
         now = np.concatenate([relation.values for relation in counts.relations])
-        was_still, still = (
-            still,
-            before is not None and np.abs(now - before).sum() <= tolerance * now.sum(),
-        )
+        was_still = still
+        still = before is not None and np.abs(now - before).sum() <= tolerance * now.sum()
         if was_still and still:
             return replace(estimate, support=support)
         before = now

@@ -134,10 +134,8 @@ class _Run:
         """A draft from each start, in a race against the best of this run so far."""
         found = []
         for start in starts:
-            alpha, leader = (
-                np.full(start.k, search.search_alpha(self.network, start.k)),
-                self.leader,
-            )
+            alpha = np.full(start.k, search.search_alpha(self.network, start.k))
+            leader = self.leader
             found.append(draft(start, alpha, to_beat=leader.evidence if leader else -np.inf))
             if leader is None:
                 self.leader = found[-1]

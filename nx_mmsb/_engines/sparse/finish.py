@@ -36,19 +36,15 @@ class Finish:
     """The sweeps, which can be stopped and taken up again."""
 
     def __init__(self, state: State, alpha: Array, earlier: Estimate | None = None) -> None:
-        self.state, self.prior = (
-            state,
-            prior_for(state, alpha, earlier.effects if earlier else None),
-        )
+        self.state = state
+        self.prior = prior_for(state, alpha, earlier.effects if earlier else None)
         if state.network.gaps is not None:
             self.prior = StickyPrior(state, alpha, earlier.persistence if earlier else None)
         fits = costs.messages_fit(state.network, state.k)
         self.messages = Messages(state) if fits else SharedMessages(state)
-        self.progress, self.momentum, self.damping = (
-            Progress(state.settings.effort.tol),
-            Momentum(),
-            Damping(),
-        )
+        self.progress = Progress(state.settings.effort.tol)
+        self.momentum = Momentum()
+        self.damping = Damping()
         self.trace: list[float] = []
         self.converged = False
 
@@ -60,9 +56,8 @@ class Finish:
         state.counts = state.m * state.network.degrees[:, None].astype(np.float32)
         estimate = _estimate(self.messages, prior.alpha, np.array(self.trace), self.converged)
         estimate = replace(prior.recorded_in(estimate), movements=self.progress.movements)
-        if (
-            state.network.gaps is not None
-        ):  # Only one run is made over time, so it needs no evidence.
+        # Only one run is made over time, so it needs no evidence.
+        if state.network.gaps is not None:
             return estimate
         evidence = log_evidence(self.messages, prior.by_node()) + prior.log_factor()
         return replace(estimate, evidence=evidence, free_rates=free_rates(state))
@@ -78,10 +73,8 @@ class Finish:
         )
         prior.update(state.m, messages.mixing)
         state.threads.swept()
-        rates, others = (
-            np.array(state.exact_rates),
-            np.append(_unit_effects(state), prior.watched()),
-        )
+        rates = np.array(state.exact_rates)
+        others = np.append(_unit_effects(state), prior.watched())
         moving = state.settings.start.moving
         self.converged = self.progress.has_converged(
             lambda: state.m[moving], rates, prior.alpha, others

@@ -86,9 +86,8 @@ class RegressionPrior(SharedPrior):
         """`earlier` has a β and a ridge to go on from."""
         super().__init__(state.settings, mode, alpha)
         self.design = design
-        self.silent = np.flatnonzero(
-            state.network.isolated[mode.rows]
-        )  # These say nothing about β.
+        # These say nothing about β.
+        self.silent = np.flatnonzero(state.network.isolated[mode.rows])
         self.squared_scores = self.design.times(self.design.spectrum[0]) ** 2
         self.pseudo_effects = ridge_prior(design, mode.k)
         first = np.zeros((design.columns, mode.k)), np.divide(*self.pseudo_effects)
@@ -168,11 +167,9 @@ class RegressionPrior(SharedPrior):
 
     def _update_effects(self) -> None:
         """One step for β and α's direction: along the preconditioned gradient, by Newton's rule."""
-        scores, weights, total = (
-            self._scores(self.shares),
-            self._complete_weights(),
-            self.alpha.sum(),
-        )
+        scores = self._scores(self.shares)
+        weights = self._complete_weights()
+        total = self.alpha.sum()
         gradient = self.design.transpose_times(scores) - self.ridge * self.beta
         curvature = Curvature(self.design, weights, self.ridge)
         step = curvature.spread(curvature.gather(gradient))

@@ -43,10 +43,8 @@ CROWDED = 0.05
 
 def listed(m: Array, width: int) -> tuple[Array, Array]:
     """The lists and shares that are nearest to some n×k memberships."""
-    lists, kept = (
-        np.full((len(m), width), m.shape[1], np.int32),
-        np.empty((len(m), width), np.float32),
-    )
+    lists = np.full((len(m), width), m.shape[1], np.int32)
+    kept = np.empty((len(m), width), np.float32)
     for rows in batches(len(m), m.shape[1]):
         lists[rows, :-1] = np.argpartition(-m[rows], width - 2, axis=1)[:, : width - 1]
         kept[rows, :-1] = np.take_along_axis(m[rows], lists[rows, :-1], axis=1)
@@ -239,18 +237,14 @@ class Shortlists:
         k, totals, expected = self.settings.k, self._spread(self.totals), 0.0
         self.statistics, rates = [], []
         for s, side in ((s, side) for s, side in enumerate(self.sides) if not side.incoming):
-            relation, rule, itself = (
-                side.relation,
-                self.settings.rules[side.j],
-                np.zeros((k + 1, k + 1)),
-            )
+            relation = side.relation
+            rule = self.settings.rules[side.j]
+            itself = np.zeros((k + 1, k + 1))
             shortlists.add_up_squares(
                 self.beliefs.blocks, self.beliefs.m, self.weights[:, s].prod(axis=0), itself
             )
-            ties, pairs = (
-                roles[side.j],
-                np.maximum(np.outer(totals[s], totals[len(self.sides) + s]) - itself[:k, :k], 0),
-            )
+            ties = roles[side.j]
+            pairs = np.maximum(np.outer(totals[s], totals[len(self.sides) + s]) - itself[:k, :k], 0)
             if not relation.directed:
                 ties, pairs = (ties + ties.T) / 2, (pairs + pairs.T) / 2
             seen, exposed = ties, pairs

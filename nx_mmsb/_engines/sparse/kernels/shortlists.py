@@ -152,10 +152,8 @@ def listen(
 
     Returns Σ log p(tie | all other ties) over the ends.
     """
-    (indptr, _, _, sides, weights), (tables, offers, peaks, _, _, alpha, columns, counted) = (
-        ends,
-        model,
-    )
+    (indptr, _, _, sides, weights) = ends
+    (tables, offers, peaks, _, _, alpha, columns, counted) = model
     (blocks, m, sent), (their_blocks, _, theirs) = own, told
     offset, width, k, total, logs = indptr[first], U(len(columns)), U(len(alpha)), alpha.sum(), 0.0
     last, slots = U(width - U(1)), np.full(k, -1)  # Where each block is in the node's list.
