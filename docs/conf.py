@@ -1,5 +1,7 @@
 """Build the manual with: sphinx-build --fail-on-warning docs docs/_build"""
 
+import os
+
 import nx_mmsb
 
 project = "nx_mmsb"
@@ -17,6 +19,7 @@ nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 300
 nb_output_stderr = "error"
+os.environ["TQDM_DISABLE"] = "1"  # A slow cell's progress bar would count as a warning.
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False

@@ -168,4 +168,6 @@ def _letter(
 def _figure(rate: float) -> str:
     if 0.001 <= abs(rate) < 10:
         return f"{rate:.3f}"
+    if 0.00001 <= abs(rate) < 1:
+        return np.format_float_positional(rate, precision=1, fractional=False)
     return f"{rate:.0e}" if 0 < abs(rate) < 1 else f"{rate:,.0f}"

@@ -101,7 +101,7 @@ def draw_network(
     if color_by is not None:
         rings = _wedges(points, np.zeros(n), np.ones(n), 1.35 * radius)
         ax.add_collection(
-            PolyCollection(list(rings), facecolors=groups.colors[groups.of_node], zorder=2)
+            PolyCollection(list(rings), facecolors=groups.colors[groups.of_node], lw=0, zorder=2)
         )
     _add_pies(ax, fitted.memberships, look.colors, points, radius)
     labeller = callouts.Labeller(ax, scale, 0)
@@ -145,8 +145,8 @@ def _add_pies(ax: Axes, m: Array, colors: Array, points: Array, radius: float) -
     p, g = np.nonzero(shares)
     wedges = _wedges(points[p], stops[p, g] - shares[p, g], stops[p, g], radius)
     rims = _wedges(points, np.zeros(len(m)), np.ones(len(m)), 1.1 * radius)
-    ax.add_collection(PolyCollection(list(rims), facecolors=[style.paper()], zorder=2))
-    ax.add_collection(PolyCollection(list(wedges), facecolors=colors[g], zorder=3))
+    ax.add_collection(PolyCollection(list(rims), facecolors=[style.paper()], lw=0, zorder=2))
+    ax.add_collection(PolyCollection(list(wedges), facecolors=colors[g], lw=0, zorder=3))
 
 
 def _wedges(centres: Array, starts: Array, stops: Array, radius: float) -> Array:

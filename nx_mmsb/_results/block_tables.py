@@ -108,10 +108,6 @@ def _name(fitted: Fitted, g: int) -> str:
 def _figure(value: Any) -> str:
     if np.isnan(value):
         return "-"
-    return (
-        f"{value:.1e}"
-        if 0 < abs(value) < 0.001
-        else f"{value:.3f}"
-        if abs(value) < 100
-        else f"{value:,.0f}"
-    )
+    if 0 < abs(value) < 0.001:
+        return f"{value:.1e}"
+    return f"{value:.3f}" if abs(value) < 100 else f"{value:,.0f}"

@@ -25,7 +25,8 @@ def headline(history: History) -> str:
 
 def report(history: History) -> Report:
     shown = range(min(history.first.k, MOST_COLUMNS))
-    rows = [["period", "nodes", "ties", *(short(history.first.block_names[g], 12) for g in shown)]]
+    names = (short(history.first.block_names[g], max(60 // len(shown), 12)) for g in shown)
+    rows = [["period", "nodes", "ties", *names]]
     for period, fit in list(history.periods.items())[:MOST_PERIODS]:
         n = len(fit.data.nodes)
         shares = (f"{fit.memberships[:, g].mean():.0%}" if n else "-" for g in shown)
