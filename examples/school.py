@@ -37,6 +37,5 @@ print(f"One minus the density is {1 - nx.density(G):.3f}.")
 for criterion in ("evidence", "bic", "cv"):
     print(criterion, "chooses k =", nx_mmsb.select_k(G, criterion=criterion, seed=0).k)
 
-names = {block: f"Like grade {grade}" for block, grade in matches.items()}
-nx_mmsb.draw_memberships(result, group_by=pd.Series(grades, name="Grade"), block_names=names)
+nx_mmsb.draw_memberships(result, group_by=pd.Series(grades, name="Grade"))
 plt.savefig("school.png")
