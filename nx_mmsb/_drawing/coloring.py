@@ -19,8 +19,8 @@ from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array
 
 #: Numbers get a colour scale if they have more distinct values than this. Integers are taken for
-#: codes, up to the second figure.
-MOST_NUMBERS, MOST_CODES = 12, 60
+#: codes up to the second figure, if they lie as close together or have the third's nodes each.
+MOST_NUMBERS, MOST_CODES, NODES_A_CODE = 12, 60, 3
 
 
 @dataclass(frozen=True)
@@ -68,10 +68,11 @@ def look_and_groups(
     )
     place = {value: i for i, value in enumerate(ordered)}
     of_node = np.array([place.get(value, len(ordered)) for value in values])
-    are_codes = numeric and all(value % 1 == 0 for value in ordered) and len(ordered) <= MOST_CODES
 
     scale = None
-    if numeric and (cmap is not None or (len(ordered) > MOST_NUMBERS and not are_codes)):
+    if numeric and (
+        cmap is not None or (len(ordered) > MOST_NUMBERS and not _are_codes(ordered, values))
+    ):
         scale = ScalarMappable(Normalize(float(ordered[0]), float(ordered[-1])), cmap or "viridis")
         shades = scale.to_rgba(np.array(ordered, dtype=float))
     else:
@@ -86,6 +87,12 @@ def look_and_groups(
     if (of_node == len(ordered)).any():
         texts, shades = [*texts, "unknown"], np.vstack([shades, style.ink(0.2)])
     return look, Groups(of_node, texts, shades, title, scale)
+
+
+def _are_codes(distinct: list[Any], values: list[Any]) -> bool:
+    are_few = len(distinct) <= min(MOST_CODES, len(values) / NODES_A_CODE)
+    are_close = distinct[-1] - distinct[0] < MOST_CODES
+    return (are_few or are_close) and all(value % 1 == 0 for value in distinct)
 
 
 def _like_the_blocks(fitted: Fitted, look: style.Look, of_node: Array, count: int) -> Array:

@@ -6,20 +6,23 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.markers import MarkerStyle
 
 from nx_mmsb._drawing import callouts, coloring, lettering, simplex, style
 from nx_mmsb._drawing.frame import Frame
 from nx_mmsb._drawing.simplex_panel import Panel
 from nx_mmsb._results.dynamic import DynamicResult
 from nx_mmsb._results.history import History
+from nx_mmsb._results.words import period_names
 from nx_mmsb._types import Array, Node
 
 #: A node gets a path if it travels this far, in total variation, and is among so many furthest.
 LEAST_TRAVEL, MOST_PATHS = 0.05, 200
 #: By default, this many of those are named.
 NAMED = 8
-#: A bar's width, in periods; the space between bars, and the least flow drawn, in shares of the
-#: height.
+#: A step this long, on a simplex about one unit across, gets this arrowhead.
+LEAST_ARROW, ARROWHEAD = 0.15, [(1, 0), (-1, 0.6), (-0.5, 0), (-1, -0.6), (1, 0)]
+#: A bar's width in periods. The space between bars, and the least flow, as shares of the height.
 BAR, SPACE, LEAST_FLOW = 0.14, 0.15, 0.001
 
 
@@ -92,9 +95,20 @@ def draw_trajectories(
         frame.ax.plot(
             *path[0], "o", markerfacecolor=style.paper(), markersize=0.45 * style.em(), **line
         )
+        _add_arrowhead(frame.ax, path, line)
     piles = panel.scatter(points, groups, rows, None, area)
     panel.label(points, piles, tags.texts(piles))
     return frame.ax
+
+
+def _add_arrowhead(ax: Axes, path: Array, line: dict[str, Any]) -> None:
+    """Show the way on a path's longest step, because a corner's dot can hide its ring."""
+    steps = np.diff(path, axis=0)
+    i = np.hypot(*steps.T).argmax()
+    if np.hypot(*steps[i]) > LEAST_ARROW:
+        turn = np.degrees(np.arctan2(steps[i, 1], steps[i, 0]))
+        head = MarkerStyle(ARROWHEAD).rotated(deg=turn)
+        ax.plot(*path[i] + steps[i] / 2, marker=head, markersize=0.8 * style.em(), mew=0, **line)
 
 
 def draw_flows(
@@ -157,7 +171,11 @@ def draw_flows(
     frame.settle()
     frame.legend(look.patches(), look.names, "Block")
     lettering.name_ticks(
-        ax, "x", np.arange(len(m)), list(history.periods), frame.size[0] / np.ptp(ax.get_xlim())
+        ax,
+        "x",
+        np.arange(len(m)),
+        period_names(history.periods),
+        frame.size[0] / np.ptp(ax.get_xlim()),
     )
     return ax
 

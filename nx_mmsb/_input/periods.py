@@ -8,9 +8,10 @@ from typing import Any
 
 import networkx as nx
 
-from nx_mmsb._input import columns
+from nx_mmsb._input import checks, columns
 from nx_mmsb._input.layers import edge_attribute, read_layers
 from nx_mmsb._input.values import as_number
+from nx_mmsb._warnings import InputWarning, warn
 
 #: More distinct values than this are timestamps, not periods.
 MOST_PERIODS = 1000
@@ -107,6 +108,15 @@ def _text_keys(texts: Sequence[str], time: Hashable) -> list[Any]:
         [x[: len(text)] for x in WEEKDAYS].index(text.lower()) for text in texts
     ):
         return days
+    words = {re.split(r"\d", text)[0].strip().lower() for text in texts}  # Before any number.
+    if len(words) > 1 and max(map(len, words)) > 1:
+        warn(
+            f"The names in {time!r} have no order that nx_mmsb knows, so they are taken "
+            f"alphabetically: {checks.listing(sorted(texts, key=columns.natural_order))}. If that "
+            "is wrong, number them, as in '1 before' and '2 after', or pass a mapping from periods "
+            "to graphs.",
+            InputWarning,
+        )
     return [columns.natural_order(text) for text in texts]
 
 

@@ -74,7 +74,8 @@ def edge_values(layer: Layer, kept: Array, weight: Hashable, family: Family) -> 
         refuse(
             values > 1,
             ", but a Bernoulli weight is a confidence in [0, 1]. Use family='poisson' for counts "
-            "or 'normal' for other values, or leave weight= out.",
+            "of independent events, 'negative_binomial' for bursty counts and other amounts, or "
+            "'normal' for signed values. Or leave weight= out.",
         )
     return values
 

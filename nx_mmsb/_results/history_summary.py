@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from nx_mmsb._results import cautions, summary
 from nx_mmsb._results.history import History
 from nx_mmsb._results.tables import Report, Table
-from nx_mmsb._results.words import plural, short
+from nx_mmsb._results.words import period_names, plural, short
 
 MOST_PERIODS, MOST_COLUMNS = 20, 10
 #: A node that moves less than this, in total variation, is not worth a mention.
@@ -27,7 +27,8 @@ def report(history: History) -> Report:
     shown = range(min(history.first.k, MOST_COLUMNS))
     names = (short(history.first.block_names[g], max(60 // len(shown), 12)) for g in shown)
     rows = [["period", "nodes", "ties", *names]]
-    for period, fit in list(history.periods.items())[:MOST_PERIODS]:
+    periods = period_names(history.periods)[:MOST_PERIODS]
+    for period, fit in zip(periods, history.periods.values(), strict=False):
         n = len(fit.data.nodes)
         shares = (f"{fit.memberships[:, g].mean():.0%}" if n else "-" for g in shown)
         rows.append([short(period), f"{n:,}", f"{fit.data.network.n_ties:,}", *shares])

@@ -109,7 +109,10 @@ class MMSBResult:
 
     @property
     def dispersion(self) -> Any:
-        """A weight's variance over its mean: 1 for a Poisson, and None except for counts."""
+        """A pair's variance over its expected weight, in the weights' unit.
+
+        It is 1 for the Poisson family, and None for families that are not of counts.
+        """
         families = self._fitted.estimate.families
         return self._fitted.by_relation(
             f.dispersion if isinstance(f, Counts) else None for f in families

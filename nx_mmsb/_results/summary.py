@@ -100,7 +100,8 @@ def _most_mixed(fitted: Fitted) -> str:
     eligible = np.flatnonzero((ties >= BROKER_TIES) & (m.max(axis=1) <= 1 - BROKER_SHARE))
     if not len(eligible):
         return (
-            f"No node with {BROKER_TIES} or more ties has {BROKER_SHARE:.0%} outside its top block."
+            f"Most mixed: none. No node with {BROKER_TIES} or more ties has {BROKER_SHARE:.0%} "
+            "outside its top block."
         )
 
     def shares(p: int) -> str:
@@ -131,7 +132,7 @@ def _sparsity(fitted: Fitted) -> str:
 def _absence_notes(fitted: Fitted) -> Iterator[str]:
     network = fitted.data.network
     placed = (
-        "membership left at the prior"
+        "membership left at the prior mean"
         if fitted.estimate.effects is None
         else "placed by covariates alone"
     )

@@ -31,8 +31,8 @@ def _note(relation: Relation, model: Predictor) -> str | None:
     family, values = model.family, relation.values
     if isinstance(family, NegativeBinomial):
         return (
-            f"have a dispersion of {family.dispersion:,.3g}: that is their variance over their "
-            "mean."
+            f"have a dispersion of {family.dispersion:,.3g}, in their own unit: a pair's variance "
+            "over the mean that the model gives it."
         )
     if isinstance(family, Bernoulli) and values.mean() < FAINT:
         return (

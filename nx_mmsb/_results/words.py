@@ -1,6 +1,6 @@
 """Numbers and lists in English."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from nx_mmsb._model.families import Bernoulli, NegativeBinomial, Poisson
 
@@ -21,6 +21,14 @@ def in_words(items: Sequence[object], most: int = 100) -> str:
 def short(label: object, most: int = 24) -> str:
     text = str(label)
     return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def period_names(periods: Iterable[object]) -> list[str]:
+    """Times that are all at midnight are shown as dates."""
+    names, midnight = list(map(str, periods)), " 00:00:00"
+    if all(name.endswith(midnight) for name in names):
+        return [name.removesuffix(midnight) for name in names]
+    return names
 
 
 def quantity(family: object) -> str:

@@ -115,6 +115,13 @@ def test_two_modes():
     assert len(nx_mmsb.draw_selection(selection).get_legend().get_texts()) == 3
 
 
+def test_whole_numbers_that_hardly_repeat_are_not_codes(monks):
+    salaries = {monk: 1000.0 * i for i, monk in enumerate(monks)}
+    ax = nx_mmsb.draw_simplex(nx_mmsb.fit(monks, 3, seed=0), color_by=salaries, labels=False)
+    (bar,) = ax.child_axes
+    assert max(*bar.get_xlim(), *bar.get_ylim()) == 17_000
+
+
 def test_paths_and_flows():
     graphs = [
         nx.disjoint_union_all(map(nx.complete_graph, sizes)) for sizes in ([9, 8, 7], [8, 9, 7])

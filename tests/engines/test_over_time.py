@@ -180,6 +180,12 @@ def test_periods_are_put_in_order(values):
     assert in_order(values[::-1], "t") == values
 
 
+@pytest.mark.parametrize("values", [["after", "before"], ["Fall 2023", "Spring 2023"]])
+def test_an_alphabetical_order_is_not_silent(values):
+    with pytest.warns(nx_mmsb.InputWarning, match=f"alphabetically: '{values[0]}'"):
+        assert in_order(values[::-1], "t") == values
+
+
 @pytest.mark.parametrize(
     ("values", "options", "message"),
     [

@@ -62,7 +62,11 @@ def test_a_tiny_graph_against_importance_sampling_from_the_prior(directed, optio
     graphs = [G, G.subgraph([0, 1, 2, 4]).copy()] if "replicates" in options else [G]
     options = {"degree_correction": False, "replicates": True} | options
     result = nx_mmsb.fit(graphs, 2, weight="w", n_init=1, max_iter=21, seed=0, **options)
-    posterior = result.sample(5000, chains=2, seed=0)
+    # A fixed start gives the same chain on every machine, whatever the fit's last digits.
+    fitted, even = result._fitted, np.full(2, options.get("alpha", 0.5))
+    rates = FIXED[None] / 2 if options.get("blocks") is FIXED else np.full((1, 2, 2), 0.3)
+    start = replace(fitted.estimate, gamma=np.ones((5, 2)), alpha=even, rates=rates)
+    posterior = nx_mmsb.MMSBResult(replace(fitted, estimate=start)).sample(5000, chains=2, seed=0)
 
     gaps, every = options.get("missing", []), permutations if directed else combinations
     data = [(p, q, H.adj[p].get(q, {"w": 0})["w"]) for H in graphs for p, q in every(H, 2)]
@@ -84,14 +88,17 @@ def test_a_tiny_graph_against_importance_sampling_from_the_prior(directed, optio
     chances = -np.expm1(-means) if counts else means
     assert_allclose(posterior.predict(np.column_stack([p, q])), weights @ chances, atol=0.025)
     drawn = {name: draws.pooled for name, draws in posterior._draws.items()}
-    for statistic, tolerance in (
-        (lambda alpha, pi: 1 / (1 + alpha.sum(axis=1)), 0.03),
-        (lambda alpha, pi: (pi[:, 0] * pi[:, 4]).sum(axis=1), 0.025),
+    for statistic in (
+        lambda alpha, pi: 1 / (1 + alpha.sum(axis=1)),
+        lambda alpha, pi: (pi[:, 0] * pi[:, 4]).sum(axis=1),
     ):
-        exact = weights @ statistic(alpha, pi)
-        assert statistic(drawn["alpha"], drawn["memberships"]).mean() == pytest.approx(
-            exact, abs=tolerance
-        )
+        # These two mix slowly, so they are judged by the Monte Carlo errors of both estimates.
+        ours = statistic(drawn["alpha"], drawn["memberships"]).reshape(20, -1).mean(axis=1)
+        theirs = statistic(alpha, pi)
+        exact = weights @ theirs
+        error = np.sqrt(stats.sem(ours) ** 2 + weights**2 @ (theirs - exact) ** 2)
+        assert error < 0.025
+        assert ours.mean() == pytest.approx(exact, abs=3 * error + 1e-6)
 
 
 def test_parameters_from_the_prior_have_uniform_ranks():

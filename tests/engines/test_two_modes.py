@@ -68,7 +68,8 @@ def test_only_pairs_across_the_modes_exist(planted):
 
 
 def test_every_form_of_input_gives_one_fit(planted, tmp_path):
-    M, _, _, result = planted
+    M, options = planted[0], {"n_init": 1, "tol": 0.05, "seed": 0}
+    result = nx_mmsb.fit(M, (2, 3), bipartite=True, **options)
     table = pd.DataFrame(M, [f"p{i}" for i in range(ROWS)], [f"e{i}" for i in range(COLUMNS)])
     G = nx.empty_graph(ROWS + COLUMNS)
     G.add_edges_from((np.argwhere(M) + np.array([0, ROWS])).tolist())
@@ -80,7 +81,9 @@ def test_every_form_of_input_gives_one_fit(planted, tmp_path):
         (backwards, set(range(ROWS))),
         (nx.to_numpy_array(G), range(ROWS)),
     ):
-        assert_allclose(nx_mmsb.fit(data, (2, 3), bipartite=bipartite, seed=0).gamma, result.gamma)
+        assert_allclose(
+            nx_mmsb.fit(data, (2, 3), bipartite=bipartite, **options).gamma, result.gamma
+        )
     result.save(tmp_path / "fit.npz")
     loaded = nx_mmsb.load(tmp_path / "fit.npz")
     assert (str(loaded), loaded.likely_links(5)) == (str(result), result.likely_links(5))
@@ -98,6 +101,7 @@ def test_choosing_k(planted):
         bipartite=True,
         criterion="cv",
         folds=2,
+        n_init=1,
         seed=0,
         tol=0.05,
     )

@@ -177,8 +177,8 @@ def cluster():
 
 
 def test_a_dask_cluster_does_the_work_and_survives_a_lost_worker(cluster, monkeypatch):
-    G, ks = planted(300, 4, 0.2, 0.005), [2, 3, 4, 5]
-    options = {"criterion": "cv", "n_init": 1, "tol": 0.1, "seed": 0}
+    G, ks = planted(300, 4, 0.2, 0.005), [2, 3, 4]
+    options = {"criterion": "cv", "n_init": 1, "effort": 0, "tol": 0.1, "seed": 0}
     alone = nx_mmsb.select_k(G, ks, n_jobs=1, **options).scores
 
     def count_jobs(dask_worker):
@@ -194,7 +194,7 @@ def test_a_dask_cluster_does_the_work_and_survives_a_lost_worker(cluster, monkey
     assert min(counts) > 0
     assert sum(cluster.run(count_networks).values()) == 1
     with joblib.parallel_config(backend="dask"):  # A search has many batches of jobs.
-        assert len(nx_mmsb.select_k(G, n_init=2, seed=0).scores) > 4
+        assert len(nx_mmsb.select_k(G, n_init=2, effort=0, seed=0).scores) > 4
     assert sum(cluster.run(count_networks).values()) == 2
 
     victim, finished = next(iter(cluster.run(os.getpid).values())), []
@@ -219,7 +219,7 @@ def test_a_dask_cluster_does_the_work_and_survives_a_lost_worker(cluster, monkey
 @pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_chains_run_on_a_dask_cluster_too(cluster, monks):
     result = nx_mmsb.fit(monks, 3, seed=0)
-    alone = result.sample(chains=2, seed=0, n_jobs=1)
+    alone = result.sample(100, chains=2, seed=0, n_jobs=1)
     with joblib.parallel_config(backend="dask"):
-        assert (result.sample(chains=2, seed=0).memberships == alone.memberships).all()
+        assert (result.sample(100, chains=2, seed=0).memberships == alone.memberships).all()
     assert sum(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 2

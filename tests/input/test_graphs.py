@@ -24,7 +24,8 @@ SHAPES = {
 
 
 def gamma(G, **options):
-    return nx_mmsb.fit(G, 3, seed=0, attach=False, **options).gamma
+    """A quick fit, which shows as well as a thorough one whether two inputs are read alike."""
+    return nx_mmsb.fit(G, 3, seed=0, attach=False, n_init=1, effort=0, **options).gamma
 
 
 @pytest.mark.parametrize("method", ["sparse", "nested", "naive"])
