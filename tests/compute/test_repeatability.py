@@ -73,7 +73,7 @@ def test_where_arrays_lie_in_memory_changes_nothing(k):
     G, clutter, found = planted(70, 4), [], set()
     for size in range(1, 400, 37):
         clutter += [np.empty(size + i, np.uint8) for i in range(50)][::3]
-        found.add(nx_mmsb.fit(G, k, seed=0, n_init=1).gamma.tobytes())
+        found.add(nx_mmsb.fit(G, k, seed=0, n_init=1, effort=0, tol=0.1).gamma.tobytes())
     assert len(found) == 1
 
 

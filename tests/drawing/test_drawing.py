@@ -37,7 +37,7 @@ def sorted_rows(X):
 @pytest.mark.parametrize("k", [1, 2, 3, 7])
 @pytest.mark.parametrize("picture", PICTURES)
 def test_every_picture_draws_on_the_given_axes(monks, picture, k):
-    result, ax = nx_mmsb.fit(monks, k, seed=0), plt.subplots()[1]
+    result, ax = nx_mmsb.fit(monks, k, n_init=1, seed=0), plt.subplots()[1]
     assert getattr(nx_mmsb, f"draw_{picture}")(result, ax=ax) is ax
     assert len(plt.get_fignums()) == 1
     assert ax.has_data()

@@ -154,12 +154,12 @@ def test_parallel_edges_add_up_as_counts():
 def test_hidden_pairs_leave_the_block_probabilities_unbiased(method, directed):
     G, rng = planted(150, alpha=0.01, directed=directed), np.random.default_rng(0)
     hidden = [(p, q) for p, q in permutations(G, 2) if (directed or p < q) and rng.random() < 0.4]
-    before = nx_mmsb.fit(G, 3, method=method, missing=hidden, seed=0)
+    before = nx_mmsb.fit(G, 3, method=method, missing=hidden, n_init=1, seed=0)
     G.remove_edges_from(hidden)
-    result = nx_mmsb.fit(G, 3, method=method, missing=hidden, seed=0)
+    result = nx_mmsb.fit(G, 3, method=method, missing=hidden, n_init=1, seed=0)
     assert (result.gamma == before.gamma).all()
     assert np.diag(result.block_probabilities).mean() == pytest.approx(0.5, abs=0.03)
-    assert np.diag(nx_mmsb.fit(G, 3, seed=0).block_probabilities).mean() < 0.35
+    assert np.diag(nx_mmsb.fit(G, 3, n_init=1, seed=0).block_probabilities).mean() < 0.35
 
 
 @ENGINES

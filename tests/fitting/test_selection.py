@@ -148,7 +148,7 @@ def test_a_prior_sets_the_least_k(monks):
 
 def test_processes_and_threads_give_the_scores_of_one_core(monkeypatch):
     monkeypatch.setattr(workers, "WORTH_A_THREAD", 0)
-    G = planted(300, 4, 0.2, 0.005)
+    G = planted(120, 3, 0.2, 0.005)
     alone = nx_mmsb.select_k(G, seed=0, n_init=2, n_jobs=1).scores
     assert nx_mmsb.select_k(G, seed=0, n_init=2, n_jobs=3).scores == alone
     with joblib.parallel_config(backend="loky", n_jobs=2):
@@ -177,7 +177,7 @@ def cluster():
 
 
 def test_a_dask_cluster_does_the_work_and_survives_a_lost_worker(cluster, monkeypatch):
-    G, ks = planted(300, 4, 0.2, 0.005), [2, 3, 4]
+    G, ks = planted(300, 4, 0.2, 0.005), [3, 4, 5]
     options = {"criterion": "cv", "n_init": 1, "effort": 0, "tol": 0.1, "seed": 0}
     alone = nx_mmsb.select_k(G, ks, n_jobs=1, **options).scores
 

@@ -23,9 +23,12 @@ SHAPES = {
 }
 
 
+#: A quick fit shows as well as a thorough one whether two inputs are read alike.
+QUICK = {"n_init": 1, "effort": 0, "seed": 0}
+
+
 def gamma(G, **options):
-    """A quick fit, which shows as well as a thorough one whether two inputs are read alike."""
-    return nx_mmsb.fit(G, 3, seed=0, attach=False, n_init=1, effort=0, **options).gamma
+    return nx_mmsb.fit(G, 3, attach=False, **QUICK | options).gamma
 
 
 @pytest.mark.parametrize("method", ["sparse", "nested", "naive"])
@@ -76,7 +79,7 @@ def test_900_blocks_on_14000_nodes():
 def test_labels_change_nothing(label):
     G = planted(40)
     H = nx.relabel_nodes(G, label)
-    result = nx_mmsb.fit(H, 3, seed=0)
+    result = nx_mmsb.fit(H, 3, **QUICK)
     assert result.nodes == tuple(H)
     assert (result.gamma == gamma(G)).all()
     assert H.nodes[label(4)]["mmsb_membership"] == result.memberships[4].tolist()
@@ -88,7 +91,7 @@ def test_frozen_graphs_subclasses_and_views():
 
     G = planted(60)
     for H in (nx.freeze(G.copy()), Mine(G), G.reverse().reverse(copy=False)):
-        assert (nx_mmsb.fit(H, 3, seed=0).gamma == gamma(G)).all()
+        assert (nx_mmsb.fit(H, 3, **QUICK).gamma == gamma(G)).all()
         assert "mmsb_block" in H.nodes[0]
     nx_mmsb.fit(G.subgraph(range(25)), 3, seed=0)
     assert [p for p in G if "mmsb_block" in G.nodes[p]] == list(range(25))
@@ -106,7 +109,7 @@ def test_self_loops_parallel_edges_and_zero_weights_change_nothing():
     G = planted(40)
     looped = G.copy()
     looped.add_edges_from([(0, 0), (5, 5)])
-    result = nx_mmsb.fit(looped, 3, seed=0)
+    result = nx_mmsb.fit(looped, 3, **QUICK)
     assert (result.gamma == gamma(G)).all()
     assert "2 self-loops ignored" in str(result)
 

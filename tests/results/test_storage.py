@@ -23,6 +23,7 @@ def path(tmp_path):
 def test_everything_comes_back(path):
     relations = nx_mmsb.datasets.sampson_relations()
     options = {"weight": {"esteem": "weight"}, "family": {"esteem": "poisson"}, "seed": 0}
+    options |= {"n_init": 2, "effort": 0}
     result = nx_mmsb.fit(relations, prior={"Peter": 0}, missing=[("Mark", "Hugh")], **options)
     result.save(path)
     loaded = nx_mmsb.load(path)
