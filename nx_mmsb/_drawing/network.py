@@ -65,11 +65,8 @@ def draw_network(
         fitted, G, "color_by", color_by, block_names, colors, cmap
     )
     named = np.flatnonzero(callouts.labelled_rows(labels, fitted, np.arange(n)))
-    # A pie's radius over the width.
-    area, share = (
-        dot_area(node_size),
-        min(0.026, 0.15 / np.sqrt(n)),
-    )
+    area = dot_area(node_size)
+    share = min(0.026, 0.15 / np.sqrt(n))  # A pie's radius over the width.
     if pos is None:
         points = layout.positions(
             fitted, ties.adjacency(), share * (4 if len(named) > n / 2 else 2.3)

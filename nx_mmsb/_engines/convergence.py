@@ -31,7 +31,7 @@ class Progress:
     def __init__(self, tol: float | None) -> None:
         self.tolerance = TOLERANCE if tol is None else tol
         self._sweeps = self._still = 0
-        self._due, self._window = 1, WINDOW
+        self._checked, self._window = 1 - WINDOW, WINDOW  # So the first sweep is checked.
         self._earlier: tuple[Array, Array, Array, Array] | None = None
         self._movement = np.inf
         self._record: list[tuple[float, ...]] = []
@@ -49,9 +49,9 @@ class Progress:
         `others` has any other estimates, each on the scale of a share or a logarithm.
         """
         self._sweeps += 1
-        if self._sweeps < self._due:
+        if self._sweeps < self._checked + self._window:
             return False
-        self._due += WINDOW
+        self._checked = self._sweeps
         m = memberships()  # An array, perhaps a sparse one, that will not change.
         earlier, self._earlier = self._earlier, (m, rates.copy(), alpha, others)
         if earlier is None:
@@ -72,7 +72,6 @@ class Progress:
         self._record.append((self._sweeps, *parts, remaining, self.tolerance))
         self._still = self._still + 1 if remaining < self.tolerance else 0
         self._window = SHORT_WINDOW if remaining < CLEARLY * self.tolerance else WINDOW
-        self._due = self._sweeps + self._window
         return self._still >= 2
 
 

@@ -71,7 +71,7 @@ class Timeline:
 
         relations = []
         for r in self.pooled.relations:
-            (ties, own) = part(r.ties)
+            ties, own = part(r.ties)
             missing = part(r.missing)[0]
             present = r.present[t, nodes][None]
             relations.append(Relation(r.directed, r.family, ties, r.values[own], missing, present))
