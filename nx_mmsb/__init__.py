@@ -18,6 +18,7 @@ from nx_mmsb._results.loading import load
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.selection import Selection
+from nx_mmsb._results.stability import Stability
 from nx_mmsb._warnings import (
     ConvergenceWarning,
     InputWarning,
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
         draw_selection,
         draw_simplex,
         draw_simplices,
+        draw_stability,
         draw_trajectories,
     )
 
@@ -57,6 +59,7 @@ __all__ = [
     "Selection",
     "SelectionWarning",
     "SparsityWarning",
+    "Stability",
     "datasets",
     "difference",
     "draw_adjacency",
@@ -72,6 +75,7 @@ __all__ = [
     "draw_selection",
     "draw_simplex",
     "draw_simplices",
+    "draw_stability",
     "draw_trajectories",
     "fit",
     "fit_dynamic",

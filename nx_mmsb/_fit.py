@@ -113,14 +113,16 @@ def fit(
         Start here instead of searching, and keep the blocks' order. Labels, which are sorted, come
         as a mapping, a Series or a list. Whatever names its nodes need not have all of them.
     n_init : int, optional
-        Independent runs, of which the best is kept. By default up to four, on small graphs.
+        Independent short runs, from whose average the fit goes on. By default up to 24: fewer if
+        they agree or the graph is large. The paper's methods keep the best of up to four.
     effort : float
         Scales the search for a better optimum. 0 skips it; 4 is worth trying for a final fit.
     max_iter : int
         The most sweeps that may follow the search.
     tol : float, optional
         Stop when the average membership and B (relatively) are estimated to be within this of
-        where they are heading, and α within ten times this. By default 0.005.
+        where they are heading, and α within ten times this. By default it is a small part of the
+        estimates' own uncertainty, or for the paper's methods 0.005.
     nodelist : list, optional
         The nodes to fit, in the order of the result's rows. By default the graph's own.
     attach : {"vector", "columns", False}

@@ -1,79 +1,84 @@
-"""How kernels are compiled."""
+"""How kernels are compiled and cached."""
 
+import hashlib
+import sys
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
-Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-#: How many ties ahead a loop asks for the row that it will need.
-AHEAD = 12
-#: LLVM picks a loop's vector or scalar form at run time, by where its arrays lie in memory.
-#: For results to repeat, the two must round alike. So approximate division stays off, and a
-#: loop that writes to an array must not also sum into a variable.
-FAST = {"reassoc", "contract", "nnan", "ninf", "nsz"}
+#: Compiled code allocates nothing, so it need not count references, which halves its size. It
+#: rounds strictly, so a result cannot depend on how the compiler happened to optimise it.
+OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+NOTICE = (
+    "nx_mmsb is compiling its inner loops. That takes about ten seconds, once after installing."
+)
 
-OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": FAST, "error_model": "numpy"}
 
-
-def kernel(function: Kernel) -> Kernel:
-    """Compile on first use, release the GIL, and cache on disk if any place is writable."""
+def kernel(function: Function, **options: Any) -> Function:
+    """A loop that Python calls. It is compiled on first use, and cached if the disk allows."""
+    # Numba checks only a kernel's own file, but names its cache after the function.
+    function.__qualname__ += f"_{_digest()}"
+    uncached = cache(lambda: numba.njit(**OPTIONS | options)(function))
     try:
-        compiled: Any = numba.njit(cache=True, **OPTIONS)(function)
-    except RuntimeError:
-        compiled = numba.njit(**OPTIONS)(function)
-    return compiled
+        compiled = numba.njit(cache=True, **OPTIONS | options)(function)
+    except RuntimeError:  # No folder is writable.
+        compiled = uncached()
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        try:
+            return compiled(*arguments)
+        except OSError:  # Either what was compiled could not be saved, or the cache cannot be read.
+            return (compiled if compiled.signatures else uncached())(*arguments)
+
+    return cast(Function, call)
 
 
-def inlined(function: Kernel) -> Kernel:
-    """Compile a step of a kernel into its caller.
-
-    A step that stayed a function of its own would be optimised twice over in the cached copy, and
-    then round differently there than in the process that compiled it.
-    """
-    compiled: Any = numba.njit(forceinline=True, **OPTIONS)(function)
-    return compiled
+def step(function: Function, **options: Any) -> Function:
+    """A part of a kernel, which only compiled code can call."""
+    options |= {"forceinline": True, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**OPTIONS | options)(function))
 
 
-def _no_prefetch(matrix: Any, row: Any) -> None:
-    """Stands in under NUMBA_DISABLE_JIT=1."""
+def random_kernel(function: Function) -> Function:
+    """A kernel that takes a NumPy Generator, whose references have to be counted."""
+    return kernel(function, _nrt=True)
 
 
-def _compiled_prefetch() -> Any:
-    """prefetch(matrix, row) starts loading a row of a C-ordered matrix into the cache.
-
-    On a large graph the neighbours' rows are scattered in memory, and waiting for each in turn
-    would take most of a sweep. The first, middle and last entries cover the row or lead the
-    processor on to the rest.
-    """
-    from numba.extending import intrinsic
-
-    def typed(typing_context: Any, matrix: Any, row: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            # Neither library promises this interface. Without the hint the code is still right.
-            with suppress(Exception):
-                array = context.make_array(matrix)(context, builder, arguments[0])
-                _emit_prefetch(builder, array, context.cast(builder, arguments[1], row, numba.intp))
-            return context.get_dummy_value()
-
-        return numba.void(matrix, row), emit
-
-    return intrinsic(typed)
+@cache
+def _digest() -> str:
+    """Of every file that has compiled code. Such code takes its constants from no other file."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    compiled = (text for text in sources if b"_compute.jit" in text)
+    return hashlib.sha256(b"".join(compiled)).hexdigest()[:12]
 
 
-def _emit_prefetch(builder: Any, array: Any, row: Any) -> None:
-    from llvmlite import ir
+class _Announcer(event.Listener):
+    """Says why the first call is slow. Loading a kernel from the cache raises no such event."""
 
-    int32, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
-    kind = ir.FunctionType(ir.VoidType(), [pointer, int32, int32, int32])
-    function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-    width = builder.extract_value(array.shape, 1)
-    start, one = builder.mul(row, width), width.type(1)
-    for column in (width.type(0), builder.lshr(width, one), builder.sub(width, one)):
-        address = builder.bitcast(builder.gep(array.data, [builder.add(start, column)]), pointer)
-        builder.call(function, [address, int32(0), int32(3), int32(1)])  # Read, keep, data.
+    has_spoken = False
+
+    def on_start(self, compiling: Any) -> None:
+        module = getattr(compiling.data["dispatcher"].py_func, "__module__", None) or ""
+        if module.startswith("nx_mmsb.") and not self.has_spoken:
+            self.has_spoken = True
+            with suppress(AttributeError, OSError, ValueError):  # There may be no stderr.
+                sys.stderr.write(NOTICE + "\n")
+
+    def on_end(self, compiling: Any) -> None:
+        pass
 
 
-prefetch: Any = _no_prefetch if numba.config.DISABLE_JIT else _compiled_prefetch()  # type: ignore[attr-defined]
+event.register("numba:compile", _Announcer())

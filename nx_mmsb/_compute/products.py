@@ -1,64 +1,49 @@
-"""Passes over some rows of a CSR matrix R of ties. `indptr` holds just those rows' pointers."""
+"""Passes over some rows of a CSR matrix R of ties. `indptr` holds just those rows' pointers.
+
+The dense arrays are *wide*: padded with zeros to a multiple of eight columns.
+"""
 
 import numpy as np
 
-from nx_mmsb._compute.jit import AHEAD, kernel, prefetch
+from nx_mmsb._compute.jit import kernel, step
+from nx_mmsb._compute.lanes import AHEAD, LANES, fill, load, prefetch, store, total
 from nx_mmsb._types import Array
 
-TINY = np.float32(1e-30)
-#: Rows whose neighbours are still in the cache when a second pass needs them.
-BATCH = 64
+
+def widened(X: Array, tall: bool = False) -> Array:
+    """X in float32 and padded. If it is to be `tall`, so are its rows."""
+    rows, columns = X.shape[-2:]
+    padding = -rows % LANES if tall else 0, -columns % LANES
+    wide = np.zeros((*X.shape[:-2], rows + padding[0], columns + padding[1]), np.float32)
+    wide[..., :rows, :columns] = X
+    return wide
 
 
 @kernel
-def multiply(indptr: Array, indices: Array, data: Array, X: Array, out: Array) -> None:
-    """out = R X."""
-    for p in range(len(out)):
-        for g in range(X.shape[1]):
-            out[p, g] = 0
-        for e in range(indptr[p], indptr[p + 1]):
-            prefetch(X, indices[min(e + AHEAD, len(indices) - 1)])
-            q, value = indices[e], data[e]
-            for g in range(X.shape[1]):
-                out[p, g] += value * X[q, g]
-
-
-@kernel
-def tie_ratio(
-    indptr: Array, indices: Array, data: Array, left: Array, right: Array, out: Array
+def multiply(
+    indptr: Array, indices: Array, data: Array, X: Array, out: Array, ratios: Array
 ) -> None:
-    """out[e] = R(p, q) / (left[p] · right[q]) for each tie e = (p, q)."""
-    for p in range(len(left)):
-        for e in range(indptr[p], indptr[p + 1]):
-            prefetch(right, indices[min(e + AHEAD, len(indices) - 1)])
-            q, rate = indices[e], TINY
-            for g in range(left.shape[1]):
-                rate += left[p, g] * right[q, g]
-            out[e] = data[e] / rate
+    """out = R X. If there is room for `ratios`, they take R's place: R(p, q) / (out[p] · X[q])."""
+    width, weights = X.shape[1], ratios if len(ratios) else data
+    for p in range(len(out)):
+        ties = range(np.uint64(indptr[p]), np.uint64(indptr[p + 1]))
+        for e in ties:
+            _prefetch_row(X, indices[e + np.uint64(AHEAD) if e + AHEAD < len(indices) else e])
+            if len(ratios):
+                products = fill(1e-30)
+                for g in range(0, width, LANES):
+                    products += load(out, (p, g)) * load(X, (indices[e], g))
+                ratios[e] = data[e] / total(products)
+        for g in range(0, width, LANES):
+            sums = fill(0)
+            for e in ties:
+                sums += weights[e] * load(X, (indices[e], g))
+            store(out, (p, g), sums)
 
 
-@kernel
-def expect_roles(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    own: Array,
-    m: Array,
-    B: Array,
-    ratio: Array,
-    counts: Array,
-) -> Array:
-    """The E step with φ_gh = m_pg B_gh m_qh / (m_p′ B m_q); `own` is these rows of m.
-
-    Adds Σ_q R Σ_h φ_gh to `counts`, and returns the partners Σ_q R m_q / (m_p′ B m_q).
-    """
-    partners = np.dot(own, B)
-    for start in range(0, len(own), BATCH):
-        pointers, rows = indptr[start : start + BATCH + 1], partners[start : start + BATCH]
-        tie_ratio(pointers, indices, data, rows, m, ratio)
-        multiply(pointers, indices, ratio, m, rows)
-    pull = np.dot(partners, B.T)
-    for p in range(len(own)):
-        for g in range(own.shape[1]):
-            counts[p, g] += own[p, g] * pull[p, g]
-    return partners
+@step
+def _prefetch_row(X: Array, row: int) -> None:
+    """The first, middle and last entries cover the row, or lead the processor on to the rest."""
+    prefetch(X, row)
+    prefetch(X, (row, X.shape[1] // 2))
+    prefetch(X, (row, X.shape[1] - 1))

@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from nx_mmsb._compute.lanes import LANES
 from nx_mmsb._compute.machine import TIE_OVERHEAD
-from nx_mmsb._compute.products import multiply
+from nx_mmsb._compute.products import multiply, widened
 from nx_mmsb._compute.threads import Threads, row_chunks
-from nx_mmsb._model import propensities
 from nx_mmsb._model.network import Network, Relation
 from nx_mmsb._model.pair_terms import values_at
 from nx_mmsb._types import Array
@@ -23,6 +23,7 @@ LEAST_WORK, MOST_WORK = 2e6, 1e8
 MOST_CHUNKS = 64
 #: This share of the ties, which pair covariates explain least, weigh alike, so that none dominates.
 LEAST_EXPLAINED = 0.25
+NONE = np.empty(0, np.float32)
 
 
 def chunk_size(work: float) -> float:
@@ -64,13 +65,14 @@ class Rows:
 
     def times(self, X: Array, threads: Threads, data: Array | None = None) -> Array:
         """This matrix, or one of the same pattern with other `data`, times X."""
-        X = np.ascontiguousarray(X, np.float32)
-        values, out = self.data if data is None else data, np.empty_like(X)
+        is_wide = X.shape[1] % LANES == 0
+        wide = np.ascontiguousarray(X, np.float32) if is_wide else widened(X)
+        values, out = self.data if data is None else data, np.empty_like(wide)
         threads.each(
-            lambda rows: multiply(self.pointers(rows), self.indices, values, X, out[rows]),
+            lambda rows: multiply(self.pointers(rows), self.indices, values, wide, out[rows], NONE),
             self.chunks,
         )
-        return out
+        return out if is_wide else np.ascontiguousarray(out[:, : X.shape[1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,6 @@ class Side:
     opposite: int  # The place of the side that holds the other end of each tie.
     ties: Rows
     degrees: Array
-    missing: Rows | None
 
     @cached_property
     def factors(self) -> Array | None:
@@ -91,17 +92,13 @@ class Side:
         factors = self.relation.factors
         return None if factors is None else factors[int(self.incoming)].astype(np.float32)
 
-    @cached_property
+    @property
     def even_degrees(self) -> Array:
-        """The degrees that the nodes could expect if pairs differed only in their covariates."""
-        relation, chances = self.relation, self.relation.chances(self.incoming)
-        if relation.terms:
-            weights = relation.sums.at(relation.regression.without_blocks)
-            own, others = relation.regression.ends[:: -1 if self.incoming else 1]
-            chances = (own * weights.times(others, self.incoming))[:, 0]
-        elif relation.levels is not None:
-            chances *= relation.levels
-        return chances * self.degrees.sum(dtype=float) / max(chances.sum(), 1)
+        return self.relation.degrees[int(self.incoming)].even
+
+    @property
+    def shape(self) -> float:
+        return self.relation.degrees[int(self.incoming)].shape
 
     @cached_property
     def discounts(self) -> Array | float:
@@ -122,11 +119,6 @@ class Side:
         degrees = ties.times(np.ones((self.relation.n, 1)), Threads())[:, 0]
         return replace(self, ties=ties, degrees=degrees)
 
-    @cached_property
-    def shape(self) -> float:
-        """The shape of θ's prior that suits the degrees, before any blocks are known."""
-        return propensities.best_shape(self.degrees, self.even_degrees)
-
 
 def single_precision(values: Array) -> Array:
     """Convert to float32, where a minute confidence must not round to 0."""
@@ -136,17 +128,14 @@ def single_precision(values: Array) -> Array:
 def sides_of(network: Network, k: int) -> list[Side]:
     sides: list[Side] = []
     for j, relation in enumerate(network.relations):
-        ties = _directions(relation, relation.ties, relation.values)
-        missing = relation.missing
-        unseen = _directions(relation, missing, np.ones(missing.shape[1])) if missing.size else None
+        ties = directions(relation, relation.ties, relation.values)
         last = len(sides) + len(ties) - 1
         for i, matrix in enumerate(ties):
             degrees = abs(matrix) @ np.ones(network.n, np.float32)
-            gaps = None if unseen is None else Rows.of(unseen[i], k)
-            sides.append(Side(relation, j, i == 1, last - i, Rows.of(matrix, k), degrees, gaps))
+            sides.append(Side(relation, j, i == 1, last - i, Rows.of(matrix, k), degrees))
     return sides
 
 
-def _directions(relation: Relation, pairs: Array, values: Array) -> list[sparse.csr_array]:
+def directions(relation: Relation, pairs: Array, values: Array) -> list[sparse.csr_array]:
     sent = relation.matrix(pairs, single_precision(values))
     return [sent, sent.T.tocsr()] if relation.directed else [sent]

@@ -111,7 +111,9 @@ class Workers:
 
 
 def _run(
-    job: Callable[..., Outcome], network: Network, i: int, task: Any, cores: int, monitor: Monitor
+    job: Callable[..., Outcome], network: Any, i: int, task: Any, cores: int, monitor: Monitor
 ) -> tuple[int, Outcome]:
+    if hasattr(network, "result"):  # With a cluster of one thread, joblib runs the jobs here.
+        network = network.result()
     with started_threads(cores, monitor) as threads:
         return i, job(network, task, threads)

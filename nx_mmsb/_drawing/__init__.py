@@ -9,6 +9,7 @@ from nx_mmsb._drawing.memberships import draw_memberships
 from nx_mmsb._drawing.network import draw_network
 from nx_mmsb._drawing.over_time import draw_flows, draw_trajectories
 from nx_mmsb._drawing.simplex import draw_simplex, draw_simplices
+from nx_mmsb._drawing.stability import draw_stability
 
 __all__ = [
     "draw_adjacency",
@@ -24,5 +25,6 @@ __all__ = [
     "draw_selection",
     "draw_simplex",
     "draw_simplices",
+    "draw_stability",
     "draw_trajectories",
 ]

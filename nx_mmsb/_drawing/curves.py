@@ -16,7 +16,7 @@ from nx_mmsb._results.selection import Selection
 def draw_convergence(result: MMSBResult, *, ax: Axes | None = None) -> Axes:
     """Draw how far the estimates still moved, beside the tolerance that they had to stay under.
 
-    The faint lines are the movements of the memberships, B and α over five sweeps. The firm one is
+    The faint lines are the movements of the memberships, B and α between checks. The firm one is
     the distance that the largest of them is estimated to have left. A fit from a file of format
     version 1 has no such record, and shows `MMSBResult.trace` instead.
 

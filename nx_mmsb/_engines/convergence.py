@@ -1,24 +1,36 @@
 """When a fit has stopped moving, and how to get there sooner."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from nx_mmsb._types import Array
 
 TOLERANCE = 0.005
-#: Movement is measured over this many sweeps.
-WINDOW = 5
+#: By default the tolerance is this share of the memberships' posterior spread, if that is more.
+SHARE_OF_DOUBT = 0.12
+#: Movement is measured over this many sweeps. By default the first windows are shorter: this share
+#: of the sweeps so far.
+WINDOW, GROWTH = 5, 0.15
 #: α is the least certain estimate, so its relative change may be this many times the tolerance.
 ALPHA_SLACK = 10
 #: Where every node is pure, α falls for ever. Below this total, changes are relative to this.
 SMALL_ALPHA = 0.1
-#: A movement that hardly slows is taken to go on for this many windows.
-HORIZON = 20
-#: After a window that ends within this share of the tolerance, the next has only so many sweeps.
-CLEARLY, SHORT_WINDOW = 0.1, 2
-NONE = np.empty(0)
+#: A movement that hardly slows is taken to go on for this many sweeps: by default, and with `tol`.
+HORIZONS = 8, 100
+
+
+class Point(NamedTuple):
+    """The estimates after a sweep, in arrays that will not change."""
+
+    memberships: Array
+    rates: Array
+    alpha: Array
+    others: Array = np.empty(0)  # Each on the scale of a share or a logarithm.
+    pairs: Array | float = 1.0  # How much each rate counts.
+    doubt: float = 0.0  # The posterior's spread in a node's membership, in total variation.
+    noise: tuple[float, float] = (0.0, 0.0)  # The relative spread that chance gives B, and α.
 
 
 class Progress:
@@ -29,11 +41,10 @@ class Progress:
     """
 
     def __init__(self, tol: float | None) -> None:
-        self.tolerance = TOLERANCE if tol is None else tol
-        self._sweeps = self._still = 0
-        self._checked, self._window = 1 - WINDOW, WINDOW  # So the first sweep is checked.
-        self._earlier: tuple[Array, Array, Array, Array] | None = None
-        self._movement = np.inf
+        self._tol, self._sweeps, self._checked = tol, 0, 0
+        self._still: list[int] = []
+        self._earlier: Point | None = None
+        self._movement, self._is_strict = np.inf, False
         self._record: list[tuple[float, ...]] = []
 
     @property
@@ -41,38 +52,40 @@ class Progress:
         """As `Estimate` keeps them."""
         return np.reshape(self._record, (-1, 6))
 
-    def has_converged(
-        self, memberships: Callable[[], Any], rates: Array, alpha: Array, others: Array = NONE
-    ) -> bool:
-        """Call after every sweep. True once two windows running end within the tolerance.
-
-        `others` has any other estimates, each on the scale of a share or a logarithm.
-        """
+    def has_converged(self, point: Callable[[], Point]) -> bool:
+        """Call after every sweep. True once two windows running, and four sweeps, were still."""
         self._sweeps += 1
-        if self._sweeps < self._checked + self._window:
+        window = self._sweeps - self._checked
+        if self._earlier and window < (
+            WINDOW if self._is_strict else min(self._checked * GROWTH, WINDOW)
+        ):
             return False
-        self._checked = self._sweeps
-        m = memberships()  # An array, perhaps a sparse one, that will not change.
-        earlier, self._earlier = self._earlier, (m, rates.copy(), alpha, others)
+        earlier, now = self._earlier, point()
+        self._earlier, self._checked = now, self._sweeps
+        self._is_strict = self._tol is not None or not now.doubt
         if earlier is None:
             return False
-        parts: tuple[float, ...] = (
-            abs(m - earlier[0]).sum(dtype=float) / 2 / m.shape[0],
-            max(
-                *map(_relative_change, rates, earlier[1]),
-                np.abs(others - earlier[3]).max(initial=0),
-            ),
-            np.abs(alpha - earlier[2]).sum() / max(alpha.sum(), SMALL_ALPHA) / ALPHA_SLACK,
-        )
-        parts = tuple(part * WINDOW / self._window for part in parts)
-        before, self._movement = self._movement, max(parts)
+        parts = np.array(
+            [
+                abs(now.memberships - earlier.memberships).sum(dtype=float) / 2,
+                max(map(_relative_change, now.rates * now.pairs, earlier.rates * now.pairs)),
+                np.abs(now.alpha - earlier.alpha).sum() / max(now.alpha.sum(), SMALL_ALPHA),
+            ]
+        ) / [now.memberships.shape[0], 1, ALPHA_SLACK]
+        parts[1] = np.abs(now.others - earlier.others).max(initial=parts[1])
+        tolerance = self._tol
+        if tolerance is None:
+            tolerance = max(TOLERANCE, SHARE_OF_DOUBT * now.doubt)
+            parts[1:] *= tolerance / np.maximum(
+                tolerance, np.divide(now.noise, [1, ALPHA_SLACK]) * 2
+            )
+        before, self._movement = self._movement, parts.max() / window
         # The sum of a geometric series that slows as the last two windows did.
         slowing = 1 - self._movement / before if before > 0 else 1
-        remaining = self._movement / max(slowing, 1 / HORIZON)
-        self._record.append((self._sweeps, *parts, remaining, self.tolerance))
-        self._still = self._still + 1 if remaining < self.tolerance else 0
-        self._window = SHORT_WINDOW if remaining < CLEARLY * self.tolerance else WINDOW
-        return self._still >= 2
+        remaining = parts.max() / max(slowing, window / HORIZONS[self._is_strict])
+        self._record.append((self._sweeps, *parts, remaining, tolerance))
+        self._still = [*self._still, window] if remaining < tolerance else []
+        return len(self._still) >= 2 and sum(self._still) >= 4
 
 
 def _relative_change(new: Array, old: Array) -> float:
@@ -80,22 +93,24 @@ def _relative_change(new: Array, old: Array) -> float:
 
 
 class Damping:
-    """How far to step, when all nodes move at once and can overshoot together."""
+    """How far each node steps toward its new beliefs. Between like blocks, it overshoots."""
 
-    LEAST, SHRINKAGE = 0.1, 0.85
+    LEAST, MOST = 0.25, 0.85
 
-    def __init__(self, first: float = 0.8) -> None:
-        self._step = first
-        self._point: Array | None = None
+    def __init__(self, n: int) -> None:
+        self.steps = np.full(n, self.MOST)
         self._move: Array | None = None
 
-    def next_step(self, point: Array) -> float:
-        """The step shrinks whenever a move takes back over half of the one before."""
-        last, move = self._move, None if self._point is None else (point - self._point).ravel()
-        if move is not None and last is not None and move @ last < -(last @ last) / 2:
-            self._step = max(self._step * self.SHRINKAGE, self.LEAST)
-        self._point, self._move = point, move
-        return self._step
+    def adapt(self, move: Array, by_node: Callable[[Array], Array]) -> None:
+        """A step is halved when a move takes back a third of the last, and slowly recovers."""
+        last, self._move = self._move, move
+        if last is not None:
+            overshot = by_node((3 * move + last) * last) < 0
+            self.steps = np.clip(self.steps * np.where(overshot, 0.5, 1.1), self.LEAST, self.MOST)
+
+    def forget(self) -> None:
+        """The next move cannot be compared with the last."""
+        self._move = None
 
 
 class Momentum:

@@ -13,21 +13,11 @@ from nx_mmsb._model.network import Network, Relation
 from nx_mmsb._model.pair_terms import stored_values
 from nx_mmsb._model.settings import Settings
 
-#: The finish keeps no messages if they need more memory than this, or more multiply-adds a sweep.
-MESSAGE_BYTES = 4 * 2**30
-MESSAGE_WORK = 7e10
-#: Nodes keep short lists of blocks if there are more blocks than this, or if full messages would
-#: need more memory. The lists have the first width, or the second if even that needs half as much.
-MANY_BLOCKS, ROOMY_BYTES, LISTS = 64, 2**30, (8, 4)
-#: For each block, a link has four float32 numbers, and takes part in four products with B.
-BYTES_A_LINK, PRODUCTS_A_LINK = 16, 4
 #: Absent ties are visited in a relation with this few pairs, or in a dense one with up to so many.
 FEW_PAIRS, DENSE_PAIRS = 20_000, 1_000_000
 #: And only among this many nodes, because the sampler keeps them in an n×n array.
 LISTED_NODES = 3000
-MOST_RESTARTS = 4
-#: With more ties × blocks than this, candidates that have no hope are dropped early.
-COSTLY = 2e6
+LEAST_RUNS, MOST_RUNS = 4, 24
 #: A search for k may always go as far as the first, and never beyond the second.
 USUAL_K, MOST_K = 32, 256
 #: Between them, it stops where a sweep would take this many multiply-adds.
@@ -37,36 +27,12 @@ SEARCH_WORK = 3e9
 UNIT, SWEEPS = 100e-9, 100
 #: Reaching a node or a pair at all is like this many more blocks.
 NODE_OVERHEAD = 20
+#: With more blocks than this, a run has no spectral start and no search.
+MOST_SEARCHED = 122
+#: A typical node lists so many blocks.
+LISTED = 8
 #: Solving a pair's roles afresh takes about this many steps.
 INNER_STEPS = 4
-
-
-def is_costly(network: Network, k: int) -> bool:
-    return network.n_ties * k > COSTLY
-
-
-def messages_fit(network: Network, k: int) -> bool:
-    return _links_fit(network.n_ties, k)
-
-
-def list_width(network: Network, settings: Settings) -> int:
-    """How many shares a node keeps in the finish: k, or fewer where short lists are worth it."""
-    k, ends = settings.k, 2 * network.n_ties
-    plain = all(
-        r.factors is None and not r.terms and len(r.present) == 1 and not r.missing.size
-        for r in network.relations
-    )
-    ordered = settings.prior is not None or not all(rule.is_learned for rule in settings.rules)
-    if not plain or ordered or network.covariates is not None or k <= LISTS[0]:
-        return k
-    if k <= MANY_BLOCKS and BYTES_A_LINK * k * network.n_ties <= ROOMY_BYTES:
-        return k
-    return LISTS[4 * ends * LISTS[0] > ROOMY_BYTES / 2]
-
-
-def absences_fit(network: Network, k: int) -> bool:
-    """Whether there is room for the messages of the absent ties too."""
-    return _links_fit(network.n_ties + _listed_pairs(network), k)
 
 
 def lists_absences(relation: Relation) -> bool:
@@ -90,9 +56,9 @@ def seconds(network: Network, settings: Settings) -> float:
     if method.visits_every_pair:
         pairs = sum(relation.observed_pairs for relation in network.relations)
         return UNIT * pairs * k * (k + NODE_OVERHEAD) * (1 if method.keeps_roles else INNER_STEPS)
-    if k > MANY_BLOCKS and (width := list_width(network, settings)) < k:
+    if k > MOST_SEARCHED:  # There is no search, and the finish follows the lists.
         return UNIT * (
-            2 * network.n_ties * width * TIE_OVERHEAD + (network.n + NODE_OVERHEAD * k) * k
+            2 * network.n_ties * LISTED * TIE_OVERHEAD + (network.n + NODE_OVERHEAD * k) * k
         )
     # The search does not visit absent ties, so four cost about as much as one tie.
     ends = 2 * (network.n_ties + _listed_pairs(network) / 4)
@@ -112,11 +78,8 @@ def memory(network: Network, settings: Settings) -> float:
     roles = 0.0
     if settings.method.keeps_roles:  # Two float64 vectors a pair.
         roles = 2 * 8 * k * n * n * sum(len(relation.present) for relation in relations)
-    elif not settings.method.visits_every_pair and (width := list_width(network, settings)) < k:
-        roles = BYTES_A_LINK * width * network.n_ties
-    elif not settings.method.visits_every_pair and messages_fit(network, k):
-        listed = _listed_pairs(network) if absences_fit(network, k) else 0
-        roles = 2 * BYTES_A_LINK * k * (network.n_ties + listed)  # The best draft's, and a rival's.
+    elif not settings.method.visits_every_pair:  # The best draft's messages, and a rival's.
+        roles = 2 * 2 * 4 * (LISTED + 3) * (network.n_ties + _listed_pairs(network))
     # A pair that a matrix of covariates gives a value has about ten numbers, and two a term.
     by_pair = sum(8 * (10 + 2 * len(r.terms)) * stored_values(r.terms) for r in relations)
     return by_node + by_block + by_tie + by_pair + roles
@@ -131,20 +94,19 @@ def largest_k(network: Network, settings: Settings) -> int:
     return max(1, int(min(supported, max(quick, USUAL_K), MOST_K)))
 
 
-def restarts(network: Network, settings: Settings) -> int:
-    """Small problems get more runs, because there they cost next to nothing."""
+def runs(network: Network, settings: Settings, most: int = MOST_RUNS) -> int:
+    """The most runs to make. The dearer each is, the fewer, and two or three are no use."""
     if settings.start.memberships is not None or settings.k == 1:
         return 1
     if settings.effort.n_init is not None:
         return settings.effort.n_init
-    affordable = min(MOST_RESTARTS, settings.method.restart_budget / seconds(network, settings))
-    return max(1, int(settings.effort.search * affordable))
+    method = settings.method
+    affordable = min(
+        most, method.most_runs, method.runs_at_a_second / seconds(network, settings) ** 0.5
+    )
+    count = int(settings.effort.search * affordable)
+    return count if count >= LEAST_RUNS else 1
 
 
 def _listed_pairs(network: Network) -> float:
     return sum(r.observed_pairs for r in network.relations if lists_absences(r))
-
-
-def _links_fit(links: float, k: int) -> bool:
-    work = PRODUCTS_A_LINK * k * k * links
-    return BYTES_A_LINK * k * links <= MESSAGE_BYTES and work <= MESSAGE_WORK

@@ -1,18 +1,17 @@
 """Fit a model: run the restarts, and keep the best."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
-from nx_mmsb._engines.all_pairs.engine import fit_all_pairs
-from nx_mmsb._engines.sparse.bursty import converge_bursty, fit_bursty
-from nx_mmsb._engines.sparse.engine import converge_sparse, fit_sparse
-from nx_mmsb._fitting.agreement import best_run
+from nx_mmsb._engines.sparse.bursty import converge_bursty
+from nx_mmsb._engines.sparse.engine import converge_sparse, corrected_if_uneven
 from nx_mmsb._fitting.ordering import structural_positions
+from nx_mmsb._fitting.runs import BATCH, Pool, Run, fill, run_engine
 from nx_mmsb._model import bursts
 from nx_mmsb._model.block_order import largest_first
 from nx_mmsb._model.blocks import rate_cap
@@ -24,36 +23,27 @@ from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
 
-@dataclass(frozen=True)
-class Run:
-    """One run of an engine. Its random numbers depend on these fields, not on where it runs."""
-
-    settings: Settings
-    entropy: int
-    restart: int = 0
-    fold: int = -1
-
-
-def run_engine(network: Network, run: Run, threads: Threads) -> Estimate:
-    settings = run.settings
-    rng = np.random.default_rng([run.entropy, settings.k, run.restart, run.fold + 1])
-    sparse = fit_bursty if bursts.is_bursty(network) else fit_sparse
-    engine = fit_all_pairs if settings.method.visits_every_pair else sparse
-    return engine(network, settings, run.restart, threads, rng)
-
-
 def best_estimates(
-    network: Network, models: Sequence[Settings], entropy: int, workers: Workers
+    network: Network,
+    models: Sequence[Settings],
+    entropy: int,
+    workers: Workers,
+    most: int = costs.MOST_RUNS,
+    earlier: Sequence[Estimate] = (),
 ) -> list[Estimate]:
-    """For each model, the best of its restarts."""
-    runs = [
-        Run(settings, entropy, restart)
-        for settings in models
-        for restart in range(costs.restarts(network, settings))
-    ]
-    cost = costs.dearest(network, models)
-    outcomes = list(zip(runs, workers.run(run_engine, network, runs, cost), strict=True))
-    return [best_run([e for run, e in outcomes if run.settings is settings]) for settings in models]
+    """For each model, a fit from the average of at `most` so many short runs, and any `earlier`."""
+    pools = []
+    for model in models:
+        count, is_open = costs.runs(network, model, most), model.effort.n_init is None
+        pools.append(Pool(network, model, entropy, count if count > 1 else 0, may_stop=is_open))
+        pools[-1].runs += earlier if count > 1 else []
+    fill(pools, workers)
+    if models[0].method.visits_every_pair and all(pool.runs for pool in pools):
+        return [pool.compared_with(pool.contenders()[0]) for pool in pools]
+    found = workers.run(
+        run_engine, network, [pool.finish() for pool in pools], costs.dearest(network, models)
+    )
+    return [pool.compared_with(estimate) for pool, estimate in zip(pools, found, strict=True)]
 
 
 def _converge(network: Network, task: tuple[Settings, Estimate], threads: Threads) -> Estimate:
@@ -70,7 +60,8 @@ def _converge(network: Network, task: tuple[Settings, Estimate], threads: Thread
 
 
 def run_to_the_end(network: Network, run: Run, threads: Threads) -> Estimate:
-    estimate = _converge(network, (run.settings, run_engine(network, run, threads)), threads)
+    whole = replace(run, settings=run.settings.at_stage("whole"))
+    estimate = _converge(network, (run.settings, run_engine(network, whole, threads)), threads)
     return within_caps(estimate, caps_of(network, run.settings))
 
 
@@ -98,11 +89,23 @@ class Problem:
         self._activity = activity_of(self.network) if settings.start.frozen is None else None
         self.network = taking_part(self.network, self._activity)
 
-    def solve(self, entropy: int, workers: Workers, k: Shape | None = None) -> Estimate:
-        model = self.settings.with_k(k or self.settings.shape)
-        if costs.restarts(self.network, model) == 1 and not bursts.is_bursty(self.network):
-            model = replace(model, effort=replace(model.effort, is_sole_run=True))
-        (best,) = best_estimates(self.network, [model], entropy, workers)
+    def solve(
+        self,
+        entropy: int,
+        workers: Workers,
+        k: Shape | None = None,
+        earlier: Sequence[Estimate] = (),
+    ) -> Estimate:
+        network, model = (
+            self.network,
+            self.settings.with_k(k or self.settings.shape).at_stage("whole"),
+        )
+        (best,) = best_estimates(network, [model], entropy, workers, earlier=earlier)
+        was_corrected = corrected_if_uneven(network, model).degree_correction
+        if len(best.rivals) and was_corrected and best.propensities is None:  # Its runs were too.
+            plain = Pool(network, replace(model, degree_correction=False), entropy, 2 * BATCH, True)
+            fill([plain], workers)
+            best = plain.compared_with(best)
         return self.present(self.converge([best], workers)[0])
 
     def converge(self, estimates: Sequence[Estimate], workers: Workers) -> list[Estimate]:

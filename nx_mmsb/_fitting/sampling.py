@@ -1,15 +1,19 @@
 """Run several chains as joblib jobs, and pool what they keep."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from nx_mmsb._compute.machine import Cost
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
 from nx_mmsb._engines.sampler.chain import Chain, Target
-from nx_mmsb._model.draws import Draws
+from nx_mmsb._model import matching
+from nx_mmsb._model.draws import AGREED, Draws, Sample
+from nx_mmsb._model.estimate import SAME_SOLUTION
 from nx_mmsb._model.network import Network
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
@@ -20,6 +24,12 @@ WARM_UP = 0.5
 MOST_NUMBERS, LEAST_KEPT = 10_000_000, 48
 #: Standard deviations below this share of a parameter's scale are rounding, not disagreement.
 NEGLIGIBLE = 1e-6
+#: Two chains describe different solutions if they are so many times further apart than a chain's
+#: two halves, and by more than this in an average membership.
+APART, LEAST_DISTANCE = 2.0, 0.005
+#: From so many draws on, chains that have not mixed run again with more sweeps for each draw: up to
+#: so many, and up to so many seconds' worth.
+ENOUGH_DRAWS, MOST_THINNING, AFFORDABLE = 1000, 12, 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +39,7 @@ class _Task:
     chain: int
     draws: int
     kept: int
+    thinning: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,22 +51,61 @@ class _Record:
 
 
 def sample(
-    network: Network, target: Target, draws: int, chains: int, entropy: int, workers: Workers
-) -> dict[str, Draws]:
-    estimate = target.estimate
+    network: Network, targets: Sequence[Target], draws: int, entropy: int, workers: Workers
+) -> Sample:
+    """A chain for each target."""
+    estimate, thinning = targets[0].estimate, 1
+    a_fit = costs.dearest(network, [Settings(estimate.k, targets[0].rules)])
+    cost = Cost(a_fit.seconds * draws / costs.SWEEPS, a_fit.memory)
+    most = min(MOST_THINNING, int(AFFORDABLE / len(targets) / (cost.seconds + 0.25)))
+    while True:
+        found = _sample(network, targets, draws, thinning, entropy, workers, cost)
+        needed = int(np.ceil(thinning * found.shortfall))
+        is_done = found.r_hat <= (1 + AGREED) / 2 or found.spans_solutions or draws < ENOUGH_DRAWS
+        if is_done or 2 * thinning > most or found.shortfall * thinning > 4 * most:
+            return found
+        thinning = min(needed, most)
+
+
+def _sample(
+    network: Network,
+    targets: Sequence[Target],
+    draws: int,
+    thinning: int,
+    entropy: int,
+    workers: Workers,
+    cost: Cost,
+) -> Sample:
+    estimate, chains = targets[0].estimate, len(targets)
     size = (
         estimate.gamma.size
         + estimate.rates.size
         + (estimate.effects.beta.size if estimate.effects else 0)
     )
     kept = min(draws, max(MOST_NUMBERS // size, LEAST_KEPT + chains - 1) // chains)
-    tasks = [_Task(target, entropy, chain, draws, kept) for chain in range(chains)]
-    a_fit = costs.dearest(network, [Settings(estimate.k, target.rules)])
-    cost = Cost(a_fit.seconds * draws / costs.SWEEPS, a_fit.memory)
+    tasks = [_Task(target, entropy, i, draws, kept, thinning) for i, target in enumerate(targets)]
     records = workers.run(_run_chain, network, tasks, cost)
-    return {
-        name: _pooled([record.pop(name) for record in records], draws) for name in list(records[0])
+    halves = np.array([record["memberships"].moments[0] for record in records])
+    groups, means = _solutions(halves), halves.reshape(-1, *halves.shape[2:])
+    moved = max(matching.moved(m, other.argmax(axis=1)).mean() for m in means for other in means)
+    pooled = {
+        name: _pooled([record.pop(name) for record in records], groups, draws)
+        for name in list(records[0])
     }
+    # A long chain can also pass from one solution to another, too seldom for any run to weigh them.
+    wanders = draws >= ENOUGH_DRAWS and moved > SAME_SOLUTION and Sample(pooled).r_hat > AGREED
+    return Sample(pooled, bool(groups.any() or wanders), thinning)
+
+
+def _solutions(halves: Array) -> Array:
+    """Number the chains by solution, from the mean memberships of their halves.
+
+    Chains that merely need more draws differ from each other no more than from themselves.
+    """
+    within = np.abs(halves[:, 0] - halves[:, 1]).sum(axis=2).mean(axis=1) / 2
+    means = halves.mean(axis=1)
+    between = np.array([np.abs(means - mean).sum(axis=2).mean(axis=1) / 2 for mean in means])
+    return connected_components(between <= APART * np.median(within) + LEAST_DISTANCE)[1]
 
 
 def sweeps_of_a_chain(draws: int) -> int:
@@ -64,7 +114,7 @@ def sweeps_of_a_chain(draws: int) -> int:
 
 def _run_chain(network: Network, task: _Task, threads: Threads) -> dict[str, _Record]:
     chain = Chain(network, task.target, np.random.default_rng([task.entropy, task.chain]))
-    for _ in range(sweeps_of_a_chain(task.draws) - task.draws):
+    for _ in range((sweeps_of_a_chain(task.draws) - task.draws) * task.thinning):
         chain.sweep(threads, warming=True)
     records = {
         name: _Record(np.zeros((2, 2, *now.shape)), np.empty((task.kept, *now.shape), np.float32))
@@ -72,7 +122,8 @@ def _run_chain(network: Network, task: _Task, threads: Threads) -> dict[str, _Re
     }
     halves = [task.draws // 2, task.draws - task.draws // 2]
     for draw in range(task.draws):
-        chain.sweep(threads)
+        for _ in range(task.thinning):
+            chain.sweep(threads)
         half = int(draw >= halves[0])
         for name, now in chain.snapshot().items():
             record = records[name]
@@ -85,10 +136,12 @@ def _run_chain(network: Network, task: _Task, threads: Threads) -> dict[str, _Re
     return records
 
 
-def _pooled(records: list[_Record], draws: int) -> Draws:
+def _pooled(records: list[_Record], groups: Array, draws: int) -> Draws:
+    """R-hat is the worst among the `groups` of chains."""
     means, squares = np.concatenate([record.moments for record in records], axis=1)
-    kept = np.array([record.kept for record in records])
-    return Draws(means.mean(axis=0), kept, split_r_hat(means, squares, draws // 2))
+    own = (np.repeat(groups == group, 2) for group in np.unique(groups))
+    r_hat = np.max([split_r_hat(means[rows], squares[rows], draws // 2) for rows in own], axis=0)
+    return Draws(means.mean(axis=0), np.array([record.kept for record in records]), r_hat)
 
 
 def split_r_hat(means: Array, squares: Array, length: int) -> Array:

@@ -6,7 +6,8 @@ import numpy as np
 
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
-from nx_mmsb._fitting.restarts import Problem, Run, best_estimates
+from nx_mmsb._fitting.restarts import Problem, best_estimates
+from nx_mmsb._fitting.runs import BATCH, Run
 from nx_mmsb._fitting.validation import Trial, score_fold
 from nx_mmsb._model import modes
 from nx_mmsb._model.estimate import EMPTY, Estimate
@@ -104,7 +105,7 @@ class Selector:
 
     def _fit(self, models: Sequence[Settings]) -> None:
         """Fit the models to all the data, and keep whichever is the best so far for its k."""
-        estimates = best_estimates(self.problem.network, models, self.entropy, self.workers)
+        estimates = best_estimates(self.problem.network, models, self.entropy, self.workers, BATCH)
         if self.criterion == "bic":
             estimates = self.problem.converge(estimates, self.workers)
         for model, estimate in zip(models, estimates, strict=True):
@@ -159,7 +160,13 @@ class Selector:
             return self.problem.solve(self.entropy, self.workers, self.best)
         if self.criterion == "evidence":
             self._converge_the_leaders()
-        return self.problem.present(self._estimates[self.best])
+        best = self._estimates[self.best]
+        if (
+            self.criterion == "evidence"
+            and costs.runs(self.problem.network, self.problem.settings.with_k(self.best)) > 1
+        ):
+            return self.problem.solve(self.entropy + 1, self.workers, self.best, [best])
+        return self.problem.present(best)
 
 
 def _cost_of_rates(network: Network, model: Settings, estimate: Estimate) -> float:

@@ -7,7 +7,8 @@ from scipy.special import gammaln
 
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._fitting.ordering import scramble
-from nx_mmsb._fitting.restarts import Run, run_to_the_end
+from nx_mmsb._fitting.restarts import run_to_the_end
+from nx_mmsb._fitting.runs import Run
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.families import NegativeBinomial
 from nx_mmsb._model.network import Network, Relation, pair_keys

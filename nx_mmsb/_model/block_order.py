@@ -24,12 +24,12 @@ def largest_first(estimate: Estimate, design: Design | None) -> Estimate:
         orders[larger] = np.concatenate(
             [orders[larger][matched], np.delete(orders[larger], matched)]
         )
+    return in_order(estimate, orders, design)
 
-    def by_node(X: Array) -> Array:
-        return modes.joined(
-            own, [X[mode.rows].take(order, axis=1) for mode, order in zip(own, orders, strict=True)]
-        )
 
+def in_order(estimate: Estimate, orders: list[Array], design: Design | None) -> Estimate:
+    """The estimate with each mode's blocks in its order."""
+    own = estimate.modes
     effects = estimate.effects
     if effects is not None and design is not None:
         beta = effects.beta.copy()
@@ -40,10 +40,12 @@ def largest_first(estimate: Estimate, design: Design | None) -> Estimate:
     alpha = [mode.entries(estimate.alpha)[order] for mode, order in zip(own, orders, strict=True)]
     return replace(
         estimate,
-        gamma=by_node(estimate.gamma),
+        gamma=modes.reordered(estimate.gamma, own, orders),
         alpha=modes.stacked(alpha),
         rates=modes.squared(estimate.rates[:, orders[0]][:, :, orders[-1]]),
-        node_alpha=None if estimate.node_alpha is None else by_node(estimate.node_alpha),
+        node_alpha=None
+        if estimate.node_alpha is None
+        else modes.reordered(estimate.node_alpha, own, orders),
         effects=effects,
     )
 

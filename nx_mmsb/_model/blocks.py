@@ -7,10 +7,11 @@ work with the rates, and `factor` splits them again for the user.
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import digamma, gammaln, log_softmax, logsumexp
+from scipy.special import digamma, log_softmax, logsumexp
 
 from nx_mmsb._model.families import Bernoulli, Family, counts_ties
 from nx_mmsb._model.network import Relation, Symmetry
+from nx_mmsb._model.propensities import gamma_poisson
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 
@@ -21,7 +22,7 @@ LEAST_SHAPE = 0.1
 SHAPES = np.geomspace(LEAST_SHAPE, 100, 13)
 SHAPE_PRIOR = log_softmax(-(np.log(SHAPES) ** 2) / 2)
 #: An evenly spaced sample of this many cells says enough about the shape.
-MOST_CELLS = 4000
+MOST_CELLS = 1000
 #: Far fewer ties than the least shape.
 FAINT = 1e-3
 
@@ -64,14 +65,11 @@ def shrink(ties: Array, pairs: Array, symmetry: Symmetry, adapt: bool) -> tuple[
     shape is learned, so many rates that differ by no more than Poisson noise are pulled together
     firmly, and rates that really differ, or are too few to tell, are left nearly alone.
     """
-    ties, pairs = ties.copy(), pairs.copy()
     for group, cells, times in _pools(ties.shape, symmetry):
-        seen, exposed = ties[cells] / times, pairs[cells] / times
-        pooled, shape = _pooled_rate(seen, exposed), LEAST_SHAPE
-        if adapt:
-            shape = times * _learned_shape(seen, pooled * exposed)
-        ties[group] += shape
-        pairs[group] += shape / pooled
+        seen, exposed = ties.take(cells) / times, pairs.take(cells) / times
+        pooled = _pooled_rate(seen, exposed)
+        shape = times * _learned_shape(seen, pooled * exposed) if adapt else LEAST_SHAPE
+        ties, pairs = ties + shape * group, pairs + shape / pooled * group
     return ties, pairs
 
 
@@ -79,7 +77,11 @@ def occam_factor(ties: Array, pairs: Array, symmetry: Symmetry) -> float:
     """log p(ties) with the rates integrated over the prior of `shrink`, less that at their mean."""
     total, rates = 0.0, np.divide(*shrink(ties, pairs, symmetry, adapt=True))
     for _, cells, times in _pools(ties.shape, symmetry):
-        seen, exposed, fitted = ties[cells] / times, pairs[cells] / times, rates[cells]
+        seen, exposed, fitted = (
+            ties.take(cells) / times,
+            pairs.take(cells) / times,
+            rates.take(cells),
+        )
         pooled = _pooled_rate(seen, exposed)
         logs = _log_marginals(seen, pooled * exposed)
         total += logsumexp(SHAPE_PRIOR + logs) + seen.sum() * np.log(pooled)
@@ -92,8 +94,8 @@ def effective_rates(ties: Array, pairs: Array, symmetry: Symmetry) -> float:
     """How many rates `shrink` leaves free: each counts by the weight of its own data."""
     total, with_prior = 0.0, shrink(ties, pairs, symmetry, adapt=True)[1]
     for _, cells, _ in _pools(ties.shape, symmetry):
-        freedom = pairs[cells] / with_prior[cells]
-        total += freedom.sum() + (1 - freedom.mean() if cells.any() else 0)  # The pooled rate too.
+        freedom = pairs.take(cells) / with_prior.take(cells)
+        total += freedom.sum() + (1 - freedom.mean() if len(cells) else 0)  # The pooled rate too.
     return float(total)
 
 
@@ -101,11 +103,10 @@ def effective_rates(ties: Array, pairs: Array, symmetry: Symmetry) -> float:
 def _pools(shape: tuple[int, ...], symmetry: Symmetry) -> list[tuple[Array, Array, int]]:
     """The cells within and between blocks, the distinct ones, and how often these count a tie."""
     if symmetry == "two-mode":  # No block is the same at both ends.
-        return [(np.ones(shape, bool), np.ones(shape, bool), 1)]
+        return [(np.ones(shape, bool), np.arange(np.prod(shape)), 1)]
     within = np.eye(shape[0], dtype=bool)
-    if symmetry == "directed":
-        return [(within, within, 1), (~within, ~within, 1)]
-    return [(within, within, 2), (~within, np.triu(~within), 1)]
+    distinct, times = (~within, 1) if symmetry == "directed" else (np.triu(~within), 2)
+    return [(within, np.flatnonzero(within), times), (~within, np.flatnonzero(distinct), 1)]
 
 
 def _pooled_rate(ties: Array, pairs: Array) -> float:
@@ -129,12 +130,6 @@ def _log_marginals(ties: Array, expected: Array) -> Array:
         growth = np.log1p(expected / np.float32(shape))
         logs[i] += ties.sum() * (digamma(shape) - np.log(shape)) - (shape + ties) @ growth
     return logs
-
-
-def gamma_poisson(counts: Array, expected: Array, shape: Array | float) -> Array:
-    """log E θ^count exp(−θ expected), for θ from a Gamma with mean 1 and this shape."""
-    rising = gammaln(shape + counts) - gammaln(shape)
-    return rising - shape * np.log1p(expected / shape) - counts * np.log(shape + expected)
 
 
 def rate_cap(relation: Relation, rule: BlockRule) -> float:

@@ -1,4 +1,4 @@
-"""What the sampler hands back for one parameter."""
+"""What the sampler hands back."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,14 @@ import numpy as np
 
 from nx_mmsb._types import Array
 
+#: The chains agree on a number whose R-hat is at most this.
+AGREED = 1.1
+
 
 @dataclass(frozen=True, eq=False)
 class Draws:
+    """Of one parameter."""
+
     mean: Array  # Over every draw.
     kept: Array  # (chains, draws, ...): evenly spaced ones.
     r_hat: Array  # Over every draw.
@@ -24,3 +29,19 @@ class Draws:
         if self.mean.size == 0:
             return np.empty((2, *self.mean.shape))
         return np.quantile(self.pooled, tails, axis=0, method="weibull").astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    draws: dict[str, Draws]
+    spans_solutions: bool = False  # Whether the chains describe several.
+    thinning: int = 1  # The sweeps for each draw.
+
+    @property
+    def r_hat(self) -> float:
+        return max(float(draws.r_hat.max()) for draws in self.draws.values())
+
+    @property
+    def shortfall(self) -> float:
+        """How many times longer chains would be safe. R-hat² − 1 falls as one over their length."""
+        return max(2.0, (self.r_hat**2 - 1) / (AGREED**2 - 1) * 4)

@@ -1,5 +1,6 @@
 """What an engine hands back, and the thresholds by which it is read."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -14,7 +15,7 @@ from nx_mmsb._types import Array
 #: A smaller difference in log evidence than this does not tell two fits apart. It is a Bayes factor
 #: of 150, and about as large as the approximation's own error on a small graph.
 NOTABLE = 5.0
-#: Runs whose memberships are closer than this, in mean total variation, found the same solution.
+#: Runs that move a smaller share of each other's nodes than this found the same solution.
 SAME_SOLUTION = 0.02
 #: A block is empty if its memberships add up to less than this.
 EMPTY = 0.5
@@ -44,7 +45,7 @@ class Estimate:
     trace: Array
     converged: bool
     alpha_learned: bool = True
-    #: Whether the sparse engine had to do without messages, and so is less accurate.
+    #: Only in files of format version 2: whether a coarser approximation was used.
     coarse: bool = False
     #: About log p(ties | k), or the paper's bound on it. It ranks the runs of one model.
     evidence: float = np.nan
@@ -54,7 +55,7 @@ class Estimate:
     free_rates: tuple[float, ...] = ()
     #: How far the sparse engine's evidence is above that of one block; NaN if not known.
     support: float = np.nan
-    #: (other runs, 2): how far each one's memberships are from these, and its evidence below.
+    #: (other runs, 2): the share of these nodes that each one moves, and its evidence below.
     rivals: Array = field(default_factory=lambda: np.empty((0, 2)))
     #: A row for each check of convergence: the sweep; the movements of the memberships, of B and of
     #: α; the distance still to go; and the tolerance.
@@ -94,6 +95,11 @@ class Estimate:
         ones = np.ones((len(self.rates), 2, 1))
         return self.activity * (ones if self.propensities is None else self.propensities)
 
+    @property
+    def disagreement(self) -> float:
+        """The share of the nodes that a typical other run moves. NaN if there was none."""
+        return float(np.median(self.rivals[:, 0])) if len(self.rivals) else np.nan
+
     def priors(self, known: Array | None) -> Array:
         """Each node's Dirichlet prior, (n, k), with any `known` pseudo-counts added."""
         alpha = self.alpha if self.node_alpha is None else self.node_alpha
@@ -113,3 +119,10 @@ class Estimate:
             "second": second,
         }
         return replace(self, gamma=self.gamma[order], **moved)
+
+
+def margin_among(evidence: Sequence[float] | Array) -> float:
+    """A smaller difference in evidence than this is one that such runs show by chance."""
+    evidence = np.array(evidence if len(evidence) else [0.0])
+    deviation = 1.5 * np.median(np.abs(evidence - np.median(evidence)))  # Robust to a lone run.
+    return float(max(NOTABLE, 2 * deviation))

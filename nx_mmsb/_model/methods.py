@@ -14,17 +14,12 @@ class Method:
     mixes_densities: bool
     #: Whether every pair's roles are kept from sweep to sweep, or else solved afresh.
     keeps_roles: bool
-    #: The time, in seconds on one core, within which more restarts cost the user nothing much.
-    restart_budget: float
+    #: By default it makes at most so many runs, and so many if each would take a second.
+    most_runs: int
+    runs_at_a_second: float
 
 
-SPARSE = Method(
-    "sparse", visits_every_pair=False, mixes_densities=False, keeps_roles=False, restart_budget=0.5
-)
-NESTED = Method(
-    "nested", visits_every_pair=True, mixes_densities=True, keeps_roles=False, restart_budget=30
-)
-NAIVE = Method(
-    "naive", visits_every_pair=True, mixes_densities=True, keeps_roles=True, restart_budget=30
-)
+SPARSE = Method("sparse", False, False, False, most_runs=24, runs_at_a_second=8)
+NESTED = Method("nested", True, True, False, most_runs=4, runs_at_a_second=11)
+NAIVE = Method("naive", True, True, True, most_runs=4, runs_at_a_second=11)
 METHODS = {method.name: method for method in (SPARSE, NESTED, NAIVE)}

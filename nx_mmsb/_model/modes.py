@@ -77,6 +77,13 @@ def joined(modes: list[Mode], parts: list[Array], fill: float = 0.0) -> Array:
     return whole
 
 
+def reordered(X: Array, modes: list[Mode], orders: list[Array]) -> Array:
+    """An n×k array with each mode's columns in its order."""
+    return joined(
+        modes, [X[x.rows].take(order, axis=1) for x, order in zip(modes, orders, strict=True)]
+    )
+
+
 def stacked(parts: list[Array]) -> Array:
     """The α that has these entries."""
     k = max(map(len, parts))
@@ -89,8 +96,17 @@ def cropped(table: Array, shape: Shape) -> Array:
     return table[..., :rows, :columns]
 
 
+def padded(tables: Array) -> list[Array]:
+    """A stack of tables by pair of blocks, with 0 in their spare rows or columns."""
+    whole = np.zeros((len(tables), *[max(tables.shape[1:])] * 2))
+    whole[:, : tables.shape[1], : tables.shape[2]] = tables
+    return list(whole)
+
+
 def squared(rates: Array) -> Array:
     """Rates, or a stack of them, with their spare rows or columns."""
     k = max(rates.shape[-2:])
+    if rates.shape[-2:] == (k, k):
+        return rates
     rows, columns = (np.arange(k) * (np.arange(k) < size) for size in rates.shape[-2:])
-    return rates if len(set(rates.shape[-2:])) == 1 else rates[..., rows, :][..., columns]
+    return rates[..., rows, :][..., columns]

@@ -12,8 +12,9 @@ from nx_mmsb._model.batches import batches
 from nx_mmsb._model.design import Design
 from nx_mmsb._model.families import Family, NegativeBinomial, counts_ties
 from nx_mmsb._model.pair_effects import PairRegression
-from nx_mmsb._model.pair_sums import PairSums
+from nx_mmsb._model.pair_sums import PairSums, PairWeights
 from nx_mmsb._model.pair_terms import Term, values_at
+from nx_mmsb._model.propensities import SIGNIFICANCE, Degrees
 from nx_mmsb._types import Array
 
 Symmetry = Literal["directed", "undirected", "two-mode"]
@@ -134,9 +135,29 @@ class Relation:
     @cached_property
     def sums(self) -> PairSums:
         gaps = self.missing[:2]
-        return PairSums(
-            self.terms, self.present, gaps if self.directed else np.hstack([gaps, gaps[::-1]])
-        )
+        gaps = gaps if self.directed else np.hstack([gaps, gaps[::-1]])
+        return PairSums(self.terms, self.present, gaps, self.periods)
+
+    @cached_property
+    def degrees(self) -> list[Degrees]:
+        """Of sending and, if it is directed, of receiving."""
+        found = [np.bincount(ends, np.abs(self.values), self.n) for ends in self.ties[:2]]
+        by_side = found if self.directed else [found[0] + found[1]]
+        return [Degrees(seen, self._even_degrees(bool(i))) for i, seen in enumerate(by_side)]
+
+    def _even_degrees(self, incoming: bool) -> Array:
+        """The degrees that the nodes could expect if pairs differed only in their covariates."""
+        chances = self.chances(incoming) * (1 if self.levels is None else self.levels)
+        if self.terms:
+            own, others = self.regression.ends[:: -1 if incoming else 1]
+            weights = self.sums.at(self.regression.without_blocks)
+            chances = (own * weights.times(others, incoming))[:, 0]
+        return chances * self.ends * np.abs(self.values).sum() / max(chances.sum(), 1)
+
+    @cached_property
+    def evenly(self) -> PairWeights:
+        """How often each pair was observed."""
+        return self.sums.at(np.zeros(len(self.terms)))
 
     @cached_property
     def regression(self) -> PairRegression:
@@ -266,11 +287,18 @@ class Network:
     @cached_property
     def degrees(self) -> Array:
         """Each node's total absolute value of ties, sent and received, in all relations."""
-        total = np.zeros(self.n)
-        for relation in self.relations:
-            for ends in relation.ties[:2]:
-                total += np.bincount(ends, np.abs(relation.values), self.n)
-        return total
+        return np.sum([side.seen for r in self.relations for side in r.degrees], axis=0)
+
+    @cached_property
+    def has_uneven_degrees(self) -> bool:
+        """Whether any in- or out-degrees vary significantly more than Poisson counts would."""
+        p_values = [side.p_value() for r in self.relations for side in r.degrees]
+        return min(p_values) < SIGNIFICANCE / len(p_values)
+
+    @property
+    def has_heavy_tail(self) -> bool:
+        """Whether any propensities would vary more than exponential ones do: hubs, for sure."""
+        return any(side.variance() > 1 for r in self.relations for side in r.degrees)
 
     @cached_property
     def isolated(self) -> Array:

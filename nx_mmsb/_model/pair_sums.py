@@ -56,14 +56,20 @@ class Entries:
 class PairSums:
     """What the sums of one relation need, whatever γ is. An undirected pair counts both ways."""
 
-    def __init__(self, terms: Sequence[Term], present: Array, missing: Array) -> None:
-        """`present` is (replicates, n), and `missing` lists ordered pairs as (2, pairs)."""
+    def __init__(
+        self, terms: Sequence[Term], present: Array, missing: Array, periods: Array | None = None
+    ) -> None:
+        """`present` is (replicates, n), and `missing` lists ordered pairs as (2, pairs).
+
+        With `periods`, only the nodes of one period form pairs.
+        """
         n, nodal = present.shape[1], [isinstance(term, NodeTerm) for term in terms]
         self.special = special_pairs(terms, n)
         #: Where pairs are few or most are special, it is quicker to list them all.
         self.lists_all = self.special.shape[1] > n * n / 2 or (bool(terms) and n <= FEW_NODES)
         covered = [] if self.lists_all else [term for term in terms if isinstance(term, NodeTerm)]
-        self.cells, typical = _cells(covered, n)
+        periods = np.zeros(n, np.int8) if periods is None else periods
+        self.cells, typical = _cells(covered, periods)
         #: By replicate, (cells, n): C′ for the nodes that are present.
         self.members = [
             sparse.csr_array((1.0 * seen, (self.cells, np.arange(n))), (len(typical), n))
@@ -78,11 +84,12 @@ class PairSums:
             self.mirror = nothing
         else:
             counted = np.hstack([self.special, np.tile(np.arange(n, dtype=np.int32), (2, 1))])
-            self.cover, self.mirror = _cover(terms, typical)
+            self.cover, self.mirror = _cover(terms, typical, periods[typical])
 
         # A special pair is added with all its terms, and taken out as the cover `counted` it.
         p, q = np.hstack([missing, self.special, counted])
         counts, d = 1.0 * (present[:, p] & present[:, q]).sum(axis=0), values_at(terms, p, q)
+        counts *= periods[p] == periods[q]
         counts[: missing.shape[1]] = -1
         counts[len(p) - counted.shape[1] :] *= -1
         d[len(p) - counted.shape[1] :] *= nodal
@@ -110,6 +117,15 @@ class PairWeights:
 
     def times(self, X: Array, incoming: bool = False) -> Array:
         """Σ_q w_pq X_q for each p, or if `incoming`, Σ_q w_qp X_q. X must not be negative."""
+        if len(X) <= FEW_NODES:
+            return (self._whole.T if incoming else self._whole) @ X
+        return self._times(X, incoming)
+
+    @cached_property
+    def _whole(self) -> Array:
+        return self._times(np.eye(self.S.shape[0]), incoming=False)
+
+    def _times(self, X: Array, incoming: bool) -> Array:
         sums, total = self.sums, (self._S_T if incoming else self.S) @ X
         for members, spreader in zip(sums.members, sums.spreaders, strict=True):
             total += spreader @ (self.U @ (self._U_T @ (members @ X))[sums.mirror])
@@ -150,21 +166,22 @@ class PairWeights:
                 )
 
 
-def _cells(terms: Sequence[NodeTerm], n: int) -> tuple[Array, Array]:
+def _cells(terms: Sequence[NodeTerm], periods: Array) -> tuple[Array, Array]:
     """Each node's cell, and a node of each cell."""
-    cells, typical = np.zeros(n, np.int64), np.zeros(1, int)
+    _, typical, cells = np.unique(periods, return_index=True, return_inverse=True)
     for term in terms:
         keys = cells * (int(term.codes.max()) + 2) + term.codes + 1
         _, typical, cells = np.unique(keys, return_index=True, return_inverse=True)
     return cells, typical
 
 
-def _cover(terms: Sequence[Term], typical: Array) -> tuple[Entries, Array]:
+def _cover(terms: Sequence[Term], typical: Array, periods: Array) -> tuple[Entries, Array]:
     """Which cells are in each side of a rectangle, and which side faces it.
 
-    One rectangle holds all the pairs, and each term cuts every rectangle into its pieces.
+    One rectangle holds all the pairs of a period, and each term cuts every rectangle into pieces.
     """
-    cells, sides, mirror = np.arange(len(typical)), np.zeros(len(typical), int), np.zeros(1, int)
+    cells, sides = np.arange(len(typical)), np.unique(periods, return_inverse=True)[1]
+    mirror = np.arange(sides.max() + 1)
     d = np.zeros((len(typical), len(terms)))
     for i, term in enumerate(terms):
         if not isinstance(term, NodeTerm):

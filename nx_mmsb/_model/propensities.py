@@ -4,25 +4,54 @@ On one side of a relation, a node with θ = 1 expects a `baseline` of ties. Unde
 with mean 1 its degree is then negative binomial, and the smaller the shape, the heavier the tail.
 """
 
-import numpy as np
-from scipy.special import chdtrc
+from dataclasses import dataclass
+from functools import cached_property
 
-from nx_mmsb._model.blocks import gamma_poisson
+import numpy as np
+from scipy.special import chdtrc, gammaln
+
 from nx_mmsb._types import Array
 
 #: Below these shapes θ would all but vanish for most nodes, and above them be all but constant.
 SHAPES = np.geomspace(0.1, 1000, 57)
 #: An evenly spaced sample of this many nodes says enough about the shape.
 MOST_NODES = 5000
+#: The level at which degrees are found to vary more than Poisson counts. All sides share it.
+SIGNIFICANCE = 0.01
 
 
-def best_shape(degrees: Array, baseline: Array) -> float:
-    """The shape under which the degrees are likeliest."""
-    stride = len(degrees) // MOST_NODES + 1
-    # Most nodes share their degree and baseline with others.
-    cases, counts = np.unique((degrees + 1j * baseline)[::stride], return_counts=True)
-    logs = gamma_poisson(cases.real, cases.imag, SHAPES[:, None]) @ counts
-    return float(SHAPES[logs.argmax()])
+@dataclass(frozen=True, eq=False)
+class Degrees:
+    """The degrees on one side of a relation, and those expected without blocks or propensities."""
+
+    seen: Array
+    even: Array
+
+    @cached_property
+    def shape(self) -> float:
+        """The shape of θ's prior under which they are likeliest."""
+        stride = len(self.seen) // MOST_NODES + 1
+        # Most nodes share their degree and baseline with others.
+        cases, counts = np.unique((self.seen + 1j * self.even)[::stride], return_counts=True)
+        logs = gamma_poisson(cases.real, cases.imag, SHAPES[:, None]) @ counts
+        return float(SHAPES[logs.argmax()])
+
+    def p_value(self) -> float:
+        """Of Pearson's test that they are Poisson."""
+        able = self.even > 0
+        pearson = ((self.seen[able] - self.even[able]) ** 2 / self.even[able]).sum()
+        return float(chdtrc(able.sum() - 1, pearson)) if able.sum() > 1 else 1.0
+
+    def variance(self) -> float:
+        """Of θ, by moments: what is left of the degrees' after Poisson noise."""
+        excess = (self.seen - self.even) ** 2 - self.seen
+        return float(excess.sum() / max(self.even @ self.even, 1e-30))
+
+
+def gamma_poisson(counts: Array, expected: Array, shape: Array | float) -> Array:
+    """log E θ^count exp(−θ expected), for θ from a Gamma with mean 1 and this shape."""
+    rising = gammaln(shape + counts) - gammaln(shape)
+    return rising - shape * np.log1p(expected / shape) - counts * np.log(shape + expected)
 
 
 def posterior_mean(degrees: Array, baseline: Array, shape: float) -> Array:
@@ -42,17 +71,3 @@ def log_evidence(degrees: Array, theta: Array, shape: float) -> float:
     """
     baseline = np.maximum((shape + degrees.astype(float)) / theta - shape, 0)
     return float((gamma_poisson(degrees.astype(float), baseline, shape) + theta * baseline).sum())
-
-
-def poisson_p_value(degrees: Array, baseline: Array) -> float:
-    """Pearson's test that the degrees are Poisson with these means."""
-    seen = baseline > 0
-    if seen.sum() < 2:
-        return 1.0
-    pearson = ((degrees[seen] - baseline[seen]) ** 2 / baseline[seen]).sum(dtype=float)
-    return float(chdtrc(seen.sum() - 1, pearson))
-
-
-def propensity_variance(degrees: Array, baseline: Array) -> float:
-    """The variance of θ, by moments: what is left of the degrees' after Poisson noise."""
-    return float(((degrees - baseline) ** 2 - degrees).sum() / max(baseline @ baseline, 1e-30))

@@ -1,13 +1,16 @@
 """What the user asked for, checked: the model, the effort to spend, and where to start."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
 from nx_mmsb._model.methods import SPARSE, Method
 from nx_mmsb._model.modes import Shape, width
 from nx_mmsb._types import Array
+
+if TYPE_CHECKING:
+    from nx_mmsb._model.estimate import Estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,8 @@ class Effort:
     search: float = 1.0
     max_iter: int = 500
     tol: float | None = None
-    is_sole_run: bool = False  # Then its draft need not wait to be compared with others.
+    #: How far a run goes: to be averaged with others, to be compared with others, or to the end.
+    stage: Literal["short", "draft", "whole"] = "draft"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +57,8 @@ class Start:
 
     memberships: Array | None = None  # (n, k), in place of the search; a row of zeros is not known.
     hint: Array | None = None  # Memberships of a fit with another k, as one more start.
+    kind: str | None = None  # The one kind of start to search from. None: the best of them all.
+    runs: tuple["Estimate", ...] = ()  # Short runs, best first, whose average replaces the search.
     frozen: Array | None = None  # (n,): the nodes that keep their memberships. So does a variance.
     propensities: Array | None = None  # (relations, 2, n): θ to keep; NaN where it is learned.
     pair_effects: Array | None = None  # (relations, terms): γ to keep.
@@ -100,6 +106,9 @@ class Settings:
         prior = None if self.prior is None else np.pad(self.prior, [(0, 0), (0, k - self.k)])
         return replace(self, shape=shape, alpha=alpha, prior=prior)
 
+    def at_stage(self, stage: Literal["short", "draft", "whole"]) -> Self:
+        return replace(self, effort=replace(self.effort, stage=stage))
+
     def starting(self, **changes: Any) -> Self:
         """The same settings with some fields of `start` changed."""
         return replace(self, start=replace(self.start, **changes))
@@ -111,11 +120,10 @@ class Settings:
         def moved(array: Array | None, axis: int = 0) -> Array | None:
             return None if array is None else array.take(order, axis)
 
-        start = Start(
-            moved(start.memberships),
-            moved(start.hint),
-            moved(start.frozen),
-            moved(start.propensities, -1),
-            start.pair_effects,
+        start = replace(
+            start,
+            memberships=moved(start.memberships),
+            frozen=moved(start.frozen),
+            propensities=moved(start.propensities, -1),
         )
         return replace(self, prior=moved(self.prior), start=start)

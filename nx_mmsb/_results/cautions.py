@@ -7,12 +7,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from nx_mmsb._model import modes
-from nx_mmsb._model.estimate import EMPTY, NOTABLE, SAME_SOLUTION
+from nx_mmsb._model.estimate import EMPTY, NOTABLE
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.words import in_words
 
 #: A block is scattered if no component has over half of it, and it spans at least this many.
 SEVERAL = 3
+#: Runs disagree if a typical one moves more than this share of the nodes.
+MANY_MOVED = 0.05
 
 
 def cautions(fitted: Fitted) -> Iterator[str]:
@@ -81,18 +83,17 @@ def _scattered_blocks(fitted: Fitted) -> str | None:
 
 
 def _disagreement(fitted: Fitted) -> str | None:
-    rivals = fitted.estimate.rivals
-    others = rivals[rivals[:, 0] >= SAME_SOLUTION]
-    runs, agreeing = len(rivals) + 1, len(rivals) + 1 - len(others)
-    # Runs that merely got stuck do not matter, if most runs found the same and far better blocks.
-    if not len(others) or (2 * agreeing > runs and others[:, 1].min() > NOTABLE):
+    verdict = about_disagreement(fitted.estimate.disagreement)
+    return verdict and f"{verdict[0].lower()}{verdict[1:]} stability() says which those are."
+
+
+def about_disagreement(moved: float) -> str | None:
+    """`moved` is the share of the nodes that a typical other run moves."""
+    if not moved > MANY_MOVED:  # NaN too.
         return None
-    distance, gap = others[others[:, 1].argmin()]
-    fits = "about as well" if gap < NOTABLE else f"less well, by {gap:,.0f} in log evidence"
     return (
-        f"the restarts disagree. {agreeing} of {runs} reached these blocks. The best of the others "
-        f"differs in {distance:.0%} of the memberships, and fits {fits}. Raise n_init, and report "
-        "only what several seeds share."
+        f"Other runs disagree: a typical one puts {moved:.0%} of the nodes in another block. "
+        "Report only the firm nodes and blocks."
     )
 
 

@@ -14,7 +14,7 @@ from nx_mmsb._model import blocks, likelihood, modes
 from nx_mmsb._model.estimate import NOTABLE, Estimate
 from nx_mmsb._model.network import Relation
 from nx_mmsb._model.predictor import Predictor
-from nx_mmsb._model.settings import BlockRule
+from nx_mmsb._model.settings import BlockRule, Settings
 from nx_mmsb._types import Array
 
 
@@ -25,6 +25,7 @@ class Comparison:
     criterion: str
     ks: Array  # With two modes, a row for each pair.
     scores: Array  # (ks, folds); one column unless cross-validated.
+    noise: float = 0.0  # By how much the evidence of runs with the best k differs by chance.
 
     @property
     def candidates(self) -> list[Any]:
@@ -55,7 +56,9 @@ class Comparison:
             ]
             before, after = np.maximum.accumulate(near), np.maximum.accumulate(near[::-1])[::-1]
             margin = (np.minimum(before, after) - near).max()
-            margin += NOTABLE * (2 if self.criterion == "bic" else 1)  # BIC is twice a logarithm.
+            margin += max(NOTABLE, self.noise) * (
+                2 if self.criterion == "bic" else 1
+            )  # BIC is 2 log.
         return [self.candidates[i] for i in np.flatnonzero(means >= means[best] - margin)]
 
 
@@ -72,6 +75,14 @@ class Fitted:
     @property
     def k(self) -> int:
         return self.estimate.k
+
+    @property
+    def settings(self) -> Settings:
+        """The model, for fitting it afresh."""
+        estimate = self.estimate
+        alpha = None if estimate.alpha_learned else np.atleast_2d(estimate.alpha).max(axis=0)
+        corrected = estimate.propensities is not None
+        return Settings(estimate.shape, self.rules, estimate.method, alpha, corrected, self.prior)
 
     @property
     def block_labels(self) -> list[Any]:

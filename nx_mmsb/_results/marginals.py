@@ -4,6 +4,7 @@ As in the sparse engine's finish, a share t moves while the node's others keep t
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,10 +17,10 @@ from nx_mmsb._model.batches import batches
 from nx_mmsb._model.draws import Draws
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.families import FLOOR, Bernoulli, counts_ties, log_table
+from nx_mmsb._model.methods import SPARSE
 from nx_mmsb._model.network import Relation
 from nx_mmsb._model.participation import taking_part
 from nx_mmsb._model.predictor import Predictor
-from nx_mmsb._model.settings import Settings, Start
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.posterior import run_chains
 from nx_mmsb._types import Array
@@ -48,7 +49,7 @@ class SampledMarginals:
     """
 
     def __init__(self, fitted: Fitted) -> None:
-        self.draws = run_chains(fitted, DRAWS, CHAINS, 0, None, None)["memberships"]
+        self.draws = run_chains(fitted, DRAWS, CHAINS, 0, None, None).draws["memberships"]
 
     def interval(self, p: int, level: float) -> tuple[Array, Array]:
         draws = self.draws
@@ -190,12 +191,5 @@ def _calibrated(fitted: Fitted) -> Estimate:
     from nx_mmsb._compute.workers import Workers
     from nx_mmsb._fitting.restarts import Problem
 
-    settings = Settings(
-        fitted.k,
-        fitted.rules,
-        alpha=None if estimate.alpha_learned else estimate.alpha,
-        degree_correction=False,
-        prior=fitted.prior,
-        start=Start(memberships=estimate.memberships),
-    )
+    settings = replace(fitted.settings, method=SPARSE).starting(memberships=estimate.memberships)
     return Problem(fitted.data.network, settings).solve(0, Workers())

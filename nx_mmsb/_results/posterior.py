@@ -1,7 +1,7 @@
 """What `MMSBResult.sample` returns."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -9,8 +9,9 @@ import numpy as np
 from nx_mmsb._compute.progress import watched_workers
 from nx_mmsb._input import checks
 from nx_mmsb._model import modes
-from nx_mmsb._model.draws import Draws
+from nx_mmsb._model.draws import AGREED, Draws, Sample
 from nx_mmsb._model.families import Counts, counts_ties, family_name
+from nx_mmsb._model.methods import SPARSE
 from nx_mmsb._model.pair_terms import values_at
 from nx_mmsb._model.participation import taking_part
 from nx_mmsb._results import coefficients, frames
@@ -23,8 +24,6 @@ from nx_mmsb._warnings import ConvergenceWarning, warn
 if TYPE_CHECKING:
     import pandas as pd
 
-#: The chains agree on a number whose R-hat is at most this.
-AGREED = 1.1
 #: Among thousands of nodes, a few make a rare move that only one chain sees. This share may.
 STRAGGLERS = 0.05
 #: Each half of a chain needs two draws to have a variance.
@@ -77,7 +76,10 @@ class Posterior:
 
     @property
     def r_hat(self) -> float:
-        """The worst split R-hat of any number that was drawn. It nears 1 as the chains agree."""
+        """The worst split R-hat of any number, among chains that describe one solution.
+
+        It nears 1 as the chains agree.
+        """
         return max(float(draws.r_hat.max()) for draws in self._draws.values())
 
     def interval(
@@ -207,14 +209,14 @@ def sample_posterior(
 ) -> Posterior:
     found = run_chains(fitted, draws, chains, seed, n_jobs, progress)
     _warn_if_apart(found, draws)
-    return Posterior(fitted, found)
+    return Posterior(fitted, found.draws)
 
 
 def run_chains(
     fitted: Fitted, draws: int, chains: int, seed: Seed, n_jobs: int | None, progress: bool | None
-) -> dict[str, Draws]:
+) -> Sample:
     from nx_mmsb._engines.sampler.chain import Target
-    from nx_mmsb._fitting import sampling
+    from nx_mmsb._fitting import sampling, solutions
 
     draws, chains = checks.integer("draws", draws, LEAST_DRAWS), checks.integer("chains", chains, 1)
     estimate = fitted.estimate
@@ -229,27 +231,47 @@ def run_chains(
         raise ValueError(
             "This period has no ties, so there is nothing to sample. Use credible_interval."
         )
-    network = taking_part(fitted.data.network, estimate.activity)
-    target = Target(estimate, fitted.rules, fitted.prior)
+    network, entropy = fitted.data.network, checks.entropy(seed)
+    n_jobs, progress = checks.running(n_jobs, progress)
+    with watched_workers(n_jobs, progress, "Looking for other solutions", True) as workers:
+        model = replace(fitted.settings, method=SPARSE)
+        starts = [
+            estimate,
+            *solutions.other_solutions(network, model, estimate, chains - 1, entropy, workers),
+        ]
+    starts += [estimate] * (chains - len(starts))
+    targets = [Target(start, fitted.rules, fitted.prior, estimate.memberships) for start in starts]
     total = chains * sampling.sweeps_of_a_chain(draws)
-    with watched_workers(*checks.running(n_jobs, progress), "Sampling", False, total) as workers:
-        return sampling.sample(network, target, draws, chains, checks.entropy(seed), workers)
-
-
-def _warn_if_apart(found: Mapping[str, Draws], draws: int) -> None:
-    worst = {
-        "the memberships": np.quantile(found["memberships"].r_hat.max(axis=1), 1 - STRAGGLERS),
-        "B": found["rates"].r_hat.max(),
-        "alpha": found["alpha"].r_hat.max(),
-    }
-    effects = [found[name].r_hat.ravel() for name in ("beta", "pair_effects") if name in found]
-    if effects:  # Among a few that is the worst, and among thousands of words not quite.
-        worst["the coefficients"] = np.quantile(
-            np.concatenate(effects), 1 - STRAGGLERS, method="higher"
+    with watched_workers(n_jobs, progress, "Sampling", False, total) as workers:
+        return sampling.sample(
+            taking_part(network, estimate.activity), targets, draws, entropy, workers
         )
-    if apart := [f"{name} (R-hat {value:.2f})" for name, value in worst.items() if value > AGREED]:
+
+
+def _warn_if_apart(found: Sample, draws: int) -> None:
+    if found.spans_solutions:
         warn(
-            f"The chains disagree on {' and '.join(apart)}, so the intervals are not reliable yet. "
-            f"Try draws={4 * draws}. Chains move slowly where k is too large or counts are high.",
+            "The chains disagree because they describe different solutions, which more draws will "
+            "not join. The intervals span them, and the means blend them; stability() says which "
+            f"nodes and blocks they share. The worst among like chains is R-hat {found.r_hat:.2f}.",
+            ConvergenceWarning,
+        )
+        return
+    r_hats = {name: own.r_hat for name, own in found.draws.items()}
+    worst = {
+        "the memberships": np.quantile(r_hats["memberships"].max(axis=1), 1 - STRAGGLERS),
+        "B": r_hats["rates"].max(),
+        "alpha": r_hats["alpha"].max(),
+    }
+    if effects := [r_hats[name].ravel() for name in ("beta", "pair_effects") if name in r_hats]:
+        # Among a few that is the worst, and among thousands of words not quite.
+        every = np.concatenate(effects)
+        worst["the coefficients"] = np.quantile(every, 1 - STRAGGLERS, method="higher")
+    if apart := [name for name, value in worst.items() if value > AGREED]:
+        enough = float(f"{draws * found.thinning * max(found.shortfall, 4):.1e}")
+        warn(
+            f"The chains disagree on {' and '.join(apart)} (R-hat "
+            f"{found.r_hat:.2f}), so there are too few draws for the intervals to be reliable. "
+            f"Try draws={enough:.0f}. Chains move slowly where k is too large or counts are high.",
             ConvergenceWarning,
         )

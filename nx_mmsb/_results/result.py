@@ -30,6 +30,7 @@ from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.marginals import Marginals, SampledMarginals, marginals_of
 from nx_mmsb._results.posterior import Posterior, sample_posterior
 from nx_mmsb._results.selection import Selection
+from nx_mmsb._results.stability import Stability, aligned, measure
 from nx_mmsb._results.views import read_only
 from nx_mmsb._types import Array, Node, Seed
 
@@ -172,6 +173,18 @@ class MMSBResult:
         return self._fitted.log_likelihood
 
     @property
+    def log_evidence(self) -> float | None:
+        """About the log-probability of the data given k, with all parameters integrated out.
+
+        Of two fits to the same ties, the higher explains them better; a difference under 5 is no
+        difference. It is an approximation, not a bound. It is None for the paper's methods, for
+        one period of several, and for a fit from a file of format version 1 or 2.
+        """
+        estimate = self._fitted.estimate
+        is_known = not (estimate.method.visits_every_pair or np.isnan(estimate.evidence))
+        return float(estimate.evidence) if is_known else None
+
+    @property
     def bic(self) -> float:
         """The paper's approximate BIC, which counts only what was learned. Higher is better."""
         fitted = self._fitted
@@ -224,13 +237,16 @@ class MMSBResult:
     ) -> Posterior:
         """Draw the memberships, B, α and any coefficients from their posterior, by a Gibbs sampler.
 
-        The chains start at this fit, and keep its order of the blocks. What the fit held fixed
-        stays fixed, and so do the propensities. It serves ties and counts.
+        The first chain starts at this fit. Where other seeds find other blocks that are about as
+        good, the other chains start there, so that the intervals span those solutions. All keep
+        this fit's order of the blocks. What the fit held fixed stays fixed, and so do the
+        propensities. It serves ties and counts.
 
         Parameters
         ----------
         draws : int
-            The sweeps that count in each chain. Half as many again come first, to warm it up.
+            The draws that count in each chain. Half as many again come first, to warm it up. From
+            1,000 on, a small graph whose chains disagree gets several sweeps for each draw.
         chains : int
             Independent chains. Each is a joblib job.
         seed, n_jobs, progress
@@ -239,7 +255,7 @@ class MMSBResult:
         Warns
         -----
         ConvergenceWarning
-            If the chains disagree.
+            If the chains need more draws, or describe several solutions.
 
         Examples
         --------
@@ -249,6 +265,43 @@ class MMSBResult:
         True
         """
         return sample_posterior(self._fitted, draws, chains, seed, n_jobs, progress)
+
+    def stability(
+        self,
+        runs: int = 24,
+        *,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Stability:
+        """Which nodes and blocks another run would find again.
+
+        It makes fresh short runs of the same model, drops the third that fits worst and any that
+        are far behind the best, and matches the others' blocks to this fit's.
+
+        Parameters
+        ----------
+        runs : int
+            How many runs to make. Each is a joblib job.
+        seed, n_jobs, progress
+            As for `fit`.
+
+        Examples
+        --------
+        >>> result = nx_mmsb.fit(nx_mmsb.datasets.sampson(), k=3, seed=0)
+        >>> bool(result.stability(seed=0).blocks.min() > 0.9)
+        True
+        """
+        return measure(self._fitted, runs, seed, n_jobs, progress)
+
+    def aligned_to(self, other: "MMSBResult") -> "MMSBResult":
+        """The same fit, with its blocks in the order, and under the names, of another fit's.
+
+        Both must have the same k. The blocks are matched on the nodes that both have.
+        """
+        if not isinstance(other, MMSBResult):
+            raise TypeError(f"other must be what fit returns; received {type(other).__name__}.")
+        return MMSBResult(aligned(self._fitted, other._fitted))
 
     def simulate(self, seed: Seed = None) -> Any:
         """A new graph on the same nodes, drawn from the fit, or a dict of them by relation.

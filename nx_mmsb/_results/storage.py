@@ -21,7 +21,7 @@ from nx_mmsb._results.archive import Reader, decode, encode
 from nx_mmsb._results.fitted import Comparison, Fitted
 from nx_mmsb._types import Array
 
-FORMAT, VERSION = "nx_mmsb", 2
+FORMAT, VERSION = "nx_mmsb", 3
 #: No real file has more sweeps, restarts, folds or replicates than this.
 MOST_RUNS = range(10**7)
 #: Or more blocks.
@@ -85,6 +85,9 @@ def _migrate(header: dict[str, Any]) -> dict[str, Any]:
         header = header | {"alpha_learned": True, "coarse": False, "support": None}
         header |= {"rectangular": False, "remarks": [], "persistence": None}
         header |= {"block_names": None, "block_colors": None}
+    if header["version"] <= 2:
+        for fit in [period["fit"] for period in header.get("periods", [])] or [header]:
+            fit |= {"evidence": None, "noise": 0.0}
     return header
 
 
@@ -123,6 +126,8 @@ def _header(fitted: Fitted) -> dict[str, Any]:
         "alpha_learned": estimate.alpha_learned,
         "coarse": estimate.coarse,
         "support": None if np.isnan(estimate.support) else float(estimate.support),
+        "evidence": None if np.isnan(estimate.evidence) else float(estimate.evidence),
+        "noise": fitted.comparison.noise if fitted.comparison else 0.0,
         "criterion": fitted.comparison and fitted.comparison.criterion,
     }
 
@@ -186,6 +191,7 @@ def rebuild(header: dict[str, Any], file: Reader, custom: Any) -> Fitted:
         coarse=header["coarse"],
         activity=file.maybe("activity", n),
         support=np.nan if header["support"] is None else header["support"],
+        evidence=np.nan if header["evidence"] is None else header["evidence"],
         rivals=np.empty((0, 2)) if rivals is None else rivals,
         node_alpha=file.maybe("node_alpha", n, k),
         movements=file.take("movements", MOST_RUNS, 6)
@@ -203,7 +209,9 @@ def rebuild(header: dict[str, Any], file: Reader, custom: Any) -> Fitted:
     comparison = None
     if header["criterion"]:
         ks = file.take("ks", MOST_BLOCKS, *[2] * (second is not None))
-        comparison = Comparison(header["criterion"], ks, file.take("scores", len(ks), MOST_RUNS))
+        comparison = Comparison(
+            header["criterion"], ks, file.take("scores", len(ks), MOST_RUNS), header["noise"]
+        )
     fitted = Fitted(
         data,
         rules,

@@ -7,27 +7,29 @@ this start is at its best.
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._compute.jit import AHEAD, kernel, prefetch
+from nx_mmsb._compute.jit import kernel
+from nx_mmsb._compute.lanes import AHEAD, prefetch
 from nx_mmsb._compute.threads import Threads, row_chunks
 from nx_mmsb._types import Array
 
 PASSES = 8
+SHUFFLED = 20_000
 TIES_BETWEEN_CHECKS = 1_000_000  # For an interrupt.
 STILL = 0.01  # A pass that moves no more than this share of the nodes is the last.
 STALLED = 0.95  # A level that keeps over this share of the parts is the last.
-ABSORBED = 0.2  # The share of the parts that one round joins to larger ones.
+ABSORBED = 0.3  # The share of the parts that one round joins to larger ones.
 #: A level that leaves too few parts is undone. With so many ties, a finer one is tried instead.
 TOO_MANY_TO_ABSORB = 1_000_000
 
 
 def louvain_start(
-    A: sparse.csr_array, k: int, threads: Threads, resolution: float = 1
+    A: sparse.csr_array, k: int, threads: Threads, rng: np.random.Generator, resolution: float = 1
 ) -> Array | None:
     """Each node's part, for a symmetric A; or None if A has fewer than k communities."""
     labels, merged = np.arange(A.shape[0]), False
     while A.shape[0] > k:
         volumes = A.sum(axis=1, dtype=float)
-        parts = _local_optimum(A, volumes, resolution, threads)
+        parts = _local_optimum(A, volumes, resolution, threads, rng)
         count = np.count_nonzero(np.bincount(parts, volumes))
         if count < k and merged and A.nnz > TOO_MANY_TO_ABSORB:
             resolution *= 2
@@ -42,26 +44,36 @@ def louvain_start(
     return labels
 
 
-def partition_into(A: sparse.csr_array, k: int, threads: Threads) -> Array:
+def partition_into(
+    A: sparse.csr_array, k: int, threads: Threads, rng: np.random.Generator
+) -> Array:
     """The same, at whatever resolution gives enough parts."""
     for resolution in 4.0 ** np.arange(np.log2(A.shape[0]) // 2 + 1):
-        if (parts := louvain_start(A, k, threads, resolution)) is not None:
+        if (parts := louvain_start(A, k, threads, rng, resolution)) is not None:
             return parts
     return np.arange(A.shape[0]) % k
 
 
 def _local_optimum(
-    A: sparse.csr_array, volumes: Array, resolution: float, threads: Threads
+    A: sparse.csr_array,
+    volumes: Array,
+    resolution: float,
+    threads: Threads,
+    rng: np.random.Generator,
 ) -> Array:
     """Start with every node alone, and pass over the nodes until few of them move."""
     parts, sizes = np.arange(len(volumes), dtype=np.int32), volumes.copy()
     graph = A.indptr.astype(np.int64), A.indices.astype(np.int32, copy=False), A.data
     total = volumes.sum() / resolution
+    # A large graph is shuffled in runs of nodes, whose ties lie together in memory.
+    runs = np.arange(len(parts)) * min(SHUFFLED, len(parts)) // len(parts)
+    order = np.argsort(rng.permutation(runs[-1] + 1).astype(np.uint16)[runs], kind="stable")
+    work = np.zeros(len(parts)), np.empty(len(parts), np.int32)
     for _ in range(PASSES):
         moved = 0
         for rows in row_chunks(A.indptr, TIES_BETWEEN_CHECKS):  # In turn: each builds on the last.
             threads.check()
-            moved += move_nodes(rows.start, rows.stop, *graph, volumes, total, sizes, parts)
+            moved += move_nodes(order[rows], *graph, volumes, total, sizes, parts, *work)
         if moved <= STILL * len(parts):
             break
     return parts
@@ -69,8 +81,7 @@ def _local_optimum(
 
 @kernel
 def move_nodes(
-    start: int,
-    stop: int,
+    nodes: Array,
     indptr: Array,
     indices: Array,
     data: Array,
@@ -78,14 +89,15 @@ def move_nodes(
     total: float,
     sizes: Array,
     parts: Array,
+    links: Array,
+    seen: Array,
 ) -> int:
     """Move each node to the neighbouring part that raises modularity most. Counts the moves."""
-    links, seen, moved = np.zeros(len(parts)), np.empty(len(parts), np.int32), 0
-    by_row = parts.reshape(-1, 1)
-    for p in range(start, stop):
+    moved = 0
+    for p in nodes:
         count = 0
         for e in range(indptr[p], indptr[p + 1]):
-            prefetch(by_row, indices[min(e + 2 * AHEAD, len(indices) - 1)])
+            prefetch(parts, indices[e + 2 * AHEAD if e + 2 * AHEAD < len(indices) else e])
             if indices[e] != p:
                 part = parts[indices[e]]
                 if links[part] == 0:

@@ -13,8 +13,6 @@ from nx_mmsb._model.modes import Mode, joined
 from nx_mmsb._starts.kmeans import kmeans
 from nx_mmsb._types import Array
 
-#: Each kind of start sees a structure that the others can miss.
-KINDS = ("communities", "roles", "levels")
 ITERATIONS = 6
 SPARE_DIMENSIONS = 6
 MOST_DIMENSIONS = 128 - SPARE_DIMENSIONS
@@ -25,7 +23,7 @@ SOFTENING, GUESS_SOFTENING = 0.1, 0.3
 
 
 def spectral_start(
-    sides: Sequence[Side], modes: list[Mode], kind: str, threads: Threads, rng: np.random.Generator
+    sides: Sequence[Side], kind: str, modes: list[Mode], threads: Threads, rng: np.random.Generator
 ) -> Array:
     """Memberships, (n, k), that lean toward the clusters of one kind of embedding.
 

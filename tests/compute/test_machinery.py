@@ -4,13 +4,12 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
-import numba
 import numpy as np
 import psutil
 import pytest
 
 import nx_mmsb
-from nx_mmsb._compute import blas, jit, machine, workers
+from nx_mmsb._compute import blas, machine, workers
 from nx_mmsb._compute.machine import Cost
 from nx_mmsb._compute.threads import started_threads
 from nx_mmsb._model.families import Bernoulli
@@ -94,20 +93,6 @@ def test_blas_is_limited_in_every_working_thread_and_then_restored(kind, monkeyp
             inside = {library.num_threads, *threads.map(lambda _: library.num_threads, range(6))}
         may_end.set()
     assert (inside, other.result(), library.num_threads) == ({1}, 1, 3)
-
-
-@pytest.mark.parametrize("broken", [False, True])
-def test_prefetching_is_compiled_in_or_else_left_out(monkeypatch, broken):
-    monkeypatch.setattr(jit, "_emit_prefetch", None if broken else jit._emit_prefetch)
-    prefetch = jit._compiled_prefetch()
-
-    @numba.njit
-    def corner(matrix):
-        prefetch(matrix, 1)
-        return matrix[1, 1]
-
-    assert corner(np.eye(2)) == 1
-    assert ("llvm.prefetch" in corner.inspect_llvm(corner.signatures[0])) is not broken
 
 
 @pytest.mark.parametrize(("second", "first"), [("max\n", "4096\n"), ("4096\n", None)])

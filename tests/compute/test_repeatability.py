@@ -58,7 +58,7 @@ def test_new_processes_agree_whatever_their_hash_seed_and_threads():
     assert first == python(VIEW, PYTHONHASHSEED="2", OPENBLAS_NUM_THREADS="2")
 
 
-@pytest.mark.parametrize(("method", "n", "k"), [("sparse", 2000, 16), ("nested", 230, 6)])
+@pytest.mark.parametrize(("method", "n", "k"), [("sparse", 2400, 16), ("nested", 230, 6)])
 def test_the_thread_count_changes_nothing(method, n, k, monkeypatch):
     G, chunks, real_map = planted(n, k), [], Threads.map
     options = {"seed": 0, "method": method, "n_init": 1, "tol": 0.01}
@@ -66,6 +66,28 @@ def test_the_thread_count_changes_nothing(method, n, k, monkeypatch):
     monkeypatch.setattr(Threads, "map", lambda *a: chunks.append(len(a[2])) or real_map(*a))
     assert (nx_mmsb.fit(G, k, n_jobs=3, **options).gamma == alone.gamma).all()
     assert max(chunks) > 2  # Or else there was nothing for the threads to share.
+
+
+def test_rounds_of_several_chunks_give_the_same_fit_on_any_threads(monkeypatch):
+    G, options = planted(600, 10, within=0.3, between=0.005), {"seed": 0, "n_init": 1}
+    in_turn = nx_mmsb.fit(G, 10, **options)
+    monkeypatch.setattr("nx_mmsb._engines.sparse.messages.CHUNK", 500)
+    alone, together = (nx_mmsb.fit(G, 10, n_jobs=jobs, **options) for jobs in (1, 3))
+    assert (alone.gamma == together.gamma).all()
+    assert 0 < np.abs(alone.aligned_to(in_turn).memberships - in_turn.memberships).mean() < 0.003
+
+
+def test_a_full_disk_stops_no_kernel_and_compiling_is_announced_once(tmp_path):
+    pytest.importorskip("resource")
+    code = (
+        "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096));"
+        "import sys, numpy as np; sys.stderr = sys.stdout;"
+        "from nx_mmsb._engines.sparse.kernels.nodes import place;"
+        "place(np.ones((1, 8), 'f'), a := np.ones((1, 8), 'f')); print(a[0, 0])"
+    )
+    notice, share = python(code, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
+    assert "compiling" in notice
+    assert float(share) == 1 / 8
 
 
 @pytest.mark.parametrize("k", [4, 8, 9, 16, 33])

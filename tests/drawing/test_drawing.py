@@ -149,7 +149,7 @@ def test_pictures_take_a_relation_and_show_what_is_unobserved():
 
 
 def test_curves_plot_their_numbers(monks):
-    result, labels = nx_mmsb.fit(monks, seed=0), dict(monks.nodes(data="faction"))
+    result, labels = nx_mmsb.fit(monks, tol=0.005, seed=0), dict(monks.nodes(data="faction"))
     left, *_, tolerance = (line.get_ydata() for line in nx_mmsb.draw_convergence(result).lines)
     assert left[0] > tolerance[0] == 0.005 > left[-1]
     line = nx_mmsb.draw_selection(result.selection).lines[0]

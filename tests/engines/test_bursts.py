@@ -93,9 +93,8 @@ def test_choosing_k(planted, criterion):
 
 @pytest.mark.parametrize(("shape", "count"), [(0.01, 10**9), (0.5, 40), (300, 200), (2, 1)])
 def test_table_counts_have_their_mean(shape, count):
-    tables = draw_tables(
-        np.full(20_000, float(count)), np.full(20_000, float(shape)), np.random.default_rng(0)
-    )
+    tables, rng = np.ones(20_000), np.random.default_rng(0)
+    draw_tables(count * tables, shape * tables, tables, rng)
     assert tables.mean() == pytest.approx(
         shape * (digamma(shape + count) - digamma(shape)), rel=0.01
     )

@@ -1,5 +1,7 @@
 """Graphs whose ties are easy to predict, but whose memberships, B and α are easy to get wrong."""
 
+from functools import partial
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from numpy.testing import assert_allclose
 from planted import assortative, error, order_like, placed, planted, truth
 
 import nx_mmsb
-from nx_mmsb._engines.convergence import Damping, Momentum, Progress
+from nx_mmsb._engines.convergence import Momentum, Point, Progress
 
 IRREGULAR = [
     [0.3, 0.01, 0.2, 0.05],
@@ -58,7 +60,10 @@ def test_pure_nodes_in_soft_blocks_are_called_pure_and_converged_means_still():
     G = nx.planted_partition_graph(4, 80, 0.35, 0.12, seed=0)
     result = nx_mmsb.fit(G, 4, n_init=1, seed=0)
     assert result.converged
-    assert_allclose(result.block_probabilities, assortative(4, 0.35, 0.12), atol=0.025)
+    z = np.eye(4)[result.memberships.argmax(axis=1)]
+    assert placed(result, np.arange(320) // 80) >= 318
+    observed = z.T @ nx.to_numpy_array(G) @ z / (z.T @ (1 - np.eye(320)) @ z)
+    assert_allclose(result.block_probabilities, observed, atol=0.01)
     assert result.memberships.max(axis=1).mean() > 0.97
 
     with pytest.warns(nx_mmsb.ConvergenceWarning):
@@ -134,7 +139,9 @@ def test_known_nodes_leave_the_others_alpha_and_doubts_alone():
 def sweeps_until_still(path, most=2000):
     progress, one = Progress(None), np.ones((1, 1, 1))
     for t in range(most):
-        if progress.has_converged(np.array([[path(t), 1 - path(t)]]).copy, one, np.ones(2)):
+        if progress.has_converged(
+            partial(Point, np.array([[path(t), 1 - path(t)]]), one, np.ones(2))
+        ):
             return t
     return most
 
@@ -152,9 +159,9 @@ def test_progress_is_not_fooled_by_a_slow_drift():
 @pytest.mark.parametrize("moving", ["rates", "alpha"])
 def test_progress_waits_for_b_and_alpha_too(moving):
     progress = Progress(None)
-    still = {"memberships": np.eye(2).copy, "rates": np.ones((1, 2)), "alpha": np.ones(2)}
+    still = {"memberships": np.eye(2), "rates": np.ones((1, 2)), "alpha": np.ones(2)}
     path = (still | {moving: still[moving] * 1.01**t} for t in range(100))
-    assert not any(progress.has_converged(**point) for point in path)
+    assert not any(progress.has_converged(partial(Point, **point)) for point in path)
 
 
 def test_a_flat_ridge_takes_tens_of_sweeps_and_not_hundreds():
@@ -174,10 +181,3 @@ def test_momentum_crosses_a_flat_ridge_much_sooner():
     for _ in range(60):
         x = momentum.next_point(x, rates * x, np.ones(2))
     assert np.abs(x).max() < 0.05 < 0.5 < 0.99**60
-
-
-def test_damping_calms_a_map_that_overshoots():
-    damping, x = Damping(), np.ones(1)
-    for _ in range(60):
-        x = x + damping.next_step(x) * (-4 * x - x)
-    assert abs(x[0]) < 1e-3

@@ -146,7 +146,7 @@ def test_the_sampler_against_importance_sampling():
     )
     B = np.array([[0.9, 0.05], [0.05, 0.3]])
     result = nx_mmsb.fit(G, blocks=B, rho=0, covariates=["x"], degree_correction=False, seed=0)
-    posterior = result.sample(2500, chains=2, seed=0)
+    posterior = result.sample(10_000, chains=2, seed=0)
 
     ridge = rng.gamma(1 / 2, 2 * x.var(), 4 * size)
     ridge = ridge[ridge > 1 / 1.5**2][:size]

@@ -7,12 +7,17 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from machinery import messages_for, parameters_for
 from numpy.testing import assert_allclose
 from planted import assortative, drawn, order_like, snapshot
 
 import nx_mmsb
-from nx_mmsb._engines.sparse.kernels.histories import update_histories
+from nx_mmsb._call import Call
+from nx_mmsb._engines.sparse.kernels.histories import History
+from nx_mmsb._fit import DEFAULTS
+from nx_mmsb._input.observations import observe_periods
 from nx_mmsb._input.periods import in_order
+from nx_mmsb._model.timeline import Timeline
 
 N, T, KEPT = 200, 6, 0.85
 B, LEVELS = assortative(3, 0.1, 0.004), [1, 0.5, 2, 0, 1, 1]
@@ -80,20 +85,15 @@ def test_one_history_against_the_sum_over_its_changes():
         rng.normal(size=(12, 2)) + np.repeat([[1, 0], [1, 0], [0, 1], [0, 0]], 3, axis=0)
     ).astype("f")
     exposure = rng.random((4, 2), "f")
-    (m, sent) = (np.full((size, 2), 0.5, "f") for size in (4, 12))
-    links = np.arange(0, 13, 3), np.arange(12, dtype=np.uint32), np.ones(12, "f")
-    posterior = m, m.copy(), m.copy(), m[:0]
-    update_histories(
-        np.array([0, 4]),
-        links,
-        heard,
-        sent,
-        prior,
-        exposure,
-        1.0,
-        posterior,
-        (keeps, np.ones((3, 4, 2), "f")),
-    )
+    stars = [nx.Graph((0, 1 + 3 * t + i) for i in range(3)) for t in range(4)]
+    timeline = Timeline(Call(dict(enumerate(stars)), 2, DEFAULTS, observe_periods).data.network)
+    parameters = parameters_for(stars[0], 2, network=timeline.stacked)
+    start = np.vstack([np.ones((4, 2)), heard])  # The leaves are held still, and B = I.
+    messages = messages_for(parameters, start / start.sum(axis=1)[:, None], [np.eye(2)], prior[0])
+    messages.moving[4:], messages.totals = 0, [exposure]
+    messages.pairs.theta[:] = [[[1]], [[0]]]
+    messages.sweep(1, History(np.pad(keeps, (0, 12)), *np.ones((3, 16, 8), "f")))
+    m = messages.lists.dense()[:4]
 
     pi = rng.dirichlet(prior[0], 400_000)
     likelihoods = (pi @ heard.T).reshape(-1, 4, 3).prod(axis=2) * np.exp(-pi @ exposure.T)

@@ -5,35 +5,34 @@ from itertools import product
 import networkx as nx
 import numpy as np
 import pytest
+from machinery import messages_for, parameters_for
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 import nx_mmsb
-from nx_mmsb._compute import elementary
 from nx_mmsb._engines.sparse import evidence
 from nx_mmsb._engines.sparse.concentration import estimate_alpha
-from nx_mmsb._engines.sparse.kernels import shares
 from nx_mmsb._model import blocks
 
 
 def one_node(heard, weights, prior, exposure):
-    """Run the kernel on one node to its fixed point: m, E t (1 − t), the messages, log Z / L(m)."""
-    (links, k), f = heard.shape, np.float32
-    m, sent = np.full((1, k), 1 / k, f), np.full((links, k), 1 / k, f)
-    centres, mixing, integrals = np.zeros((3, 1, k), f)
-    csr = np.array([0, links]), np.arange(links, dtype=np.uint32), f(weights)
-    given = csr, f(heard), sent, f([prior]), f([exposure])
+    """Sweep one node to its fixed point: m, E t (1 − t), the messages, and log Z / L(m).
+
+    It is the hub of a star whose leaves are held still. With B = I it hears their memberships.
+    """
+    (links, k), G = heard.shape, nx.Graph()
+    G.add_weighted_edges_from((0, q + 1, weight) for q, weight in enumerate(weights))
+    m = np.vstack([np.ones(k), heard])
+    parameters = parameters_for(G, k, weight="weight", family="poisson")
+    messages = messages_for(parameters, m / m.sum(axis=1)[:, None], [np.eye(k)], np.array(prior))
+    messages.moving[1:], messages.pairs.theta[1], messages.totals = 0, 0, [np.array([exposure])]
+    b, used = messages.lists.b, slice(1, k + 1)
     for _ in range(60):
-        shares.update_nodes(np.array([0]), *given, 0.8, (m, centres, mixing, integrals))
-    arrays = (np.array(x, float) for x in (m, mixing, integrals, [prior]))
-    return m[0], mixing[0], sent, evidence.node_factors(*arrays)[0]
-
-
-def test_the_vector_log_and_exp_have_single_precision():
-    x = np.geomspace(1e-18, 1e18, 500, dtype=np.float32)
-    assert_allclose([elementary.log(value) for value in x], np.log(x), rtol=1e-6, atol=1e-6)
-    assert_allclose([elementary.exp(value) for value in np.log(x)], x, rtol=2e-5)
+        messages.sweep(0.8)
+    messages.sweep(0, integrals=(integrals := np.zeros_like(b.m)))
+    arrays = (x[:1].astype(float) for x in (b.m, b.mixing, integrals, b.prior))
+    return b.m[0, used], b.mixing[0, used], b.sent[:links, used], evidence.node_factors(*arrays)[0]
 
 
 @pytest.mark.parametrize("prior", [(0.02, 0.02), (0.05, 0.3), (1, 2)])
@@ -68,7 +67,7 @@ def test_ties_with_certain_roles_give_the_conjugate_dirichlet(counts):
     a = prior + counts
     assert_allclose(m, a / a.sum(), rtol=0.04)
     assert_allclose(sent[-1], (a - np.eye(4)[roles[-1]]) / (a.sum() - 1), rtol=0.06)
-    assert evidence.dirichlet_weight(m[None], mixing[None]) == pytest.approx(a.sum(), rel=0.1)
+    assert evidence.dirichlet_weight(m[None], mixing.sum()) == pytest.approx(a.sum(), rel=0.1)
     exact = (gammaln(a) - gammaln(prior)).sum() - gammaln(a.sum()) + gammaln(prior.sum())
     assert factor + np.log(m) @ counts == pytest.approx(exact, abs=0.1)
 
@@ -109,7 +108,7 @@ def test_the_evidence_of_clear_blocks_by_hand():
     by_hand = (
         given_blocks + partition + blocks.occam_factor(ties, pairs, "directed") - np.log(100) / 2
     )
-    assert result._fitted.estimate.evidence == pytest.approx(by_hand, abs=3)
+    assert result.log_evidence == pytest.approx(by_hand, abs=3)
 
 
 def test_needless_degree_correction_changes_the_evidence_little():
@@ -131,7 +130,7 @@ def test_a_faint_link_is_left_out_only_as_far_as_it_counts():
 def test_alpha_is_recovered_from_known_memberships():
     alpha = np.array([0.05, 0.2, 0.4])
     m = np.random.default_rng(0).dirichlet(alpha, 20_000)
-    assert_allclose(estimate_alpha(m, m * (1 - m)), alpha, rtol=0.05)
+    assert_allclose(estimate_alpha(m.sum(axis=0), (m * (1 - m)).sum(axis=1)), alpha, rtol=0.05)
 
 
 @pytest.mark.parametrize("directed", [True, False])

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from planted import assortative, error, order_like, placed, planted, truth
 
 import nx_mmsb
-from nx_mmsb._engines import costs
+from nx_mmsb._engines.sparse import starts
+from nx_mmsb._starts import spectral
 
 
 @pytest.mark.parametrize("blocks", ["full", "identity"])
@@ -123,11 +124,9 @@ def test_the_blogs_split_by_party():
 
 
 def test_splits_and_merges_repair_a_poor_start(monkeypatch):
-    from nx_mmsb._engines.sparse import engine
-
     G = planted(400, 8, within=0.6, between=0.005, alpha=0.01)
     # Start with two blocks fused and another cut in half. Rows are in the engine's own order.
-    real_start = engine.spectral_start
+    real_start = spectral.spectral_start
 
     def poor_start(*arguments):
         m = real_start(*arguments)
@@ -136,22 +135,10 @@ def test_splits_and_merges_repair_a_poor_start(monkeypatch):
         m[half] = np.roll(m[half], -2, axis=1)
         return m
 
-    monkeypatch.setattr(engine, "spectral_start", poor_start)
-    monkeypatch.setattr(engine, "louvain_start", lambda *arguments: None)
+    monkeypatch.setattr(spectral, "spectral_start", poor_start)
+    monkeypatch.setattr(starts, "kinds_of_start", lambda *arguments: ["communities"])
     assert error(nx_mmsb.fit(G, 8, seed=0, effort=0), G) > 0.1
     assert error(nx_mmsb.fit(G, 8, seed=0, n_init=1), G) < 0.04
-
-
-@pytest.mark.parametrize("directed", [True, False])
-def test_memberships_stand_in_for_messages_that_would_not_fit(monkeypatch, directed):
-    monkeypatch.setattr(costs, "MESSAGE_BYTES", 0)
-    B = assortative(4, 0.4, 0.01) + directed * 0.1 * np.eye(4, k=1)
-    G = nx_mmsb.mmsb_graph(300, B, 0.1, directed=directed, seed=0)
-    result = nx_mmsb.fit([planted(300, 1, 0.02), G], 4, n_init=1, seed=0)
-    order = order_like(truth(G), result.memberships)
-    assert error(result, G) < 0.1
-    assert_allclose(result.block_probabilities[1][np.ix_(order, order)], B, atol=0.05)
-    assert "a coarser approximation" in " ".join(str(result).split())
 
 
 def test_a_grid_converges_to_local_blocks():

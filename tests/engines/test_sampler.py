@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import combinations, permutations
 
 import networkx as nx
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -16,6 +17,7 @@ from nx_mmsb._engines.sampler.steps import add_roles, units_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::nx_mmsb.MMSBWarning")
 
+deal = numba.njit(lambda a, b, c, d, e, rng: add_roles(a, b, c, d, e, rng, True))
 ARCS = [(0, 1), (1, 0), (0, 2), (2, 3), (3, 4), (4, 3)]
 FIXED = np.array([[0.9, 0.4], [0.05, 0.6]])
 
@@ -147,11 +149,13 @@ def test_roles_are_dealt_as_a_multinomial(units):
     rng, left, right = np.random.default_rng(0), np.array([[1.0, 2, 3]]), np.array([[5.0, 1, 1]])
     counts, chances = np.zeros((3000, 3)), np.array([0.5, 0.2, 0.3])
     for row in counts:
-        add_roles(left, 0, right, 0, units, row, np.empty(3), rng)
+        deal(left[0], right[0], units, row, np.empty(3), rng)
     assert_allclose(counts.mean(axis=0), units * chances, rtol=0.06)
     assert_allclose(counts.var(axis=0), units * chances * (1 - chances), rtol=0.1)
 
 
 def test_a_fraction_of_a_tie_is_the_chance_of_one():
     rng = np.random.default_rng(0)
-    assert np.mean([units_of(2.3, rng) for _ in range(3000)]) == pytest.approx(2.3, abs=0.03)
+    assert np.mean([units_of.py_func(2.3, rng) for _ in range(3000)]) == pytest.approx(
+        2.3, abs=0.03
+    )

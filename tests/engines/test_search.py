@@ -7,10 +7,12 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 from scipy.special import gammaln
 
+from nx_mmsb._compute.products import widened
 from nx_mmsb._compute.sides import Rows, sides_of
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.sparse import smoothed
 from nx_mmsb._engines.sparse.kernels import nodes
+from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._engines.sparse.state import State
 from nx_mmsb._fit import DEFAULTS
 from nx_mmsb._input.observations import Reading, observe
@@ -20,10 +22,6 @@ from nx_mmsb._starts.louvain import louvain_start
 
 N, K = 12, 3
 ALPHA = np.array([0.1, 0.2, 0.3])
-
-
-def f32(x):
-    return np.array(x, np.float32)
 
 
 @pytest.fixture(params=[True, False], ids=["directed", "undirected"])
@@ -46,7 +44,9 @@ def case(request):
         graphs, Reading("w", None, True), DEFAULTS | {"family": "poisson", "missing": missing}
     ).network
     settings = Settings(K, (BlockRule(),), degree_correction=True)
-    state = State(network, sides_of(network, K), settings, Threads(), rng.dirichlet([1] * K, N))
+    state = State(
+        Parameters(network, sides_of(network, K), settings, Threads()), rng.dirichlet([1] * K, N)
+    )
     return state, R, seen
 
 
@@ -83,8 +83,8 @@ def test_smoothed_sweep(case):
 
 def test_place_maximises_over_the_simplex():
     a, exposure = np.random.default_rng(1).gamma(1, 3, (2, 6, 4))
-    m = f32(a)
-    nodes.place(f32(exposure), m)
+    m = widened(a)
+    nodes.place(widened(exposure), m)
     for p in range(6):
 
         def loss(x, p=p):
@@ -92,7 +92,7 @@ def test_place_maximises_over_the_simplex():
             return exposure[p] @ share - a[p] @ np.log(share)
 
         best = np.exp(optimize.minimize(loss, np.zeros(4)).x)
-        assert_allclose(m[p], best / best.sum(), atol=1e-3)
+        assert_allclose(m[p, :4], best / best.sum(), atol=1e-3)
 
 
 @pytest.mark.parametrize("shape", [0.5, 3, 20])
@@ -100,8 +100,8 @@ def test_the_prior_of_the_propensities_suits_the_degrees(shape):
     rng = np.random.default_rng(0)
     baseline = rng.choice([10.0, 30.0], 3000)
     degrees = rng.poisson(baseline * rng.gamma(shape, 1 / shape, 3000))
-    assert propensities.best_shape(degrees, baseline) == pytest.approx(shape, rel=0.2)
-    assert propensities.propensity_variance(degrees, baseline) == pytest.approx(1 / shape, rel=0.2)
+    assert propensities.Degrees(degrees, baseline).shape == pytest.approx(shape, rel=0.2)
+    assert propensities.Degrees(degrees, baseline).variance() == pytest.approx(1 / shape, rel=0.2)
 
     theta = propensities.posterior_mean(degrees, baseline, shape)
     plain = (degrees * np.log(baseline) - theta * baseline - gammaln(degrees + 1)).sum()
@@ -112,7 +112,7 @@ def test_the_prior_of_the_propensities_suits_the_degrees(shape):
 def test_modules_finds_cliques_and_merges_down_to_k():
     A = sparse.csr_array(nx.to_numpy_array(nx.ring_of_cliques(8, 6), dtype=np.float32))
     for k in (8, 4):
-        labels = louvain_start(A, k, Threads()).reshape(8, 6)
+        labels = louvain_start(A, k, Threads(), np.random.default_rng(0)).reshape(8, 6)
         assert (labels == labels[:, :1]).all()
         assert len(np.unique(labels)) == k
-    assert louvain_start(A, 20, Threads()) is None
+    assert louvain_start(A, 20, Threads(), np.random.default_rng(0)) is None

@@ -166,6 +166,14 @@ def test_one_bar_serves_a_whole_selection(monks, capsys):
     assert "Fitting" in capsys.readouterr().err
 
 
+def test_a_cluster_with_one_thread():
+    distributed, G = pytest.importorskip("distributed"), nx.karate_club_graph()
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    with distributed.Client(processes=False, **options), joblib.parallel_config(backend="dask"):
+        found = nx_mmsb.fit(G, 2, seed=0)
+    assert (found.gamma == nx_mmsb.fit(G, 2, seed=0).gamma).all()
+
+
 @pytest.fixture
 def cluster():
     distributed = pytest.importorskip("distributed")

@@ -11,7 +11,8 @@ from scipy import stats
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._fit import DEFAULTS
 from nx_mmsb._fitting import validation
-from nx_mmsb._fitting.restarts import Run, run_to_the_end
+from nx_mmsb._fitting.restarts import run_to_the_end
+from nx_mmsb._fitting.runs import Run
 from nx_mmsb._input.observations import Reading, observe
 from nx_mmsb._model.network import Network
 from nx_mmsb._model.settings import BlockRule, Settings

@@ -6,8 +6,6 @@ import pytest
 from planted import planted
 
 import nx_mmsb
-from nx_mmsb._fitting.agreement import best_run
-from nx_mmsb._model.estimate import Estimate
 
 
 def said(G, k, **options):
@@ -51,17 +49,4 @@ def test_a_block_of_scattered_components():
 def test_restarts_that_disagree():
     """A ring can be cut anywhere."""
     ring = nx.circulant_graph(90, [1, 2, 3, 4])
-    assert "restarts disagree" in said(ring, 3, n_init=4, tol=0.1)
-
-
-def run(blocks, evidence):
-    gamma = np.eye(2)[blocks] + 1e-9
-    return Estimate(None, gamma, np.ones(2), None, (), None, None, True, evidence=evidence)
-
-
-def test_the_evidence_chooses_among_runs_and_a_majority_breaks_ties():
-    common, swapped, other = [0, 0, 1, 1], [1, 1, 0, 0], [0, 1, 1, 1]
-    assert best_run([run(common, 0), run(swapped, 1), run(other, 7)]).evidence == 7
-    best = best_run([run(common, 0), run(swapped, 1), run(other, 3)])
-    assert best.evidence == 1
-    np.testing.assert_allclose(best.rivals, [[0, 1], [0.25, -2]], atol=1e-6)
+    assert "other runs disagree" in said(ring, 3)

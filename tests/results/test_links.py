@@ -41,6 +41,7 @@ def test_pairs_and_relations_are_checked(known):
 
 @pytest.mark.parametrize("directed", [True, False])
 @pytest.mark.parametrize("kind", ["bernoulli", "poisson", "poisson mixture"])
+@pytest.mark.filterwarnings("ignore:.*no blocks to settle on")  # The sum is the same either way.
 def test_log_likelihood_sums_over_the_observed_pairs(kind, directed):
     G = planted(30, directed=directed)
     nx.set_edge_attributes(

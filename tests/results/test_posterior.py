@@ -88,7 +88,7 @@ def test_no_block_goes_idle_under_degree_correction():
 
 
 def test_chains_that_disagree_are_reported_with_a_remedy(sampled):
-    with pytest.warns(nx_mmsb.ConvergenceWarning, match="chains disagree.*Try draws=40") as caught:
+    with pytest.warns(nx_mmsb.ConvergenceWarning, match="chains disagree.*Try draws=\\d") as caught:
         sampled[1].sample(10, seed=0)
     assert caught[0].filename == __file__
 

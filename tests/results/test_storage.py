@@ -41,7 +41,7 @@ def test_what_version_2_adds_comes_back(path):
     result = nx_mmsb.fit(G, 4, alpha=0.01, tol=1, seed=0)
     result.save(path)
     loaded = nx_mmsb.load(path)
-    for words in ("no blocks", "restarts disagree", "more than chance"):
+    for words in ("no blocks", "other runs disagree", "more than chance"):
         assert words in " ".join(str(loaded).split())
     assert (str(loaded), loaded.bic) == (str(result), result.bic)
     assert loaded.predict([(0, 50)]) == result.predict([(0, 50)])
@@ -130,11 +130,15 @@ def test_version_1_files_still_open(name):
     )
 
 
-@pytest.mark.parametrize("name", ["covariates", "two_modes", "bursts", "over_time"])
-def test_version_2_files_still_open(name):
+@pytest.mark.parametrize(
+    "name", ["2_covariates", "2_two_modes", "2_bursts", "2_over_time", "3_chosen"]
+)
+def test_later_files_still_open(name):
     """Never regenerate these either."""
-    result = nx_mmsb.load(DATA / f"version2_{name}.npz")
-    saved = json.loads((DATA / f"version2_{name}.json").read_text())
+    result = nx_mmsb.load(DATA / f"version{name}.npz")
+    saved = json.loads((DATA / f"version{name}.json").read_text())
+    if "plausible" in saved:
+        assert result.selection.plausible == saved["plausible"]
     assert_allclose(result.predict([result.nodes[:1] + result.nodes[-1:]]), saved["predict"])
     table = result.to_pandas().select_dtypes("number")
     assert_allclose(table, saved["table"])

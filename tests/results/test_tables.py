@@ -74,7 +74,7 @@ def test_adjusted_mutual_information_against_every_permutation():
 
 
 def test_overlapping_labels_are_scored_by_f1(monks):
-    result, labels = nx_mmsb.fit(monks, 3, seed=0), dict(monks.nodes(data="faction"))
+    result, labels = nx_mmsb.fit(monks, 3, alpha=0.01, seed=0), dict(monks.nodes(data="faction"))
     found = result.compare(labels | {"Amand": ["Outcasts", "Young Turks"]})
     assert (found.measure, found.score) == ("best-match F1", pytest.approx((2 + 14 / 15) / 3))
     assert found.table.loc["Young Turks"].sum() == 8

@@ -1,11 +1,13 @@
 """The paper's mean-field variational EM, on its nested or its naive schedule."""
 
+from functools import partial
+
 import numpy as np
 
 from nx_mmsb._compute.threads import Threads, even_chunks
 from nx_mmsb._engines.all_pairs import dirichlet, kernels
 from nx_mmsb._engines.all_pairs.start import block_totals, first_memberships
-from nx_mmsb._engines.convergence import Progress
+from nx_mmsb._engines.convergence import Point, Progress
 from nx_mmsb._model import blocks
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.families import Bernoulli, Normal, log_table
@@ -19,10 +21,10 @@ CHUNK = 1_000_000
 
 
 def fit_all_pairs(
-    network: Network, settings: Settings, restart: int, threads: Threads, rng: np.random.Generator
+    network: Network, settings: Settings, threads: Threads, rng: np.random.Generator
 ) -> Estimate:
     moving = settings.start.moving
-    m, support = first_memberships(network, settings, restart, threads, rng)
+    m, support = first_memberships(network, settings, threads, rng)
     em = MeanField(network, settings, threads, m)
     progress = Progress(settings.effort.tol)
     trace: list[float] = []
@@ -38,7 +40,7 @@ def fit_all_pairs(
         em.maximise(counts, between)
         threads.swept()
         m = em.gamma[moving] / em.gamma[moving].sum(axis=1, keepdims=True)
-        converged = progress.has_converged(m.copy, np.array(em.rates), em.alpha)
+        converged = progress.has_converged(partial(Point, m, np.array(em.rates), em.alpha))
     rates, families = np.array(em.rates), tuple(em.families)
     return Estimate(
         settings.method,
@@ -89,8 +91,9 @@ class MeanField:
             tables = log_table(self.families[j], values, self.rates[j])
             stored, spreads = self.phi[j][replicate, rows], np.ptp(tables, axis=(1, 2))
             counts, between = np.zeros_like(elog), np.zeros((2, k, k))
+            room = np.zeros((2, 3, k))
             part = kernels.expect_pairs(
-                rows.start, codes, values, tables, spreads, elog, stored, counts, between
+                rows.start, codes, values, tables, spreads, elog, stored, counts, between, room
             )
             return part, counts, between
 

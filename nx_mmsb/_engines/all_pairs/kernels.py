@@ -6,7 +6,7 @@ L is the k×k table log f(R(p, q) | B[g, h]), and `elog` is E log π. `phi` is 3
 
 import numpy as np
 
-from nx_mmsb._compute.jit import kernel
+from nx_mmsb._compute.jit import kernel, step
 from nx_mmsb._types import Array
 
 INNER_STEPS = 100
@@ -15,7 +15,7 @@ INNER_TOLERANCE = 1e-6
 WEAK_COUPLING = 2.0
 
 
-@kernel
+@step
 def update_role(elog: Array, L: Array, phi: Array, end: int) -> float:
     """φ_g ∝ exp(E log π_g + Σ_h L_gh φ′_h), given the other end's φ′. Returns φ's change."""
     k = len(elog)
@@ -38,7 +38,7 @@ def update_role(elog: Array, L: Array, phi: Array, end: int) -> float:
     return change
 
 
-@kernel
+@step
 def ascend(sender: Array, receiver: Array, L: Array, phi: Array, steps: int) -> float:
     """Update the two φ in turn, at most `steps` times. Returns the pair's part of the bound."""
     for _ in range(steps):
@@ -56,11 +56,12 @@ def ascend(sender: Array, receiver: Array, L: Array, phi: Array, steps: int) -> 
     return bound
 
 
-@kernel
-def try_corners(sender: Array, receiver: Array, L: Array, phi: Array, bound: float) -> float:
+@step
+def try_corners(
+    sender: Array, receiver: Array, L: Array, phi: Array, trial: Array, bound: float
+) -> float:
     """Restart the inner loop from each plausible role of the receiver, and keep the best."""
     k = len(sender)
-    trial = np.zeros((3, k))
     for h in range(k):
         corner = -1e300
         for g in range(k):
@@ -88,6 +89,7 @@ def expect_pairs(
     stored: Array,
     counts: Array,
     between: Array,
+    room: Array,
 ) -> float:
     """The E step for the pairs whose sender is in the rows from `first` on.
 
@@ -99,7 +101,7 @@ def expect_pairs(
     the bound.
     """
     k, nested = elog.shape[1], len(stored) == 0
-    phi, bound = np.empty((3, k)), 0.0
+    phi, trial, bound = room[0], room[1], 0.0
     for i in range(len(codes)):
         p = first + i
         for q in range(codes.shape[1]):
@@ -111,7 +113,7 @@ def expect_pairs(
                     phi[end, g] = 1 / k if nested else stored[i, q, end, g]
             part = ascend(elog[p], elog[q], tables[code], phi, INNER_STEPS if nested else 1)
             if nested and spreads[code] > WEAK_COUPLING:
-                part = try_corners(elog[p], elog[q], tables[code], phi, part)
+                part = try_corners(elog[p], elog[q], tables[code], phi, trial, part)
             bound += part
             for g in range(k):
                 if not nested:

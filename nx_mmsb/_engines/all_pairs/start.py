@@ -13,7 +13,7 @@ from nx_mmsb._model.modes import modes_of
 from nx_mmsb._model.network import Network, Relation
 from nx_mmsb._model.settings import Effort, Settings
 from nx_mmsb._starts.anchoring import anchored_starts
-from nx_mmsb._starts.spectral import KINDS, soften, spectral_start
+from nx_mmsb._starts.spectral import soften, spectral_start
 from nx_mmsb._types import Array
 
 #: Mean field hardly moves a node, so these starts spread little of a membership over the blocks.
@@ -23,7 +23,7 @@ NEARLY_ALL = 0.95
 
 
 def first_memberships(
-    network: Network, settings: Settings, restart: int, threads: Threads, rng: np.random.Generator
+    network: Network, settings: Settings, threads: Threads, rng: np.random.Generator
 ) -> tuple[Array, float]:
     """The user's start; or else the sparse engine's fit where it applies; or a spectral start.
 
@@ -37,12 +37,13 @@ def first_memberships(
     if has_ties:
         effort = Effort(search=settings.effort.search)
         plain = replace(settings, method=SPARSE, degree_correction=False, effort=effort)
-        draft = fit_sparse(network, plain, restart, threads, rng)
+        draft = fit_sparse(network, plain, threads, rng)
         return draft.memberships, draft.support
 
     sides = sides_of(Network(tuple(map(_standardised, network.relations))), settings.k)
     modes = modes_of(None, settings.k)
-    m = spectral_start(sides, modes, KINDS[(2 - restart) % len(KINDS)], threads, rng)
+    kind = settings.start.kind if settings.start.kind in ("roles", "communities") else "levels"
+    m = spectral_start(sides, kind, modes, threads, rng)
     m = soften(np.eye(settings.k)[m.argmax(axis=1)], SPECTRAL_SOFTENING)
     if not settings.orders_blocks:
         return m, np.nan

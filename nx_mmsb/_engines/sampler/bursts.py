@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nx_mmsb._compute.jit import kernel
+from nx_mmsb._compute.jit import random_kernel
 from nx_mmsb._engines.sampler.steps import Rng, accepts, units_of
 from nx_mmsb._model.bursts import BURSTINESS
 from nx_mmsb._model.network import Weights
@@ -22,7 +22,7 @@ class Bursts:
 
     def draw(self, means: Array, rng: Rng) -> Array:
         """Each tie's bursts, given their Poisson `means`. Then L, whose log has a flat prior."""
-        bursts = draw_tables(self.counts, means / self.family.burstiness, rng)
+        draw_tables(self.counts, means / self.family.burstiness, bursts := np.ones(len(means)), rng)
         L = self.family.burstiness
 
         def log_density(L: float) -> float:
@@ -36,13 +36,13 @@ class Bursts:
         return bursts
 
 
-@kernel
-def draw_tables(counts: Array, shapes: Array, rng: Rng) -> Array:
+@random_kernel
+def draw_tables(counts: Array, shapes: Array, tables: Array, rng: Rng) -> None:
     """Chinese-restaurant table counts: unit i, from 0, starts a burst with the chance r / (r + i).
 
     The chances fall, so the loop can skip ahead at the current one, and thin what it lands on.
+    `tables` comes as ones.
     """
-    tables = np.ones(len(counts))
     for tie in range(len(counts)):
         r, total, i = shapes[tie] + 1e-100, units_of(counts[tie], rng), 1.0
         while i < total:
@@ -50,4 +50,3 @@ def draw_tables(counts: Array, shapes: Array, rng: Rng) -> Array:
             if landed < total and rng.random() * (r + landed) < r + i:
                 tables[tie] += 1
             i = landed + 1
-    return tables

@@ -5,15 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from nx_mmsb._compute.products import widened
 from nx_mmsb._compute.sides import sides_of
 from nx_mmsb._compute.threads import Threads, even_chunks
 from nx_mmsb._engines import costs
+from nx_mmsb._engines.pairs import PairLayout
 from nx_mmsb._engines.sampler.bursts import Bursts
-from nx_mmsb._engines.sampler.layout import Arranger, absences
-from nx_mmsb._engines.sampler.memberships import LEAST_SHARE, draw_memberships
+from nx_mmsb._engines.sampler.layout import TieLayout, absences
+from nx_mmsb._engines.sampler.memberships import LEAST_SHARE, Sums, draw_memberships
 from nx_mmsb._engines.sampler.pair_effects import PairEffects
 from nx_mmsb._engines.sampler.priors import Concentration, NodeEffects
 from nx_mmsb._engines.sampler.rates import Parameters, count_roles, draw_rates
+from nx_mmsb._engines.sampler.steps import FEW_UNITS
 from nx_mmsb._model import bursts, modes
 from nx_mmsb._model.batches import pair_products
 from nx_mmsb._model.blocks import rate_cap
@@ -30,11 +33,12 @@ WORK_BETWEEN_CHECKS = 1e8
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The model whose posterior is wanted, and the fit at which to start."""
+    """The model whose posterior is wanted, and the solution at which a chain starts."""
 
     estimate: Estimate
     rules: tuple[BlockRule, ...]
     prior: Array | None
+    reference: Array  # The memberships whose order of the blocks the draws should have.
 
 
 class Chain:
@@ -72,7 +76,7 @@ class Chain:
             theta = self.theta[own] if corrected else None
             self.pair_effects.append(PairEffects([self.sides[s] for s in own], effects, theta))
         self.weights = [effects.weights for effects in self.pair_effects] or [
-            relation.sums.at(np.empty(0)) for relation in relations
+            relation.evenly for relation in relations
         ]
 
         listed = [not corrected and costs.lists_absences(relation) for relation in relations]
@@ -80,8 +84,13 @@ class Chain:
             absences(relation) if visited else np.empty((0, 0), np.float32)
             for relation, visited in zip(relations, listed, strict=True)
         ]
-        self.arranger = Arranger(self.sides, listed)
+        self.layouts = TieLayout(self.sides, self.absent), PairLayout(self.sides)
+        self.many = (
+            bool(self.bursts) or max(x.max(initial=0) for x in self.values) > FEW_UNITS or None
+        )
         self._arrange()
+        orders = [self._order_of(mode, target.reference) for mode in self.modes]
+        self.anchor = modes.reordered(self.pi, self.modes, orders)
 
     def sweep(self, threads: Threads, warming: bool = False) -> None:
         """While `warming` up, the steps for the effects tune themselves."""
@@ -89,12 +98,13 @@ class Chain:
             [self.rates[s.j].T if s.incoming else self.rates[s.j] for s in self.sides]
         )
         np.maximum(tables, FLOOR * tables.max(axis=(1, 2), keepdims=True), out=tables)
-        heard, prior = self.pi @ tables.swapaxes(1, 2), self._dirichlets()
-        for rows in self.chunks if self.pi.shape[1] > 1 else []:
+        heard, prior, k = self.pi @ tables.swapaxes(1, 2), self._dirichlets(), self.pi.shape[1]
+        shares = widened(self.pi.T if len(self.ties.absent) else np.empty((0, 0)))
+        sums = Sums(heard.reshape(-1, k), self.writes @ heard.reshape(-1, k), shares)
+        given = self.ties, self.pairs, tables, prior, self.pi, sums, np.empty((len(tables) + 5, k))
+        for rows in self.chunks if k > 1 else []:
             threads.check()
-            draw_memberships(
-                rows.start, rows.stop, self.data, tables, prior, self.pi, heard, self.rng
-            )
+            draw_memberships(rows.start, rows.stop, *given, self.rng, self.many)
         for mode, own in zip(self.modes, self.priors, strict=True):
             own.draw(mode.of(self.pi), warming, self.rng)
         for s, side in ((s, side) for s, side in enumerate(self.sides) if not side.incoming):
@@ -103,8 +113,12 @@ class Chain:
             if j in self.bursts:
                 self._draw_bursts(s, heard[s])
             if j in self.free:
-                ties = count_roles(pairs, self.values[j], self.pi, heard[s], tables[s], self.rng)
-                draw_rates(self.free[j], ties, self._pairs(s), self.pi, self.absent[j], self.rng)
+                roles, room = np.zeros((k + 2, k)), np.zeros((7, k * k))
+                values, pi, rng = self.values[j], self.pi, self.rng
+                count_roles(pairs, values, pi, heard[s], tables[s], roles, rng, self.many)
+                draw_rates(
+                    self.free[j], roles[:k], self._pairs(s), pi, shares, self.absent[j], room, rng
+                )
                 self.rates[j] = self.free[j].rates()
         for j, effects in enumerate(self.pair_effects):
             effects.draw(self.pi, self.rates[j], self.free.get(j), warming, self.rng)
@@ -117,12 +131,13 @@ class Chain:
 
     def snapshot(self) -> dict[str, Array]:
         """The current draw, in the fit's order of blocks and in the weights' unit."""
-        orders, design = [self._order_of(mode) for mode in self.modes], self.network.covariates
+        orders, design = (
+            [self._order_of(mode, self.anchor) for mode in self.modes],
+            self.network.covariates,
+        )
         by_mode = list(zip(self.modes, self.priors, orders, strict=True))
         draw = {
-            "memberships": modes.joined(
-                self.modes, [mode.of(self.pi)[:, x] for mode, _, x in by_mode]
-            ),
+            "memberships": modes.reordered(self.pi, self.modes, orders),
             "rates": self.rates[:, orders[0]][:, :, orders[-1]],
             "alpha": modes.stacked([prior.alpha[order] for _, prior, order in by_mode]),
         }
@@ -165,10 +180,14 @@ class Chain:
     def _arrange(self) -> None:
         factors = [1 if side.factors is None else side.factors for side in self.sides]
         theta = np.array([row * factor for row, factor in zip(self.theta, factors, strict=True)])
-        self.data = self.arranger.layout(self.weights, self.values, theta)
+        self.ties, self.pairs = (
+            self.layouts[0].at(self.values),
+            self.layouts[1].at(self.weights, theta),
+        )
+        self.writes = self.layouts[1].writer(self.pairs)
 
     def _draw_bursts(self, s: int, heard: Array) -> None:
-        j, (p, q, _), theta = self.sides[s].j, self.sides[s].relation.ties, self.data.theta[:, s]
+        j, (p, q, _), theta = self.sides[s].j, self.sides[s].relation.ties, self.pairs.theta[:, s]
         means = pair_products(self.pi, heard, p, q) * theta[0, p] * theta[1, q]
         effects = self.pair_effects[j] if self.pair_effects else None
         means *= 1 if effects is None else np.exp(effects.d @ effects.effects)
@@ -176,9 +195,9 @@ class Chain:
         if effects is not None:
             effects.observe(self.values[j])
 
-    def _order_of(self, mode: Mode) -> Array:
-        """The order of a mode's blocks that is most like the fit's, if they can be renamed so."""
-        overlap = mode.of(self.target.estimate.memberships).T @ mode.of(self.pi)
+    def _order_of(self, mode: Mode, like: Array) -> Array:
+        """The order of a mode's blocks that is most `like` that, if they can be renamed so."""
+        overlap = mode.of(like).T @ mode.of(self.pi)
         order = linear_sum_assignment(overlap, maximize=True)[1]
         renamed = (order[1:] < order[:-1]).any()
         return order if renamed and self._is_symmetry(mode, order) else np.arange(mode.k)
@@ -196,12 +215,5 @@ class Chain:
     def _pairs(self, s: int) -> Array:
         """Σ w_pq θ_p θ_q π_p π_q′ over a relation's observed pairs, without visiting them."""
         relation = self.sides[s].relation
-        senders, receivers = self.pi * self.data.theta[:, s, :, None]
-        if relation.terms:
-            return senders.T @ self.weights[self.sides[s].j].times(receivers) / relation.ends
-        pairs = -(senders.T * relation.present.sum(axis=0)) @ receivers
-        pairs += (relation.present @ senders).T @ (relation.present @ receivers)
-        pairs /= relation.ends
-        if relation.missing.size:
-            pairs -= senders[relation.missing[0]].T @ receivers[relation.missing[1]]
-        return pairs
+        senders, receivers = self.pi * self.pairs.theta[:, s, :, None]
+        return senders.T @ self.weights[self.sides[s].j].times(receivers) / relation.ends

@@ -6,11 +6,13 @@ are listed, each is only a proposal, which the exact Bernoulli likelihood accept
 """
 
 from math import lgamma
+from typing import NamedTuple
 
 import numpy as np
 
-from nx_mmsb._compute.jit import inlined, kernel
-from nx_mmsb._engines.sampler.layout import Layout
+from nx_mmsb._compute.jit import random_kernel, step
+from nx_mmsb._engines.pairs import Csr, Pairs
+from nx_mmsb._engines.sampler.layout import Ties
 from nx_mmsb._engines.sampler.steps import (
     Rng,
     absence_log_ratio,
@@ -18,6 +20,7 @@ from nx_mmsb._engines.sampler.steps import (
     add_roles,
     log_gamma_draw,
     pick,
+    poisson,
     units_of,
 )
 from nx_mmsb._types import Array
@@ -30,124 +33,122 @@ NO_CHANGE = 1e-7
 ALPHA_STEPS, STRIDE = 2, 2.0
 
 
-@kernel
+class Sums(NamedTuple):
+    """What is kept in step with π."""
+
+    heard: Array  # (sides × n, k): each side's table times π_q.
+    totals: Array  # Sums of θ_q heard_q, as `Pairs` has them.
+    shares: Array  # π′, in float32 and wide. Empty unless absent ties are listed.
+
+
+@random_kernel
 def draw_memberships(
     first: int,
     stop: int,
-    data: Layout,
+    ties: Ties,
+    pairs: Pairs,
     tables: Array,
     prior: Array,
     pi: Array,
-    heard: Array,
+    sums: Sums,
+    work: Array,
     rng: Rng,
+    many: bool | None,
 ) -> None:
     """Redraw `pi` for a run of nodes, one after another.
 
-    `tables` has each side's rates, with the node's own block as the row. heard[side, q] is that
-    table times π_q, and is kept so. `prior` has a row for each node, or one for all.
+    `tables` has each side's rates, with the node's own block as the row. `prior` has a row for each
+    node, or one for all. `work` has a row of k for each side, and five more.
     """
-    sides, n, k = heard.shape
-    rows = heard.reshape(sides * n, k)
-    totals = np.zeros((data.totals, k))  # Sums of θ_q heard[side, q].
-    for q in range(n):
-        _add_to_totals(q, 1.0, data, heard, totals)
-    shares = np.empty((k, n if len(data.absent) else 0), np.float32)
-    for q in range(shares.shape[1]):
-        for g in range(k):
-            shares[g, q] = pi[q, g]
-    exposures, work = np.empty((sides, k)), np.empty((5, k))
-    exposure, new, scratch, old_means, new_means = work[0], work[1], work[2], work[3], work[4]
-    chances = np.empty((2, shares.shape[1]), np.float32)
-
+    (n, k), sides = pi.shape, len(tables)
+    exposure, new, scratch, old_means, new_means = work[-1], work[-2], work[-3], work[-4], work[-5]
     for p in range(first, stop):
-        _add_to_totals(p, -1.0, data, heard, totals)
-        _expose(p, data, rows, totals, exposures, exposure)
-        own = prior[min(p, len(prior) - 1)]
+        _expose(p, pairs, sums, work, exposure)
+        own, old = prior[p if len(prior) > 1 else 0], pi[p]
         for move in range(2):
             if move == 0:
-                _conjugate_draw(p, data.ties, rows, pi, own, exposure, new, scratch, rng)
-            elif not _trade_two_shares(p, data.ties, rows, pi, own, exposure, new, scratch, rng):
+                _conjugate_draw(
+                    p, ties.by_node, sums.heard, old, own, exposure, new, scratch, rng, many
+                )
+            elif not _trade_two_shares(
+                p, ties.by_node, sums.heard, old, own, exposure, new, scratch, rng
+            ):
                 continue
             log_ratio, change = 0.0, 0.0
             for g in range(k):
-                change = max(change, abs(new[g] - pi[p, g]))
-            for i in range(len(data.listed_sides) if change > NO_CHANGE else 0):
-                side = data.listed_sides[i]
-                for h in range(k):
+                change += abs(new[g] - old[g])
+            for i in range(len(ties.listed_sides)):
+                side = ties.listed_sides[i]
+                for h in range(k):  # The exact likelihood takes the exposure's place.
+                    log_ratio += work[side, h] * (new[h] - old[h])
                     old_means[h], new_means[h] = 0, 0
-                for g in range(k):  # The exact likelihood takes the exposure's place.
-                    log_ratio += exposures[side, g] * (new[g] - pi[p, g])
-                    for h in range(k):
-                        old_means[h] += pi[p, g] * tables[side, g, h]
+                    for g in range(k):
+                        old_means[h] += old[g] * tables[side, g, h]
                         new_means[h] += new[g] * tables[side, g, h]
-                absent = data.absent[i, p]
-                log_ratio += absence_log_ratio(absent, shares, old_means, new_means, chances)
-            if accepted(log_ratio, rng):
+                if change > NO_CHANGE:
+                    log_ratio += absence_log_ratio(
+                        ties.absent[i, p], sums.shares, old_means, new_means
+                    )
+            if change <= NO_CHANGE or accepted(log_ratio, rng):
                 for g in range(k):
-                    pi[p, g] = new[g]
-        for g in range(k if len(data.absent) else 0):
-            shares[g, p] = pi[p, g]
+                    old[g] = new[g]
+        for g in range(len(sums.shares)):
+            sums.shares[g, p] = old[g]
+        indptr, columns, weights = pairs.writes
         for side in range(sides):
             for g in range(k):
-                total = 0.0
+                heard = 0.0
                 for h in range(k):
-                    total += tables[side, g, h] * pi[p, h]
-                heard[side, p, g] = total
-        _add_to_totals(p, 1.0, data, heard, totals)
+                    heard += tables[side, g, h] * old[h]
+                work[side, g], sums.heard[side * n + p, g] = (
+                    heard - sums.heard[side * n + p, g],
+                    heard,
+                )
+        for layer in range(len(pairs.cells)):
+            side, cell = pairs.layer_sides[layer], pairs.cells[layer, p]
+            for e in range(indptr[cell], indptr[cell + 1]):
+                _add(sums.totals[columns[e]], weights[e] * pairs.theta[1, side, p], work[side])
 
 
-@inlined
-def _add_to_totals(q: int, sign: float, data: Layout, heard: Array, totals: Array) -> None:
-    indptr, columns, weights = data.writes
-    for layer in range(len(data.cells)):
-        side, cell = data.layer_sides[layer], data.cells[layer, q]
-        for e in range(indptr[cell], indptr[cell + 1] if cell >= 0 else 0):
-            weight = sign * weights[e] * data.theta[1, side, q]
-            for g in range(totals.shape[1]):
-                totals[columns[e], g] += weight * heard[side, q, g]
+@step
+def _add(sums: Array, size: float, row: Array) -> None:
+    for g in range(len(sums)):
+        sums[g] += size * row[g]
 
 
-@inlined
-def _expose(
-    p: int, data: Layout, rows: Array, totals: Array, by_side: Array, exposure: Array
-) -> None:
+@step
+def _expose(p: int, pairs: Pairs, sums: Sums, by_side: Array, exposure: Array) -> None:
     """The ties that p could expect, were it wholly in each block: on each side, and in all."""
-    (sides, k), n = by_side.shape, data.cells.shape[1]
-    for side in range(sides):
-        for g in range(k):
-            by_side[side, g] = 0
-    indptr, columns, weights = data.reads
-    for layer in range(len(data.cells)):
-        side, cell = data.layer_sides[layer], data.cells[layer, p]
-        for e in range(indptr[cell], indptr[cell + 1] if cell >= 0 else 0):
-            for g in range(k):
-                by_side[side, g] += weights[e] * totals[columns[e], g]
-    (indptr, columns, weights), side = data.corrections, 0
-    for e in range(indptr[p], indptr[p + 1]):
-        while columns[e] >= (side + 1) * n:  # A row lists its sides in order.
-            side += 1
-        weight = weights[e] * data.theta[1, side, columns[e] - side * n]
-        for g in range(k):
-            by_side[side, g] += weight * rows[columns[e], g]
-    for g in range(k):
+    _, sides, n = pairs.theta.shape
+    for g in range(len(exposure)):
         exposure[g] = 0
+        for side in range(sides):
+            by_side[side, g] = 0
+    indptr, columns, weights = pairs.reads
+    for layer in range(len(pairs.cells)):
+        side, cell = pairs.layer_sides[layer], pairs.cells[layer, p]
+        for e in range(indptr[cell], indptr[cell + 1]):
+            _add(by_side[side], weights[e] * pairs.theta[0, side, p], sums.totals[columns[e]])
+    indptr, partners, weights = pairs.corrections
     for side in range(sides):
-        for g in range(k):
-            by_side[side, g] *= data.theta[0, side, p]
-            exposure[g] += by_side[side, g]
+        for e in range(indptr[p * sides + side], indptr[p * sides + side + 1]):
+            size = weights[e] * pairs.theta[0, side, p] * pairs.theta[1, side, partners[e]]
+            _add(by_side[side], size, sums.heard[side * n + partners[e]])
+        _add(exposure, 1.0, by_side[side])
 
 
-@inlined
+@step
 def _conjugate_draw(
     p: int,
-    ties: tuple[Array, Array, Array],
+    ties: Csr,
     rows: Array,
-    pi: Array,
+    old: Array,
     prior: Array,
     exposure: Array,
     new: Array,
     work: Array,
     rng: Rng,
+    many: bool | None,
 ) -> None:
     """Draw the node's roles, and then a `new` π from the Dirichlet that they give.
 
@@ -158,9 +159,9 @@ def _conjugate_draw(
     for g in range(k):
         most = max(most, exposure[g])
     for g in range(k):
-        new[g] = prior[g] + rng.poisson((most - exposure[g]) * pi[p, g])
+        new[g] = prior[g] + poisson((most - exposure[g]) * old[g], rng)
     for tie in range(indptr[p], indptr[p + 1]):
-        add_roles(pi, p, rows, columns[tie], units_of(values[tie], rng), new, work, rng)
+        add_roles(old, rows[columns[tie]], units_of(values[tie], rng), new, work, rng, many)
     top, total = -1e300, 0.0
     for g in range(k):
         new[g] = log_gamma_draw(new[g], rng)
@@ -172,12 +173,12 @@ def _conjugate_draw(
         new[g] = max(new[g] / total, LEAST_SHARE)
 
 
-@inlined
+@step
 def _trade_two_shares(
     p: int,
-    ties: tuple[Array, Array, Array],
+    ties: Csr,
     rows: Array,
-    pi: Array,
+    old: Array,
     prior: Array,
     exposure: Array,
     new: Array,
@@ -190,8 +191,8 @@ def _trade_two_shares(
     """
     (indptr, columns, values), k, total = ties, len(new), 0.0
     for g in range(k):
-        total += pi[p, g]
-        work[g], new[g] = total, pi[p, g]
+        total += old[g]
+        work[g], new[g] = total, old[g]
     g = pick(work, rng)
     h = (g + 1 + int(rng.random() * (k - 1))) % k
     log_odds = log_gamma_draw(prior[g], rng) - log_gamma_draw(prior[h], rng)
@@ -199,32 +200,34 @@ def _trade_two_shares(
     new[g] = max(both * odds / (1 + odds), LEAST_SHARE)
     new[h] = max(both / (1 + odds), LEAST_SHARE)
 
-    log_ratio = exposure[g] * (pi[p, g] - new[g]) + exposure[h] * (pi[p, h] - new[h])
-    for tie in range(indptr[p], indptr[p + 1] if abs(new[g] - pi[p, g]) > 0 else 0):
+    log_ratio = exposure[g] * (old[g] - new[g]) + exposure[h] * (old[h] - new[h])
+    if new[g] == old[g] and new[h] == old[h]:
+        return False
+    for tie in range(indptr[p], indptr[p + 1]):
         before, after, row = 0.0, 0.0, columns[tie]
         for f in range(k):
-            before += pi[p, f] * rows[row, f]
+            before += old[f] * rows[row, f]
             after += new[f] * rows[row, f]
         log_ratio += values[tie] * np.log(after / before)
     return accepted(log_ratio, rng)
 
 
-@kernel
-def draw_alpha(pi: Array, typical: Array, alpha: Array, most: float, rng: Rng) -> None:
+@random_kernel
+def draw_alpha(pi: Array, typical: Array, alpha: Array, most: float, room: Array, rng: Rng) -> None:
     """Redraw α, whose total is at `most` this, given the memberships of the `typical` nodes.
 
     Of a share at `LEAST_SHARE` only that it is no larger counts. Its exact logarithm would pin α
     far more tightly than the ties do, and the chain would crawl.
     """
     k = len(alpha)
-    logs, tiny, trial = np.zeros(k), np.zeros(k), np.empty(k)
+    logs, tiny, trial = room[0], room[1], room[2]  # They come as zeros.
     for p in typical:
         for g in range(k):
             logs[g] += np.log(pi[p, g])
             tiny[g] += pi[p, g] <= LEAST_SHARE
     now = _alpha_log_density(alpha, len(typical), logs, tiny)
-    for step in range(ALPHA_STEPS * (k + 1)):
-        which, seen, total = step % (k + 1), 1.0, 0.0  # Each entry in turn, and then all at once.
+    for turn in range(ALPHA_STEPS * (k + 1)):
+        which, seen, total = turn % (k + 1), 1.0, 0.0  # Each entry in turn, and then all at once.
         for g in range(k):
             seen += (len(typical) - tiny[g]) * (which in (g, k))
         factor = np.exp(STRIDE * rng.standard_normal() / np.sqrt(seen))
@@ -238,7 +241,7 @@ def draw_alpha(pi: Array, typical: Array, alpha: Array, most: float, rng: Rng) -
                 alpha[g] = trial[g]
 
 
-@inlined
+@step
 def _alpha_log_density(alpha: Array, n: int, logs: Array, tiny: Array) -> float:
     """The posterior of log α. Under its prior, α / α₀ and α₀ / (1 + α₀) are uniform."""
     total, density = 0.0, 0.0

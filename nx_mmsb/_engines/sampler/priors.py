@@ -31,7 +31,14 @@ class Concentration:
     def draw(self, pi: Array, warming: bool, rng: Rng) -> None:
         if self.is_learned:
             most = len(self.alpha) * MOST_ALPHA
-            draw_alpha(np.ascontiguousarray(pi), self.typical, self.alpha, most, rng)
+            draw_alpha(
+                np.ascontiguousarray(pi),
+                self.typical,
+                self.alpha,
+                most,
+                np.zeros((3, len(self.alpha))),
+                rng,
+            )
 
 
 class NodeEffects(Concentration):

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from nx_mmsb._compute.jit import inlined, kernel
+from nx_mmsb._compute.jit import random_kernel, step
 from nx_mmsb._engines.sampler.steps import Rng, absence_log_ratio, accepted, add_roles, units_of
 from nx_mmsb._model.modes import squared
 from nx_mmsb._model.network import Symmetry
@@ -70,55 +70,69 @@ class Parameters(NamedTuple):
         return self.coefficients * self.values[self.cells]
 
 
-@kernel
-def count_roles(ties: Array, values: Array, pi: Array, heard: Array, B: Array, rng: Rng) -> Array:
-    """Draw both roles of every tie, and count them by pair of blocks. `heard` is π B′."""
-    k = len(B)
-    counts, senders, work = np.zeros((k, k)), np.zeros(k), np.empty(k)
+@random_kernel
+def count_roles(
+    ties: Array,
+    values: Array,
+    pi: Array,
+    heard: Array,
+    B: Array,
+    counts: Array,
+    rng: Rng,
+    many: bool | None,
+) -> None:
+    """Draw both roles of every tie, and count them by pair of blocks. `heard` is π B′.
+
+    `counts` has two more rows to work in.
+    """
+    k, senders, work = len(B), counts[-1], counts[-2]
     for tie in range(len(values)):
         p, q = ties[0, tie], ties[1, tie]
-        add_roles(pi, p, heard, q, units_of(values[tie], rng), senders, work, rng)
+        add_roles(pi[p], heard[q], units_of(values[tie], rng), senders, work, rng, many)
         for g in range(k):
             if senders[g]:
-                add_roles(B, g, pi, q, int(senders[g]), counts[g], work, rng)
+                add_roles(B[g], pi[q], int(senders[g]), counts[g], work, rng, many)
                 senders[g] = 0
-    return counts
 
 
-@kernel
+@random_kernel
 def draw_rates(
-    free: Parameters, ties: Array, pairs: Array, pi: Array, absent: Array, rng: Rng
+    free: Parameters,
+    ties: Array,
+    pairs: Array,
+    pi: Array,
+    shares: Array,
+    absent: Array,
+    room: Array,
+    rng: Rng,
 ) -> None:
     """Redraw the parameters, given the `ties` between roles and the expected `pairs`.
 
     Given those, a parameter's posterior is a Gamma. If `absent` lists the absent ties, as an n×n
     array, then such draws are proposals, which the exact Bernoulli likelihood accepts or refuses.
+    `shares` is π′ as `Sums` has it, and `room` is seven rows of k² zeros.
     """
     values, size, k = free.values, len(free.values), len(ties)
-    seen, exposed, trial = np.zeros(size), np.zeros(size), np.empty(size)
+    seen, exposed, trial = room[0], room[1], room[2, :size]
     for g in range(k):
         for h in range(k):
             seen[free.cells[g, h]] += ties[g, h] * (free.coefficients[g, h] > 0)
             exposed[free.cells[g, h]] += pairs[g, h] * free.coefficients[g, h]
-    shares = np.empty((k, len(absent)), np.float32)
-    for q in range(len(absent)):
-        for g in range(k):
-            shares[g, q] = pi[q, g]
 
     batches = k if len(absent) else 1  # With nothing to refuse them, all can go at once.
-    for step in range(batches + len(free.priors)):  # Each batch, and then each pool as a whole.
-        pool, factor = step - batches, 1.0
+    for move in range(batches + len(free.priors)):  # Each batch, and then each pool as a whole.
+        pool, factor = move - batches, 1.0
         if pool >= 0:
             factor = _rescaling(free, pool, seen, exposed, rng)
         for i in range(size):
             trial[i] = values[i] * (factor if free.pools[i] == pool else 1)
-            if pool < 0 and (free.batches[i] == step or not len(absent)):
+            if pool < 0 and (free.batches[i] == move or not len(absent)):
                 mean, shape = free.priors[free.pools[i], 0], free.priors[free.pools[i], 1]
                 drawn = _capped_gamma(
                     shape + seen[i], shape / mean + exposed[i], values[i], free.cap, rng
                 )
                 trial[i] = max(drawn, LEAST_RATE * free.density)
-        if accepted(_bernoulli_log_ratio(free, trial, exposed, pi, shares, absent), rng):
+        if accepted(_bernoulli_log_ratio(free, trial, exposed, pi, shares, absent, room), rng):
             for i in range(size):
                 values[i] = trial[i]
             if pool >= 0:
@@ -127,37 +141,43 @@ def draw_rates(
         _draw_prior(free, pool, rng)
 
 
-@inlined
+@step
 def _capped_gamma(shape: float, rate: float, now: float, cap: float, rng: Rng) -> float:
     """A reversible step from `now`, for a Gamma that is cut off at `cap`."""
     if shape / rate < cap:
         drawn = rng.standard_gamma(shape) / rate
         return drawn if drawn <= cap else now
     # Most draws would be over the cap, so walk about beneath it.
-    step = rng.standard_normal() / (np.sqrt(shape) + shape - rate * cap)
-    drawn = now * np.exp(step)
-    return drawn if drawn <= cap and accepted(shape * step - rate * (drawn - now), rng) else now
+    move = rng.standard_normal() / (np.sqrt(shape) + shape - rate * cap)
+    drawn = now * np.exp(move)
+    return drawn if drawn <= cap and accepted(shape * move - rate * (drawn - now), rng) else now
 
 
-@inlined
+@step
 def _rescaling(free: Parameters, pool: int, seen: Array, exposed: Array, rng: Rng) -> float:
     """A factor for a pool's mean and members together, which a firm prior ties to each other."""
     ties, expected, top = 0.0, 0.0, 0.0
-    for i in range(len(seen)):
+    for i in range(len(free.values)):
         if free.pools[i] == pool:
             ties += seen[i]
             expected += exposed[i] * free.values[i]
             top = max(top, free.values[i])
-    step = STRIDE * rng.standard_normal() / np.sqrt(ties + 1)
+    move = STRIDE * rng.standard_normal() / np.sqrt(ties + 1)
     offset = np.log(free.priors[pool, 0] / free.density)
-    log_ratio = ties * step - expected * np.expm1(step)
-    log_ratio -= ((offset + step) ** 2 - offset**2) / (2 * MEAN_SPREAD**2)
-    return np.exp(step) if top * np.exp(step) <= free.cap and accepted(log_ratio, rng) else 1.0
+    log_ratio = ties * move - expected * np.expm1(move)
+    log_ratio -= ((offset + move) ** 2 - offset**2) / (2 * MEAN_SPREAD**2)
+    return np.exp(move) if top * np.exp(move) <= free.cap and accepted(log_ratio, rng) else 1.0
 
 
-@inlined
+@step
 def _bernoulli_log_ratio(
-    free: Parameters, trial: Array, exposed: Array, pi: Array, shares: Array, absent: Array
+    free: Parameters,
+    trial: Array,
+    exposed: Array,
+    pi: Array,
+    shares: Array,
+    absent: Array,
+    room: Array,
 ) -> float:
     """How much more the exact likelihood favours `trial` than the Poisson form does."""
     k, total = pi.shape[1], 0.0
@@ -165,27 +185,25 @@ def _bernoulli_log_ratio(
         return total
     for i in range(len(trial)):
         total += exposed[i] * (trial[i] - free.values[i])
-    tables, means = np.empty((2, k, k)), np.empty((2, k))
-    chances = np.empty((2, len(absent)), np.float32)
     for g in range(k):
         for h in range(k):
-            tables[0, g, h] = free.coefficients[g, h] * free.values[free.cells[g, h]]
-            tables[1, g, h] = free.coefficients[g, h] * trial[free.cells[g, h]]
+            room[3, g * k + h] = free.coefficients[g, h] * free.values[free.cells[g, h]]
+            room[4, g * k + h] = free.coefficients[g, h] * trial[free.cells[g, h]]
     for p in range(len(absent)):
         change = 0.0
         for h in range(k):
             old, new = 0.0, 0.0
             for g in range(k):
-                old += pi[p, g] * tables[0, g, h]
-                new += pi[p, g] * tables[1, g, h]
-            means[0, h], means[1, h] = old, new
-            change = max(change, abs(new - old))
+                old += pi[p, g] * room[3, g * k + h]
+                new += pi[p, g] * room[4, g * k + h]
+            room[5, h], room[6, h] = old, new
+            change += abs(new - old)
         if change > 1e-9:  # Below what float32 can show.
-            total += absence_log_ratio(absent[p], shares, means[0], means[1], chances)
+            total += absence_log_ratio(absent[p], shares, room[5], room[6])
     return total
 
 
-@inlined
+@step
 def _draw_prior(free: Parameters, pool: int, rng: Rng) -> None:
     """A Metropolis step for the log of a pool's mean, and one for the log of its shape."""
     count, total, logs = 0, 0.0, 0.0
@@ -202,11 +220,11 @@ def _draw_prior(free: Parameters, pool: int, rng: Rng) -> None:
         ) ** 2
         return gammas - offsets / 2
 
-    for step in range(2):
+    for move in range(2):
         mean, shape = free.priors[pool, 0], free.priors[pool, 1]
         factor = np.exp(
-            STRIDE * rng.standard_normal() / np.sqrt(1 + count * (1 if step else shape))
+            STRIDE * rng.standard_normal() / np.sqrt(1 + count * (1 if move else shape))
         )
-        then = log_density(mean, shape * factor) if step else log_density(mean * factor, shape)
+        then = log_density(mean, shape * factor) if move else log_density(mean * factor, shape)
         if accepted(then - log_density(mean, shape), rng):
-            free.priors[pool, step] *= factor
+            free.priors[pool, move] *= factor

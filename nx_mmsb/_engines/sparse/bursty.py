@@ -17,16 +17,16 @@ SEARCHES, REFITS = 2, 2
 
 
 def fit_bursty(
-    network: Network, settings: Settings, restart: int, threads: Threads, rng: np.random.Generator
+    network: Network, settings: Settings, threads: Threads, rng: np.random.Generator
 ) -> Estimate:
     """A draft. Bursts that were expected without blocks hide some, so it searches a second time."""
-    estimate = None
-    for _ in range(SEARCHES if settings.start.memberships is None else 1):
+    start, estimate = settings.start, next(iter(settings.start.runs), None)
+    model = settings.at_stage("draft") if settings.effort.stage == "whole" else settings
+    for _ in range(SEARCHES if start.memberships is None and not start.runs else 1):
         counts = bursts.expected(network, estimate)
-        model = settings if estimate is None else settings.starting(hint=estimate.memberships)
-        found = estimate = bursts.in_weights(
-            counts, fit_sparse(counts, model, restart, threads, rng)
-        )
+        model = model.starting(runs=tuple(bursts.in_counts(counts, run) for run in start.runs))
+        found = estimate = bursts.in_weights(counts, fit_sparse(counts, model, threads, rng))
+        model = model.starting(hint=estimate.memberships)
         for _ in range(REFITS):
             _, estimate = _refit(
                 network, settings, replace(estimate, trace=np.empty(0)), threads, rough=True

@@ -5,24 +5,22 @@ Under a Dirichlet with total α₀ and mean s, two roles of one node differ with
 """
 
 from nx_mmsb._model.estimate import MOST_ALPHA
-from nx_mmsb._model.network import column_sums
 from nx_mmsb._types import Array
 
-#: A weak prior that keeps α from 0: this many more nodes in each block, and as many with α₀ = 1.
+#: Each block has this many more nodes, which keeps its α from 0.
 PSEUDO_NODES = 0.5
+#: On a small graph α₀ has a flat, skewed posterior, whose peak would make every node pure. So many
+#: more wholly mixed nodes, and a pure one, bring the step to about its mean.
+MIXED_NODES = 1.7
 
 
-def estimate_alpha(m: Array, mixing: Array) -> Array:
-    """α from the nodes' E π and E π (1 − π)."""
-    n, k = m.shape
-    mean = (column_sums(m) + PSEUDO_NODES) / (n + k * PSEUDO_NODES)
-    return mean * estimate_total(mixing, 1 - mean @ mean)
+def estimate_alpha(sizes: Array, mixing: Array) -> Array:
+    """α from the nodes' Σ E π, and each one's Σ E π (1 − π)."""
+    mean = (sizes + PSEUDO_NODES) / (sizes + PSEUDO_NODES).sum()
+    return mean * estimate_total(mixing, 1 - mean @ mean, len(mean))
 
 
-def estimate_total(mixing: Array, variety: float) -> float:
+def estimate_total(mixing: Array, variety: float, k: int) -> float:
     """α₀, where `variety` is the mean of 1 − Σ s² over the nodes."""
-    n, k = mixing.shape
-    mixed = (column_sums(mixing).sum() / max(variety, 1e-12) + PSEUDO_NODES / 2) / (
-        n + PSEUDO_NODES
-    )
+    mixed = (mixing.sum() / max(variety, 1e-12) + MIXED_NODES) / (len(mixing) + MIXED_NODES + 1)
     return mixed / max(1 - mixed, 1 / (k * MOST_ALPHA))

@@ -1,228 +1,189 @@
-"""Belief propagation: each end of a link tells the other its membership without that link.
+"""Belief propagation over a whole network: the sweeps, and the sums that the M step needs."""
 
-So no link confirms its own guess. A link is a tie or, in a relation whose pairs are all listed,
-an absent tie. Its weight is the tie's value: below 1 it is a fraction of a link, and above 1
-that many copies, of which a message leaves out one.
-"""
-
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
-from scipy import sparse
-from scipy.special import xlog1py
 
-from nx_mmsb._compute.machine import TIE_OVERHEAD
-from nx_mmsb._compute.sides import chunk_size, single_precision
-from nx_mmsb._compute.threads import Threads, even_chunks, row_chunks
-from nx_mmsb._engines import costs
-from nx_mmsb._engines.sparse import smoothed
-from nx_mmsb._engines.sparse.kernels import histories, shares
-from nx_mmsb._engines.sparse.state import State
+from nx_mmsb._compute.lanes import LANES
+from nx_mmsb._compute.threads import row_chunks
+from nx_mmsb._engines.sparse.kernels import histories, lists, sweep
+from nx_mmsb._engines.sparse.kernels.arrays import Inbox, Model, Outbox
+from nx_mmsb._engines.sparse.kernels.histories import History
+from nx_mmsb._engines.sparse.links import kinds_of, links_of
+from nx_mmsb._engines.sparse.lists import Lists
+from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._types import Array
+
+Value = TypeVar("Value")
 
 #: An absent tie between blocks that are fully tied stays this likely.
 LEAST_ABSENCE = 1e-4
-#: Links in one matrix product, times k: few enough to stay in the processor's cache.
-BATCH = 100_000
-#: Fewer batches than this are over before other threads could help.
-WORTH_THREADS = 4 * BATCH
-#: In the unit of `chunk_size`, a link is like this many ties, and a node like this many links.
-LINK_WORK, NODE_WORK = 4, 10
-
-
-@dataclass(frozen=True)
-class Run:
-    """Consecutive links of one relation that are all ties, or all absent ties."""
-
-    j: int
-    tied: bool
-    links: slice
+#: A chunk has at least so many ends. A node is like this many more.
+CHUNK, NODE_WORK = 16_000, 8
+#: A sweep has at least this many rounds before any has several chunks, and a round at most so many.
+ROUNDS, MOST_CHUNKS = 8, 16
+NO_ROWS, NO_ENDS = np.empty((0, LANES), np.float32), np.empty(0, np.float32)
 
 
 class Messages:
-    """The posterior of every node, and the messages from both ends of every link."""
+    """The nodes take turns, and each hears the newest of what the others have said.
 
-    sent: Array  # (2, links, k): the sender's and the receiver's membership without the link.
-    heard: Array  # (2, links, k): the link's likelihood, were that end wholly in each block.
+    On a large network a sweep is cut into *rounds* of several chunks, which can run at once. Those
+    hear each other only in the next round, however many threads there are.
+    """
 
-    def __init__(self, state: State) -> None:
-        self.state, (n, k) = state, state.m.shape
-        self.runs: list[Run] = []
-        pairs, weights, first = [], [], 0
-        for j, relation in enumerate(state.network.relations):
-            kinds = {True: (relation.ties[:2], relation.values)}
-            if j in state.listed:
-                kinds[False] = relation.absences()
-            for tied, (ends, values) in kinds.items():
-                for part in even_chunks(len(values), BATCH / k):
-                    self.runs.append(Run(j, tied, slice(first + part.start, first + part.stop)))
-                pairs.append(ends)
-                weights.append(values)
-                first += len(values)
-        self.nodes, self.weights = np.hstack(pairs), single_precision(np.concatenate(weights))
+    def __init__(self, parameters: Parameters, m: Array) -> None:
+        self.parameters, network, self.k = parameters, parameters.network, parameters.k
+        self.kinds = kinds_of(parameters.sides, parameters.listed)
+        self.links, self.layout = links_of(self.kinds), parameters.layout
+        n, indptr = network.n, self.links.indptr[:: len(self.kinds)]
+        self.heads = np.arange(n + 1)
+        if network.gaps is not None:
+            self.heads = np.append(np.flatnonzero(network.gaps == 0), n)
+        self.lists = Lists(m, np.diff(indptr), self.heads, parameters.modes)
+        frozen = parameters.settings.start.frozen
+        self.moving = np.ones(n, np.float32) if frozen is None else np.float32(1) - frozen
 
-        self.threads = state.threads if len(self.weights) * k > WORTH_THREADS else Threads()
+        # Each chunk of a round has a copy of the fields, which must not outweigh its work.
+        work = indptr[self.heads] + NODE_WORK * self.heads
+        size = max(CHUNK, len(self.layout.mirror) * self.k, work[-1] / ROUNDS**2 / MOST_CHUNKS)
+        chunks = row_chunks(work, size)
+        at_once = int(np.clip(len(chunks) // ROUNDS, 1, MOST_CHUNKS))
+        self.rounds = [chunks[i : i + at_once] for i in range(0, len(chunks), at_once)]
+        self.set_pairs()
+        self._make_room()
 
-        entries = (self.nodes.ravel(), np.arange(self.nodes.size, dtype=np.int32))
-        by_node = sparse.csr_array((np.tile(self.weights, 2), entries), shape=(n, self.nodes.size))
-        indptr = by_node.indptr.astype(np.int64)
-        self.links = indptr, self._allocate(by_node.indices).astype(np.uint32), by_node.data
+    def set_pairs(self) -> None:
+        """Take the parameters' θ and η."""
+        parameters = self.parameters
+        self.observed = self.pairs = parameters.observed_pairs()
+        if parameters.listed:  # Pairs that are visited add nothing to the exposure.
+            self.pairs = self.pairs._replace(theta=self.pairs.theta.copy())
+            self.pairs.theta[0, [side.j in parameters.listed for side in parameters.sides]] = 0
 
-        order = np.argsort(-np.diff(indptr), kind="stable")
-        if state.settings.start.frozen is not None:
-            order = order[~state.settings.start.frozen[order]]
-        work = (
-            np.cumsum([0, *(np.diff(indptr)[order] + NODE_WORK)])
-            * float(k + TIE_OVERHEAD)
-            * LINK_WORK
-        )
-        self.chunks = [order[rows] for rows in row_chunks(work, chunk_size(work[-1]))]
-        if state.network.gaps is not None:  # Then a chunk has the first row of each of some nodes.
-            starts = np.append(np.flatnonzero(state.network.gaps == 0), n)
-            work = (indptr[starts] + NODE_WORK * starts) * float(k + TIE_OVERHEAD) * LINK_WORK
-            runs = row_chunks(work, chunk_size(work[-1]))
-            self.chunks = [starts[nodes.start : nodes.stop + 1] for nodes in runs]
-        self.centres = np.zeros_like(state.m)
-        self.mixing = np.zeros_like(state.m)  # E t (1 − t) for each share t.
+    def tally(self) -> list[Array]:
+        """By relation, the expected pairs Σ w_pq θ_p θ_q m_p m_q′, without visiting them."""
+        k, sides, layout = self.k, self.parameters.sides, self.layout
+        sending = np.array([s for s, side in enumerate(sides) if not side.incoming])
+        totals, wrong = np.zeros((len(layout.mirror), k + 1)), np.zeros((len(sides), k + 1, k + 1))
+        sweep.tally(k, sending, self.observed, self.lists.b, totals, wrong.reshape(-1, k + 1))
+        senders, receivers = self.lists.means[[0, -1]]
+        self.totals = [
+            _spread(totals[own], senders if side.incoming else receivers)
+            for side, own in zip(sides, layout.totals, strict=True)
+        ]
+        pairs = []
+        for s in sending:
+            facing = layout.mirror[layout.totals[s]] - layout.totals[s].start
+            whole = self.totals[sides[s].opposite].T @ self.totals[s][facing]
+            whole /= sides[s].relation.coverage  # Both factors have it.
+            whole += _spread(_spread(wrong[s].T, receivers).T, senders).T
+            pairs.append(np.maximum(whole, 0))
+        return pairs
 
-    def update_nodes(
+    def sweep(
         self,
-        alpha: Array,
-        step: float,
-        integrals: Array | None = None,
-        history: tuple[Array, Array] | None = None,
-    ) -> None:
-        """The E step: move each membership and message a `step` of the way to its new value."""
-        state, k = self.state, self.state.k
-        exposure, m = np.empty_like(state.m), state.m.copy()
-        state.expose(exposure.__setitem__)
-        if k == 1:
-            return
-        self._hear()
-        posterior = m, self.centres, self.mixing, m[:0] if integrals is None else integrals
-        given = self.links, self.heard.reshape(-1, k), self.sent.reshape(-1, k), state.prior(alpha)
+        step: Array | float,
+        history: History | None = None,
+        integrals: Array = NO_ROWS,
+        chances: Array = NO_ENDS,
+    ) -> tuple[list[Array], float, float]:
+        """The E step, after `tally`. Returns Σ φ_gh by kind of link, and `sweep.sweep`'s sums."""
+        b, model, k, steps = (
+            self.lists.b,
+            self._model(),
+            self.k,
+            (self.moving * step).astype(np.float32),
+        )
+        roles = np.zeros((len(self.boxes), len(self.kinds), k + 1, k + 1))
 
-        def update(nodes: Array) -> None:
-            if history is None:
-                shares.update_nodes(nodes, *given, exposure, step, posterior)
-            else:
-                histories.update_histories(nodes, *given, exposure, step, posterior, history)
+        def update(slot: int, nodes: slice, is_alone: bool) -> tuple[Outbox, Array, Array]:
+            first, stop = self.heads[nodes.start], self.heads[nodes.stop]
+            parts = b.m[b.rows[first] : b.rows[stop]], b.sent[b.letters[first] : b.letters[stop]]
+            m, sent = parts if is_alone else map(np.empty_like, parts)
+            own = model if is_alone else model._replace(fields=model.fields.copy())
+            counts = roles[slot].reshape(-1, k + 1)
+            out = Outbox(b.rows[first], b.letters[first], m, sent, counts, integrals, chances)
+            given = self.links, self.pairs, own, b, self.boxes[slot]
+            sums = sweep.sweep(nodes.start, nodes.stop, *given, out, steps, history)
+            return out, own.fields, np.array(sums)
 
-        state.threads.each(update, self.chunks)
-        state.m = m
+        logs = np.zeros(2)
+        for chunks in self.rounds:
+            found = self._at_once(update, chunks)
+            logs += sum(sums for _, _, sums in found)
+            if len(chunks) > 1:
+                model.fields[:] += sum(fields - model.fields for _, fields, _ in found)
+                for out, _, _ in found:
+                    b.m[out.first_row :][: len(out.m)] = out.m
+                    b.sent[out.first_letter :][: len(out.sent)] = out.sent
+        tables = model.tables.reshape(len(self.kinds), k + 1, -1)[:, :k, :k]
+        counts = []
+        for kind, table, sums in zip(self.kinds, tables, roles.sum(axis=0), strict=True):
+            own, other = self.lists.means[[-1, 0] if kind.side.incoming else [0, -1]]
+            expected = np.maximum(_spread(_spread(sums, own).T, other), 0) * table.T
+            counts.append(expected.T if kind.side.incoming else expected)
+        return counts, logs[0], logs[1]
 
-    def update_rates(self) -> float:
-        """The M step for B. Returns Σ log p(link | all other links), under the B before it."""
-        state = self.state
-        ties, pairs = np.zeros((2, len(state.rates), state.k, state.k))
-        total = 0.0
-        for j, tied, roles, logs in self._roles():
-            ends = state.network.relations[j].ends
-            ties[j] += ends * tied * roles
-            pairs[j] += ends * roles
-            total += logs
-        state.update_pair_effects()
-        state.update_rates(list(ties), {j: pairs[j] for j in state.listed})
-        return total
+    def revise(self, prior: Array, alpha: Array) -> None:
+        """Let each node list the blocks that it has most use for."""
+        model, revised = self._model(), self.lists.room_for_lists()
 
-    def link_evidence(self) -> float:
-        """The links' part of the Bethe approximation: each as its two ends see it, less once."""
-        state = self.state
-        self._hear()
+        def choose(slot: int, nodes: slice, _: bool) -> None:
+            given = self.links, self.pairs, model, self.lists.b, self.boxes[slot]
+            claims = np.empty(model.tables.shape[1], np.float32)
+            lists.revise(nodes.start, nodes.stop, *given, prior, claims, revised.reshape(-1))
 
-        def logs(run: Run) -> float:
-            nodes, (sent, heard) = self.nodes[:, run.links], self._messages_of(run)
-            chances = np.einsum("eg,eg->e", sent, heard[0])
-            terms = np.log(np.einsum("seg,seg->se", state.m[nodes], heard)).sum(axis=0)
-            terms -= np.log(chances)
-            relation = state.network.relations[run.j]
-            if run.j not in state.listed and costs.lists_absences(relation):
-                # Put this fit on the scale of those that do visit the absent ties.
-                ends = [s for s, side in enumerate(state.sides) if side.j == run.j]
-                theta = state.theta[ends[0], nodes[0]] * state.theta[ends[-1], nodes[1]]
-                terms += bernoulli_gain(theta * chances)
-            return float((self.weights[run.links] * terms).sum(dtype=float))
+        for chunks in self.rounds:
+            self._at_once(choose, chunks)
+        self.lists.adopt(revised, prior, alpha)
+        self._make_room()
 
-        return sum(self.threads.map(logs, self.runs))
+    def _at_once(
+        self, work: Callable[[int, slice, bool], Value], chunks: list[slice]
+    ) -> list[Value]:
+        threads = self.parameters.threads
+        return list(threads.map(lambda i: work(i, chunks[i], len(chunks) == 1), range(len(chunks))))
 
-    def _allocate(self, ends: Array) -> Array:
-        """Make room for the messages. Returns the row of `heard` that each of `ends` reads."""
-        self.sent = self.state.m[self.nodes]
-        self.heard = np.empty_like(self.sent)
-        return ends
+    def _model(self) -> Model:
+        k, parameters = self.k, self.parameters
+        tables = np.zeros((len(self.kinds), k + 1, (k // LANES + 1) * LANES), np.float32)
+        for kind, table in zip(self.kinds, tables, strict=True):
+            rates = parameters.rates[kind.side.j]
+            rates = rates if kind.side.incoming or not kind.side.relation.directed else rates.T
+            table[:k, :k] = rates if kind.tied else np.maximum(1 - rates, LEAST_ABSENCE)
+            own, other = self.lists.means[[-1, 0] if kind.side.incoming else [0, -1]].astype("f")
+            table[k, :k] = other @ table[:k, :k]
+            table[:, k] = table[:, :k] @ own
+        fields = [
+            totals.astype("f") @ table[:k]
+            for totals, table in zip(self.totals, tables, strict=False)
+        ]
+        return Model(k, tables.reshape(-1, tables.shape[2]), np.vstack(fields), self.heads)
 
-    def _table(self, run: Run) -> Array:
-        """The likelihood of the run's links, for each pair of roles."""
-        rates = self.state.rates[run.j]
-        return rates if run.tied else np.maximum(1 - rates, np.float32(LEAST_ABSENCE))
-
-    def _hear(self) -> None:
-        def hear(run: Run) -> None:
-            table, (senders, receivers) = self._table(run), self.sent[:, run.links]
-            np.matmul(receivers, table.T, out=self.heard[0, run.links])
-            np.matmul(senders, table, out=self.heard[1, run.links])
-
-        self.threads.each(hear, self.runs)
-
-    def _messages_of(self, run: Run) -> tuple[Array, Array]:
-        """What the run's senders send, and what both ends hear."""
-        return self.sent[0, run.links], self.heard[:, run.links]
-
-    def _roles(self) -> Iterator[tuple[int, bool, Array, float]]:
-        """For some links at a time: j, `tied`, Σ φ_gh, and the sum of their log-likelihoods."""
-
-        def count(run: Run) -> tuple[int, bool, Array, float]:
-            table, (senders, receivers) = self._table(run), self.sent[:, run.links]
-            chances = np.einsum("eh,eh->e", senders @ table, receivers)
-            weights = self.weights[run.links]
-            roles = table * (senders.T @ (receivers * (weights / chances)[:, None]))
-            return run.j, run.tied, roles, float((weights * np.log(chances)).sum(dtype=float))
-
-        return self.threads.map(count, self.runs)
-
-
-class SharedMessages(Messages):
-    """Where messages would cost too much, a node tells all its neighbours its whole membership.
-
-    That needs O(k) a tie and no memory for it. But a tie then hears its own echo, so nodes with
-    few ties are too sure of themselves. `heard` has a row for each end, relation and node.
-    """
-
-    def _allocate(self, ends: Array) -> Array:
-        n, k = self.state.m.shape
-        self.sent = np.empty((0, k), np.float32)
-        self.heard = np.empty((2, len(self.state.rates), n, k), np.float32)
-        rows = self.nodes[::-1].astype(np.uint32)
-        for run in self.runs:
-            rows[:, run.links] += run.j * n
-        rows[1] += len(self.state.rates) * n
-        return rows.ravel()[ends]
-
-    def _hear(self) -> None:
-        for j, rates in enumerate(self.state.rates):
-            np.matmul(self.state.m, rates.T, out=self.heard[0, j])
-            np.matmul(self.state.m, rates, out=self.heard[1, j])
-
-    def _messages_of(self, run: Run) -> tuple[Array, Array]:
-        senders, receivers = self.nodes[:, run.links]
-        heard = self.heard[0, run.j, receivers], self.heard[1, run.j, senders]
-        return self.state.m[senders], np.array(heard)
-
-    def _roles(self) -> Iterator[tuple[int, bool, Array, float]]:
-        state = self.state
-        for side in (side for side in state.sides if not side.incoming):
-            values, tie_ratios = side.ties.data, smoothed.tie_ratios(state, side)
-            partners = side.ties.times(state.m, state.threads, tie_ratios)
-            roles = state.rates[side.j] * (state.m.T @ partners)
-            logs = float((values * np.log(values / tie_ratios)).sum(dtype=float))
-            yield side.j, True, roles / side.relation.ends, logs / side.relation.ends
+    def _make_room(self) -> None:
+        """An inbox for each chunk of a round, large enough for any node."""
+        heads, sources = self.heads, len(self.kinds) * (self.k + 1)
+        ends, periods = np.diff(self.links.indptr[heads * len(self.kinds)]), np.diff(heads)
+        others = np.diff(self.pairs.corrections[0][heads * len(self.parameters.sides)])
+        lines, widest = int((ends + periods).max()), int(self.lists.widths.max())
+        entries = sources + (int((ends + others).max()) + 2) * widest * LANES
+        points = periods.max(), histories.LATER + 1, histories.POINTS, LANES
+        self.boxes = [
+            Inbox(
+                lines=np.full(lines + 1, sources, np.int64),
+                sources=np.arange(entries, dtype=np.uint32),
+                amounts=np.empty(entries, np.float32),
+                by_source=np.empty((sources, LANES), np.float32),
+                heard=np.empty((lines * widest, LANES), np.float32),
+                ratios=np.empty((lines * widest, LANES), np.float32),
+                points=np.empty(points, np.float32),
+            )
+            for _ in self.rounds[0]
+        ]
 
 
-def bernoulli_gain(means: Array) -> Array:
-    """How much likelier a Bernoulli finds pairs of this mean than a Poisson does, for each tie.
-
-    A pair's expected gain in log-likelihood is μ + (1 − μ) log(1 − μ), and it has μ ties.
-    """
-    means = np.clip(means, 1e-6, 1)
-    return 1 + xlog1py(1 - means, -means) / means
+def _spread(amounts: Array, mean: Array) -> Array:
+    """Give the last column, which is block k's, to the blocks that it is the average of."""
+    return amounts[:, :-1] + amounts[:, -1:] * mean

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from nx_mmsb._engines.sparse.concentration import PSEUDO_NODES, estimate_alpha, estimate_total
-from nx_mmsb._engines.sparse.state import State
+from nx_mmsb._engines.sparse.kernels.histories import History
+from nx_mmsb._engines.sparse.lists import Lists
+from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._model import modes
 from nx_mmsb._model.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
 from nx_mmsb._model.estimate import Effects, Estimate
 from nx_mmsb._model.modes import Mode
 from nx_mmsb._model.network import column_sums
-from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
 #: Steps of the regression on a start's memberships, before the first sweep.
@@ -25,23 +26,25 @@ MOST_LEVERAGE = 0.9
 class SharedPrior:
     """Dirichlet(α) for every node."""
 
-    def __init__(self, settings: Settings, mode: Mode, alpha: Array) -> None:
+    def __init__(self, parameters: Parameters, mode: Mode, alpha: Array) -> None:
+        settings, self.mode = parameters.settings, mode
         self.is_learned = settings.alpha is None and mode.k > 1
         self.alpha = (
             mode.entries(alpha) if settings.alpha is None else np.resize(settings.alpha, mode.k)
         )
         # A node with a prior of its own says nothing about how mixed the others are.
-        known = settings.prior
-        self.typical = slice(None) if known is None else ~known[mode.rows].any(axis=1)
+        self.typical = np.zeros(parameters.network.n, bool)
+        self.typical[mode.rows] = settings.prior is None or ~settings.prior[mode.rows].any(axis=1)
 
     def by_node(self) -> Array:
         """The Dirichlet's parameters, in a row for each node or one for all."""
         return self.alpha
 
-    def update(self, m: Array, mixing: Array) -> None:
-        """The M step, from the nodes' E π and E π (1 − π)."""
+    def update(self, lists: Lists) -> None:
+        """The M step."""
         if self.is_learned:
-            self.alpha = estimate_alpha(m[self.typical], mixing[self.typical])
+            sizes = lists.sizes(self.typical, self.mode.index or 0)[: self.mode.k]
+            self.alpha = estimate_alpha(sizes, lists.mixing()[self.typical])
 
     def parameters(self) -> Array:
         """What the momentum carries along."""
@@ -55,15 +58,15 @@ class SharedPrior:
         """Any estimates, other than α, that must have stopped moving."""
         return np.empty(0)
 
-    def history(self) -> tuple[Array, Array] | None:
-        """Over time, what `update_histories` needs."""
+    def history(self, lists: Lists) -> History | None:
+        """What a sweep needs over time."""
         return None
 
     def log_factor(self) -> float:
         """What parameters other than α add to the log evidence."""
         return 0.0
 
-    def recorded_in(self, estimate: Estimate) -> Estimate:
+    def recorded_in(self, estimate: Estimate, lists: Lists) -> Estimate:
         return estimate
 
 
@@ -77,23 +80,24 @@ class RegressionPrior(SharedPrior):
 
     def __init__(
         self,
-        state: State,
+        parameters: Parameters,
+        m: Array,
         mode: Mode,
         design: Design,
         alpha: Array,
         earlier: tuple[Array, float] | None,
     ) -> None:
         """`earlier` has a β and a ridge to go on from."""
-        super().__init__(state.settings, mode, alpha)
+        super().__init__(parameters, mode, alpha)
         self.design = design
         # These say nothing about β.
-        self.silent = np.flatnonzero(state.network.isolated[mode.rows])
+        self.silent = np.flatnonzero(parameters.network.isolated[mode.rows])
         self.squared_scores = self.design.times(self.design.spectrum[0]) ** 2
         self.pseudo_effects = ridge_prior(design, mode.k)
         first = np.zeros((design.columns, mode.k)), np.divide(*self.pseudo_effects)
         self.beta: Array = (earlier or first)[0]
         self.ridge: float = (earlier or first)[1]
-        self.m, self.own = mode.of(state.m), np.zeros((1, mode.k))
+        self.m, self.own = mode.of(m), np.zeros((1, mode.k))
         self.shares = self.left_out = self.design.shares(self.alpha, self.beta)
         for _ in range(FIRST_STEPS if earlier is None else 0):
             self._update_effects()
@@ -104,14 +108,14 @@ class RegressionPrior(SharedPrior):
     def by_node(self) -> Array:
         return self.alpha.sum() * self.left_out
 
-    def update(self, m: Array, mixing: Array) -> None:
-        self.m = m
+    def update(self, lists: Lists) -> None:
+        self.m = self.mode.of(lists.dense())
         self._update_ridge()
         self._update_effects()
         if self.is_learned:
-            shares = self.left_out[self.typical]
+            shares = self.left_out[self.typical[self.mode.rows]]
             variety = 1 - np.vdot(shares, shares) / max(len(shares), 1)
-            total = estimate_total(mixing[self.typical], variety)
+            total = estimate_total(lists.mixing()[self.typical], variety, self.mode.k)
             self.alpha = self.alpha * total / self.alpha.sum()
 
     def parameters(self) -> Array:
@@ -135,7 +139,7 @@ class RegressionPrior(SharedPrior):
         narrowing = self._observed_curvature().log_narrowing()
         return float(gain - self.ridge * np.vdot(self.beta, self.beta) / 2 - narrowing)
 
-    def recorded_in(self, estimate: Estimate) -> Estimate:
+    def recorded_in(self, estimate: Estimate, lists: Lists) -> Estimate:
         effects = Effects(self.beta, (self.ridge,), self._observed_curvature().free_numbers())
         return replace(estimate, effects=effects, node_alpha=self.by_node())
 
@@ -192,16 +196,16 @@ class RegressionPrior(SharedPrior):
 class ModalPrior(SharedPrior):
     """A prior for each of two modes."""
 
-    def __init__(self, state: State, parts: list[SharedPrior]) -> None:
-        self.modes, self.parts, self.design = state.modes, parts, state.network.covariates
+    def __init__(self, parameters: Parameters, parts: list[SharedPrior]) -> None:
+        self.modes, self.parts, self.design = parameters.modes, parts, parameters.network.covariates
         self.alpha = modes.stacked([part.alpha for part in parts])
 
     def by_node(self) -> Array:
         return modes.joined(self.modes, [np.atleast_2d(part.by_node()) for part in self.parts])
 
-    def update(self, m: Array, mixing: Array) -> None:
-        for mode, part in zip(self.modes, self.parts, strict=True):
-            part.update(mode.of(m), mode.of(mixing))
+    def update(self, lists: Lists) -> None:
+        for part in self.parts:
+            part.update(lists)
         self.alpha = modes.stacked([part.alpha for part in self.parts])
 
     def parameters(self) -> Array:
@@ -216,8 +220,8 @@ class ModalPrior(SharedPrior):
     def log_factor(self) -> float:
         return sum(part.log_factor() for part in self.parts)
 
-    def recorded_in(self, estimate: Estimate) -> Estimate:
-        found = [part.recorded_in(estimate).effects for part in self.parts]
+    def recorded_in(self, estimate: Estimate, lists: Lists) -> Estimate:
+        found = [part.recorded_in(estimate, lists).effects for part in self.parts]
         estimate = replace(estimate, node_alpha=self.by_node())
         if self.design is None or not any(found):
             return estimate
@@ -228,13 +232,15 @@ class ModalPrior(SharedPrior):
         return replace(estimate, effects=Effects(beta, ridges, sum(x.free for x in found if x)))
 
 
-def prior_for(state: State, alpha: Array, earlier: Effects | None) -> SharedPrior:
+def prior_for(
+    parameters: Parameters, m: Array, alpha: Array, earlier: Effects | None
+) -> SharedPrior:
     """The prior with which a finish begins. `alpha` is the first, unless α is fixed."""
-    parts, design = [], state.network.covariates
-    for i, mode in enumerate(state.modes):
+    parts, design = [], parameters.network.covariates
+    for i, mode in enumerate(parameters.modes):
         if design is None or mode.k == 1 or not len(columns := design.columns_of(mode)):
-            parts.append(SharedPrior(state.settings, mode, alpha))
+            parts.append(SharedPrior(parameters, mode, alpha))
         else:
             before = (earlier.beta[columns, : mode.k], earlier.ridges[i]) if earlier else None
-            parts.append(RegressionPrior(state, mode, design.part(mode), alpha, before))
-    return parts[0] if len(parts) == 1 else ModalPrior(state, parts)
+            parts.append(RegressionPrior(parameters, m, mode, design.part(mode), alpha, before))
+    return parts[0] if len(parts) == 1 else ModalPrior(parameters, parts)

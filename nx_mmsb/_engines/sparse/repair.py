@@ -4,12 +4,13 @@ The search fits noise too, so it can cut a large block in two and overlook a sma
 finish sees through that, but cannot move a whole block by itself.
 """
 
-from itertools import islice
+from math import ceil
 
 import numpy as np
 
+from nx_mmsb._engines.costs import MOST_SEARCHED
 from nx_mmsb._engines.sparse import moves
-from nx_mmsb._engines.sparse.finish import Draft, draft
+from nx_mmsb._engines.sparse.finish import DRAFT_SWEEPS, Finish
 from nx_mmsb._engines.sparse.state import State
 from nx_mmsb._model.estimate import NOTABLE
 
@@ -20,46 +21,45 @@ USELESS, DOUBTFUL = 1.0, 3.0
 #: A round splits this many more blocks than it has freed, and lets the finish choose among them.
 SPARE_SPLITS = 4
 #: Sweeps in which the new blocks can prove themselves.
-TRIAL_SWEEPS = 10
+TRIAL_SWEEPS = 5
 #: More than the search takes, because the cuts that it missed are faint.
 POWER_ITERATIONS = 12
+#: Beside the messages, there is no room to split the blocks of more shares than this.
+MOST_SHARES = 10**7
 
 
-def repair(best: Draft, rng: np.random.Generator) -> Draft:
-    """While some blocks are in doubt: free them, split others, and keep what is better."""
-    rounds = int(np.ceil(ROUNDS * best.state.settings.effort.search))
-    for i, mode in enumerate(best.state.modes):
-        members = len(mode.of(best.state.m)) / mode.k
+def repair(best: Finish, margin: float, rng: np.random.Generator) -> Finish:
+    """While some blocks are in doubt: free them, split others, and keep what gains a `margin`."""
+    settings = best.parameters.settings
+    is_huge = settings.k > MOST_SEARCHED or best.parameters.network.n * settings.k > MOST_SHARES
+    if settings.orders_blocks or is_huge:
+        return best
+    rounds = ceil(ROUNDS * settings.effort.search)
+    for i, mode in enumerate(best.parameters.modes):
         for _ in range(rounds if mode.k > 2 else 0):
-            losses = (
-                np.array([loss for *_, loss in moves.cheapest_losses(best.state, mode)]) / members
-            )
+            state = best.state()
+            losses = np.array([loss for *_, loss in moves.cheapest_losses(state, mode)])
+            losses /= len(mode.of(state.m)) / mode.k
             if losses[0] > DOUBTFUL:
                 break
             freed = int(np.clip((losses < USELESS).sum(), 1, mode.k // 2))
-            trial = _reuse(
-                best.state, i, freed, mode.entries(best.estimate.alpha).mean(), rng, best.evidence
-            )
-            if trial.evidence < best.evidence + NOTABLE:
+            trial = _reuse(state, i, freed, mode.entries(best.prior.alpha).mean(), rng)
+            if trial.estimate.evidence < best.estimate.evidence + (
+                NOTABLE if losses[0] < USELESS else margin
+            ):
                 break
             best = trial
     return best
 
 
-def _reuse(
-    start: State, i: int, freed: int, alpha: float, rng: np.random.Generator, to_beat: float
-) -> Draft:
+def _reuse(start: State, i: int, freed: int, alpha: float, rng: np.random.Generator) -> Finish:
     """A draft in which mode i's `freed` cheapest blocks have gone, and as many others are split."""
     k, state = start.modes[i].k, moves.prune(start, start.modes[i], freed)
     cuts, promise = moves.best_cuts(state, state.modes[i], rng, POWER_ITERATIONS)
     promise /= state.modes[i].of(state.m).sum(axis=0)  # Noise promises as much for every member.
-    # Splitting a block that has just grown would only bring the lost one back.
-    merges = [merge[:2] for merge in islice(moves.cheapest_losses(start, start.modes[i]), freed)]
-    grown = np.delete(np.isin(np.arange(k), merges), [lost for _, lost in merges])
-    count = np.clip(np.count_nonzero(~grown), freed, freed + SPARE_SPLITS)
-    chosen = np.lexsort((-promise, grown))[:count]
+    chosen = np.argsort(-promise, kind="stable")[: freed + SPARE_SPLITS]
     state = moves.split(state, state.modes[i], chosen, cuts)
     if state.modes[i].k > k:
-        state = draft(state, np.full(state.k, alpha), TRIAL_SWEEPS).state
+        state = Finish(state, state.m, np.full(state.k, alpha)).run(TRIAL_SWEEPS).state()
         state = moves.prune(state, state.modes[i], state.modes[i].k - k)
-    return draft(state, np.full(state.k, alpha), to_beat=to_beat)
+    return Finish(state, state.m, np.full(state.k, alpha)).run(DRAFT_SWEEPS)

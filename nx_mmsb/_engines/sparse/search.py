@@ -5,24 +5,26 @@ from math import ceil
 
 import numpy as np
 
-from nx_mmsb._engines import costs
 from nx_mmsb._engines.sparse import moves, smoothed
 from nx_mmsb._engines.sparse.state import State
+from nx_mmsb._model import matching
 from nx_mmsb._model.modes import Shape, sizes
 from nx_mmsb._model.network import Network
 from nx_mmsb._types import Array
 
 COOLING = np.geomspace(5, 1, 7)  # α in a start's first sweeps, over the search's own.
-STRETCH = 6  # Sweeps in one refit.
+STRETCH = 4  # Sweeps in one refit.
 ROUNDS = 6  # Of splits and merges, at an effort of 1.
 MATURING = 5  # The most refits before the first round.
 SPLIT_SHARE = 0.25  # Of the blocks, in the first round.
 SEARCH_ALPHA = 0.1  # Where a node has at least a tie for each block.
 #: A round that gains fewer nats than this for each tie has only polished the same optimum.
 PROGRESS = 5e-3
-#: On a costly graph, a start is dropped if it would still lose were its second sweep's gain
+#: A start is dropped if it would still lose were its second sweep's gain
 #: repeated, this many times over, in each of the others.
 OPTIMISM = 1.5
+#: Two starts have led to the same blocks if no block has more than this share elsewhere.
+ALIKE = 0.03
 
 
 def search_alpha(network: Network, k: int) -> float:
@@ -37,15 +39,24 @@ def sweep_with(state: State, alphas: Iterable[float]) -> State:
     return state
 
 
-def best_start(starts: Iterable[State], alpha: float) -> State:
-    """Cool each start down to `alpha`, and keep the one that explains the ties best."""
+def cooled(state: State, alpha: float) -> State:
+    return sweep_with(state, alpha * COOLING)
+
+
+def best_start(starts: Iterable[State], alpha: float) -> tuple[State, bool]:
+    """Cool each start down to `alpha`, and keep the one that explains the ties best.
+
+    Once two have led to the same blocks, no more are tried. Also says whether that happened.
+    """
     best, record = None, -np.inf
     for state in starts:
         alphas, cooling = np.full(state.k, alpha), list(alpha * COOLING)
-        if best is not None and costs.is_costly(state.network, state.k):
+        if best is not None:
             before, now = (
                 smoothed.objective(sweep_with(state, [cooling.pop(0)]), alphas) for _ in range(2)
             )
+            if _are_alike(best, state):
+                return best, True
             if now + OPTIMISM * len(cooling) * abs(now - before) < record:
                 del state  # To make room for the next.
                 continue
@@ -54,7 +65,15 @@ def best_start(starts: Iterable[State], alpha: float) -> State:
             best, record = state, score
         del state
     assert best is not None
-    return best
+    return best, False
+
+
+def _are_alike(first: State, second: State) -> bool:
+    """Whether, in every block, nearly all of the ties' ends have the same top block in both."""
+    moved = matching.matched(first.m, second.m, first.modes).argmax(axis=1) != first.m.argmax(
+        axis=1
+    )
+    return bool((moved @ first.counts <= ALIKE * first.counts.sum(axis=0)).all())
 
 
 def improve(state: State, alpha: float, effort: float, rng: np.random.Generator) -> State:
@@ -63,7 +82,7 @@ def improve(state: State, alpha: float, effort: float, rng: np.random.Generator)
     A bad split is simply merged again, so many can be tried in one round.
     """
     alphas = np.full(state.k, alpha)
-    if state.k == 1 or effort == 0:
+    if effort == 0:
         return sweep_with(state, [alpha] * STRETCH)
     enough = PROGRESS * state.network.degrees.sum() / 2
     # First let the state mature, so that no trial wins merely by having been swept for longer.
@@ -88,7 +107,7 @@ def _split_and_prune(
         if len(queue) == 0:
             cuts, promise = moves.best_cuts(state, state.modes[i], rng)
             queue = np.argsort(-promise, kind="stable")
-            if costs.is_costly(state.network, k) and _is_hopeless(state, i, promise):
+            if _is_hopeless(state, i, promise):
                 break
         chosen, queue = queue[:count], queue[count:]
         trial = sweep_with(moves.split(state, state.modes[i], chosen, cuts), [alpha] * STRETCH)
@@ -99,7 +118,7 @@ def _split_and_prune(
         else:
             count = ceil(count / 2)
         stalls = 0 if gain > enough else stalls + 1
-        if stalls >= min(2, k - 1) * effort:
+        if stalls >= effort:
             break
     return state, score
 

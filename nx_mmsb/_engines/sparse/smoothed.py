@@ -5,39 +5,61 @@ The two roles of a tie p→q have the joint distribution φ_gh ∝ m_pg B_gh m_q
 
 import numpy as np
 
-from nx_mmsb._compute import products as kernels
+from nx_mmsb._compute.products import multiply, widened
 from nx_mmsb._compute.sides import Side
+from nx_mmsb._engines.sparse.kernels.nodes import place
 from nx_mmsb._engines.sparse.state import State
 from nx_mmsb._types import Array
 
 
 def sweep(state: State, alpha: Array) -> None:
     """One E step and one M step."""
-    counts = np.zeros_like(state.m)
-    rates = [state.rates_of(side) for side in state.sides]
+    old, prior = state.wide, widened(state.prior(alpha))
+    counts, new = np.empty_like(old), np.empty_like(old)
+    tables = [widened(state.rates_of(side), tall=True) for side in state.sides]
     scratch = [np.empty_like(side.ties.data) for side in state.sides]
 
-    def expect_roles(rows: slice) -> Array:
-        """Fill in the rows' counts, and return their share of each relation's Σ R φ / B."""
-        own, between = state.m[rows], []
-        for side, B, ratio in zip(state.sides, rates, scratch, strict=True):
-            ties = side.ties.pointers(rows), side.ties.indices, side.ties.data
-            partners = kernels.expect_roles(*ties, own, state.m, B, ratio, counts[rows])
+    def update(rows: slice) -> Array:
+        """Fill in the rows' counts and memberships. Returns their part of Σ R φ / B."""
+        own, between = old[rows], []
+        pull, exposure = np.zeros((2, *own.shape), np.float32)
+        for side, B, partners, ratios in zip(
+            state.sides, tables, state.partners, scratch, strict=True
+        ):
+            ties, reached = side.ties, own @ B  # It becomes Σ_q R m_q / (m_p′ B m_q).
+            multiply(ties.pointers(rows), ties.indices, ties.data, old, reached, ratios)
+            pull += reached @ B.T
+            exposure += partners[rows] @ B.T
             if not side.incoming:
-                between.append(own.T @ partners)
-        return np.array(between, dtype=float)
+                between.append(state.between(own, reached))
+        np.multiply(own, pull, out=counts[rows])
+        np.add(counts[rows], prior[rows] if len(prior) > 1 else prior, out=new[rows])
+        place(exposure, new[rows])
+        return np.array(between)
 
-    between = sum(state.threads.map(expect_roles, state.chunks))
-    state.update(counts, list(np.array(state.rates) * between), alpha)
+    between = sum(state.threads.map(update, state.chunks))
+    if len(state.isolated):  # Or else the nodes without ties would claim a block.
+        alone = np.broadcast_to(prior, old.shape)[state.isolated]
+        new[state.isolated] = alone / alone.sum(axis=1, keepdims=True)
+    state.wide, state.counts = new, counts[:, : state.k]
+    if state.adapts_propensities:
+        state.adapt_propensities(state.m)
+    state.update_rates(list(np.array(state.rates) * between))
+    state.threads.swept()
 
 
 def tie_ratios(state: State, side: Side) -> Array:
     """R(p, q) / (m_p′ B m_q) for each tie of the side."""
-    ties, rates, out = side.ties, state.rates_of(side), np.empty_like(side.ties.data)
+    ties, B, out = (
+        side.ties,
+        widened(state.rates_of(side), tall=True),
+        np.empty_like(side.ties.data),
+    )
 
     def fill(rows: slice) -> None:
-        left = state.m[rows] @ rates
-        kernels.tie_ratio(ties.pointers(rows), ties.indices, ties.data, left, state.m, out)
+        multiply(
+            ties.pointers(rows), ties.indices, ties.data, state.wide, state.wide[rows] @ B, out
+        )
 
     state.threads.each(fill, ties.chunks)
     return out

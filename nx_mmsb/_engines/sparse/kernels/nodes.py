@@ -1,70 +1,75 @@
-"""The search's update of each node's membership."""
+"""The search's steps for each node, over wide arrays."""
 
 import numpy as np
 
 from nx_mmsb._compute.jit import kernel
+from nx_mmsb._compute.lanes import LANES, above, fill, largest, load, maximum, scatter, store, total
+from nx_mmsb._engines.pairs import Pairs
 from nx_mmsb._types import Array
 
-ZERO, ONE = np.float32(0), np.float32(1)
 #: Newton's method stops once the shares sum to less than this, or after so many steps.
 NEARLY_ONE, MOST_STEPS = 1.001, 50
+IN_ORDER = np.arange(LANES, dtype=np.uint32)[None]
+HUGE = 1e30
 
 
 @kernel
-def expose(partners: Array, B: Array, theta: Array, exposure: Array) -> None:
-    """Add to exposure[p, g] the ties that p could expect on one side, were it wholly in g."""
-    expected = np.dot(partners, B.T)
-    for p in range(len(theta)):
-        scale = theta[p]
-        for g in range(len(B)):
-            exposure[p, g] += scale * expected[p, g]
-
-
-@kernel
-def place(exposure: Array, m: Array) -> None:
-    """Maximise Σ_g a_g log m_g − c·m over the simplex. On entry `m` holds a.
+def place(c: Array, a: Array) -> None:
+    """Replace each row of a by the m that maximises Σ_g a_g log m_g − c·m over the simplex.
 
     The answer is m_g = a_g / (c_g + λ), where c is the exposure and λ makes m sum to 1.
     Newton's method on 1 / Σ m, which is concave in λ, climbs to that λ from the left.
     """
-    k = m.shape[1]
-    c = np.empty(k, np.float32)
-    for p in range(len(m)):
-        lowest = exposure[p, 0]
-        for g in range(k):
-            lowest = min(lowest, exposure[p, g])
-        total, weighted, lam = ZERO, ZERO, ZERO
-        for g in range(k):
-            c[g] = exposure[p, g] - lowest  # Only differences matter.
-        for g in range(k):
-            total += m[p, g]
-            weighted += m[p, g] * c[g]
-            lam = max(lam, m[p, g] - c[g])
-        lam = max(lam, total - weighted / total)
-        mass, solution = ONE, lam
-        for _ in range(MOST_STEPS):
-            mass, slope, solution = ZERO, ZERO, lam
-            for g in range(k):
-                w = ONE / (c[g] + lam)
-                mass += m[p, g] * w
-                slope += m[p, g] * w * w
-            if mass < NEARLY_ONE:
+    columns = range(0, a.shape[1], LANES)
+    for p in range(len(a)):
+        top, whole, weighted = fill(-HUGE), fill(0), fill(0)
+        for g in columns:  # Where a is 0, c must not count.
+            store(c, (p, g), load(c, (p, g)) + HUGE * (1.0 - above(load(a, (p, g)), 0)))
+            top = maximum(top, 0.0 - load(c, (p, g)))
+        shift, top = largest(top), fill(0)
+        for g in columns:  # Only differences in c matter.
+            own, excess = load(a, (p, g)), load(c, (p, g)) + shift
+            store(c, (p, g), excess)
+            top, whole, weighted = maximum(top, own - excess), whole + own, weighted + own * excess
+        lam = largest(maximum(top, total(whole) - total(weighted) / total(whole)))
+        mass = np.float32(1)
+        for steps in range(MOST_STEPS + 1):
+            shares, slopes = fill(0), fill(0)
+            for g in columns:
+                scale = 1.0 / (load(c, (p, g)) + lam)
+                share = load(a, (p, g)) * scale
+                shares, slopes = shares + share, slopes + share * scale
+            mass = total(shares)
+            if mass < NEARLY_ONE or steps == MOST_STEPS:
                 break
-            lam += mass * (mass - ONE) / slope
-        for g in range(k):
-            m[p, g] /= mass * (c[g] + solution)
+            lam += mass * (mass - np.float32(1)) / total(slopes)
+        for g in columns:
+            store(a, (p, g), load(a, (p, g)) / (load(c, (p, g)) + lam) / mass)
 
 
 @kernel
-def sum_over_others(m: Array, theta: Array, groups: Array, coverage: float, out: Array) -> None:
-    """Add to out[p] the sum of θ_q m_q over all q ≠ p in its group. Group −1 is not present."""
-    k = m.shape[1]
-    totals = np.zeros((max(groups.max() + 1, 1), k))
-    for q in range(len(m)):
-        weight, group = theta[q], groups[q]
-        for g in range(k if group >= 0 else 0):
-            totals[group, g] += weight * m[q, g]
+def sum_partners(side: int, pairs: Pairs, m: Array, totals: Array, out: Array) -> None:
+    """out[p] = Σ_q w_pq θ_p θ_q m_q, over p's observed pairs on one side. `totals` is room."""
+    (indptr, written, weights), (_, read, _) = pairs.writes, pairs.reads
+    (starts, partners, sizes), sides = pairs.corrections, pairs.theta.shape[1]
+    own, others = pairs.theta[0, side], pairs.theta[1, side]
+    for is_reading in range(2):
+        for layer in range(len(pairs.cells)):
+            if pairs.layer_sides[layer] != side:
+                continue
+            for p in range(len(m)):
+                cell = pairs.cells[layer, p]
+                for e in range(indptr[cell], indptr[cell + 1]):
+                    for g in range(0, m.shape[1], LANES):
+                        if is_reading:
+                            more = weights[e] * load(totals, (read[e], g))
+                            store(out, (p, g), load(out, (p, g)) + more)
+                        else:
+                            share = weights[e] * others[p] * load(m, (p, g))
+                            scatter(totals, (written[e], g), IN_ORDER, 0, share)
     for p in range(len(m)):
-        weight, group = theta[p], groups[p]
-        for g in range(k if group >= 0 else 0):
-            out[p, g] += coverage * max(totals[group, g] - weight * m[p, g], 0.0)
+        for g in range(0, m.shape[1], LANES):
+            sums = load(out, (p, g))
+            for e in range(starts[p * sides + side], starts[p * sides + side + 1]):
+                sums += sizes[e] * others[partners[e]] * load(m, (partners[e], g))
+            store(out, (p, g), own[p] * maximum(sums, 0))

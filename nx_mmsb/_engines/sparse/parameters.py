@@ -1,0 +1,266 @@
+"""The sparse engine's parameters, other than the memberships and their prior, and their M step.
+
+Pairs without a tie are not visited. To first order their log-likelihood is minus the expected
+number of ties, which is linear in each node's membership (a Poisson quasi-likelihood, or for
+counts the Poisson likelihood itself).
+"""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from nx_mmsb._compute.sides import Side
+from nx_mmsb._compute.threads import Threads
+from nx_mmsb._engines import costs
+from nx_mmsb._engines.pairs import PairLayout, Pairs
+from nx_mmsb._model import blocks, modes, propensities
+from nx_mmsb._model.families import FLOOR
+from nx_mmsb._model.modes import SPARE, Mode, Shape
+from nx_mmsb._model.network import Network
+from nx_mmsb._model.pair_sums import PairWeights
+from nx_mmsb._model.settings import Settings
+from nx_mmsb._types import Array
+
+#: Products of two pseudo-counts must not underflow in float32.
+LEAST_PRIOR = 1e-8
+
+
+class Parameters:
+    """The rates, the propensities and the pair effects, with the statistics behind them.
+
+    Updates replace arrays and never write into them, so a shallow copy is a snapshot.
+    """
+
+    shape: Shape
+    modes: list[Mode]
+    theta: Array  # (sides, n): the propensities, or 1, times the sides' factors.
+    pair_effects: Array | None  # (relations, terms): η.
+    weights: Sequence[PairWeights]  # By relation, w_pq = exp(η · d_pq).
+    ties: list[Array]  # By relation, (k, k): the expected ties between roles.
+    pairs: list[Array]  # Likewise the expected pairs, each weighted by its two θ.
+    exact_rates: list[Array]  # Likewise (1 − ρ) B.
+    rates: list[Array]  # The same in float32, and never 0.
+    phase: Literal["search", "draft", "converge"]
+    listed: frozenset[int]  # The relations whose absent ties are visited after all.
+    _theta_terms: float | None = None
+    _pairs: Pairs | None = None
+
+    def __init__(
+        self, network: Network, sides: Sequence[Side], settings: Settings, threads: Threads
+    ) -> None:
+        self.network, self.sides, self.settings, self.threads = network, sides, settings, threads
+        self.phase, self.listed, self.rates, self.layout = (
+            "search",
+            frozenset(),
+            [],
+            PairLayout(sides),
+        )
+        self.set_shape(settings.shape)
+        effects = settings.start.pair_effects
+        if effects is None and network.has_pair_terms:
+            effects = np.array([r.regression.without_blocks for r in network.relations])
+        self._set_pair_effects(effects)
+        self.theta = self._with_factors(np.ones((len(sides), network.n), np.float32))
+        if settings.degree_correction:
+            self.theta = self._propensities([side.even_degrees for side in sides])
+
+    def without_memberships(self) -> "Parameters":
+        """A copy, without the large arrays that a `State` adds."""
+        new = Parameters.__new__(Parameters)
+        vars(new).update(vars(self), wide=None, counts=None, partners=None)
+        return new
+
+    def for_the_finish(self, phase: Literal["draft", "converge"]) -> "Parameters":
+        new, relations = self.without_memberships(), enumerate(self.network.relations)
+        new.phase = phase
+        if not self.settings.degree_correction:
+            new.listed = frozenset(j for j, r in relations if costs.lists_absences(r))
+        return new
+
+    def pairs_between(self, j: int, m: Array) -> Array:
+        s = next(s for s, side in enumerate(self.sides) if side.j == j)
+        return ((m * self.theta[s, :, None]).T @ self.partners_of(self.sides[s], m)).astype(float)
+
+    def set_shape(self, shape: Shape) -> None:
+        self.shape, self.k = shape, modes.width(shape)
+        self.modes = modes.modes_of(self.network.second, shape)
+
+    def block_totals(self, j: int) -> tuple[Array, Array]:
+        """A relation's expected ties and pairs, without spare blocks."""
+        return modes.cropped(self.ties[j], self.shape), modes.cropped(self.pairs[j], self.shape)
+
+    def rates_of(self, side: Side) -> Array:
+        """The rates with this side's own block as the row."""
+        rates = self.rates[side.j]
+        return np.ascontiguousarray(rates.T) if side.incoming else rates
+
+    def prior(self, alpha: Array, spare: float = SPARE) -> Array:
+        """Each node's Dirichlet prior; a single row if all have the same."""
+        known = 0 if self.settings.prior is None else self.settings.prior
+        prior = np.maximum(np.atleast_2d(alpha) + known, LEAST_PRIOR).astype(np.float32, order="C")
+        if len(self.modes) == 1:
+            return prior
+        parts = [mode.of(np.broadcast_to(prior, (self.network.n, self.k))) for mode in self.modes]
+        return modes.joined(self.modes, parts, spare)
+
+    def estimate_rates(self, ties: Sequence[Array], pairs: Sequence[Array]) -> None:
+        """Rates are expected ties over expected pairs, lightly shrunk."""
+        self.ties, self.pairs, rates = list(ties), list(pairs), []
+        for j, relation in enumerate(self.network.relations):
+            if not relation.directed:
+                self.ties[j] = (self.ties[j] + self.ties[j].T) / 2
+                self.pairs[j] = (self.pairs[j] + self.pairs[j].T) / 2
+            rule, seen, exposed = self.settings.rules[j], self.ties[j], self.pairs[j]
+            if rule.form == "full":
+                shrunk = blocks.shrink(
+                    *self.block_totals(j), relation.symmetry, self.phase != "search"
+                )
+                seen, exposed = map(modes.squared, shrunk)
+            rates.append(blocks.estimate_rates(seen, exposed, rule, self.cap(j)))
+        self.set_rates(rates)
+
+    def cap(self, j: int) -> float:
+        """The largest entry of B.
+
+        A cap of 1 would reward splitting a block that is denser than its mixed members suggest,
+        so it waits until the blocks are chosen, unless the exact likelihood or a fixed ρ needs it.
+        With degree correction it never applies, because θ can absorb any scale.
+        """
+        waits = self.phase != "converge" or self.settings.degree_correction
+        if waits and j not in self.listed and self.settings.rules[j].rho is None:
+            return np.inf
+        return blocks.rate_cap(self.network.relations[j], self.settings.rules[j])
+
+    def set_rates(self, rates: Sequence[Array]) -> None:
+        self.exact_rates = list(rates)
+        self.rates = [
+            np.maximum(B, FLOOR * max(relation.density, FLOOR)).astype(np.float32)
+            for B, relation in zip(rates, self.network.relations, strict=True)
+        ]
+
+    def expected_ties(self) -> float:
+        """Minus the log-likelihood of the pairs that are not visited."""
+        return sum(
+            float((self.rates[j] * self.pairs[j]).sum()) / relation.ends
+            for j, relation in enumerate(self.network.relations)
+            if j not in self.listed
+        )
+
+    def multiplier_terms(self) -> float:
+        """What η adds to the ties' log-likelihood, and θ once it is integrated out."""
+        total = 0.0
+        for j, effects in enumerate([] if self.pair_effects is None else self.pair_effects):
+            total += self.network.relations[j].regression.tie_terms(effects)
+        if self.settings.degree_correction and self._theta_terms is None:
+            self._theta_terms = sum(
+                propensities.log_evidence(
+                    side.degrees[theta > 0], own_part(side, theta)[theta > 0], side.shape
+                )
+                for side, theta in zip(self.sides, self.theta, strict=True)
+            )
+        return total + (self._theta_terms or 0)
+
+    @property
+    def learns_pair_effects(self) -> bool:
+        return self.pair_effects is not None and self.settings.start.pair_effects is None
+
+    def update_pair_effects(self, m: Array) -> None:
+        """A Newton step for η, given the memberships. `estimate_rates` must follow."""
+        assert self.pair_effects is not None
+        effects = self.pair_effects.copy()
+        for s, side in ((s, side) for s, side in enumerate(self.sides) if not side.incoming):
+            left, right = m * self.theta[[s, side.opposite], :, None].astype(float)
+            free_level = self.settings.rules[side.j].has_free_level
+            effects[side.j] = side.relation.regression.newton_step(
+                effects[side.j], left @ self.rates[side.j], right, free_level
+            )
+        self._set_pair_effects(effects)
+
+    def adopt_pair_effects(self, effects: Array | None) -> None:
+        """Take another η, and keep the rates."""
+        if self.learns_pair_effects:
+            self._set_pair_effects(effects)
+
+    def _set_pair_effects(self, effects: Array | None) -> None:
+        self.pair_effects, self._pairs = effects, None
+        self.weights = [
+            relation.evenly if effects is None else relation.sums.at(effects[j])
+            for j, relation in enumerate(self.network.relations)
+        ]
+
+    def observed_pairs(self) -> Pairs:
+        """The pairs, under the present θ and η."""
+        if self._pairs is None:
+            self._pairs = self.layout.at(self.weights, self.theta)
+        return self._pairs
+
+    def partners_of(self, side: Side, m: Array) -> Array:
+        """Σ w_pq θ_q m_q over each node's observed pairs on one side."""
+        others = m * (side.relation.coverage * self.theta[side.opposite].astype(float))[:, None]
+        return self.weights[side.j].times(others, side.incoming).astype(np.float32)
+
+    @property
+    def adapts_propensities(self) -> bool:
+        learned = all(rule.is_learned for rule in self.settings.rules)
+        return bool(self.settings.degree_correction) and (
+            self.network.has_pair_terms or not learned
+        )
+
+    def adapt_propensities(self, m: Array) -> None:
+        """Measure θ against what the blocks predict, in the relations whose B is given.
+
+        A learned B adapts to θ instead, and θ stays the node's degree over what it could expect
+        without blocks, shrunk. Every block is then about equally active, so none can stand in for
+        a low degree.
+        """
+        baselines = []
+        for side, theta in zip(self.sides, self.theta, strict=True):
+            if not self.settings.rules[side.j].is_learned:
+                expected = np.einsum("pg,pg->p", m @ self.rates_of(side), self.partners_of(side, m))
+                baselines.append(expected if side.factors is None else expected * side.factors)
+            elif self.network.has_pair_terms:
+                chances = self.partners_of(side, np.ones((len(m), 1)))[:, 0]
+                baselines.append(propensities.baseline(side.degrees, theta, chances))
+            else:
+                baselines.append(side.even_degrees)
+        theta = self._propensities(baselines)
+        # Where pairs are weighted, a group's members would overshoot together, so go halfway.
+        self.theta = np.sqrt(theta * self.theta) if self.network.has_pair_terms else theta
+        self._theta_terms = self._pairs = None
+
+    def _propensities(self, baselines: Sequence[Array]) -> Array:
+        """Each θ's posterior mean, unless the settings hold it."""
+        theta = np.array(
+            [
+                propensities.posterior_mean(side.degrees, baseline, side.shape)
+                for side, baseline in zip(self.sides, baselines, strict=True)
+            ]
+        )
+        if (given := self.settings.start.propensities) is None:
+            return self._with_factors(theta)
+        held = np.array([given[side.j, int(side.incoming)] for side in self.sides], np.float32)
+        return self._with_factors(np.where(np.isnan(held), theta, held))
+
+    def _with_factors(self, theta: Array) -> Array:
+        for side, row in zip(self.sides, theta, strict=True):
+            row *= 1 if side.factors is None else side.factors
+        return theta
+
+    def propensities(self) -> Array | None:
+        """θ as `Estimate` has it."""
+        if not self.settings.degree_correction:
+            return None
+        theta = np.empty((len(self.rates), 2, self.network.n))
+        for side, values in zip(self.sides, self.theta, strict=True):
+            theta[side.j, int(side.incoming) :] = own_part(side, values)
+        if self.network.second is not None:  # A node acts on one side only, and is 1 on the other.
+            theta[:] = theta.prod(axis=1, keepdims=True)
+        return theta
+
+
+def own_part(side: Side, theta: Array) -> Array:
+    """The propensities themselves, without the side's factors. They are 1 where those are 0."""
+    if side.factors is None:
+        return theta
+    return np.divide(theta, side.factors, out=np.ones_like(theta), where=side.factors > 0)
