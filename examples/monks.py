@@ -11,7 +11,7 @@ print(result)
 
 # The fit never saw the factions. They only name the blocks afterwards.
 result = result.with_names(result.match_labels(nx.get_node_attributes(G, "faction")))
-nx_mmsb.draw_simplex(result, G, color_by="group", posterior=result.sample(2500, seed=0))
+nx_mmsb.draw_simplex(result, G, color_by="group", posterior=result.sample(seed=0))
 plt.savefig("monks_simplex.png", dpi=120)
 nx_mmsb.draw_adjacency(result, probabilities=True)
 plt.savefig("monks_adjacency.png", dpi=100)

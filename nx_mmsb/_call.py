@@ -12,7 +12,7 @@ from nx_mmsb._input import checks
 from nx_mmsb._input.limits import refuse_if_too_large
 from nx_mmsb._input.model import check_k, read_settings
 from nx_mmsb._input.observations import Observations, Reading, observe
-from nx_mmsb._model.estimate import Estimate, margin_among
+from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.families import Bernoulli
 from nx_mmsb._model.modes import Shape
 from nx_mmsb._results.fitted import Comparison, Fitted
@@ -94,8 +94,7 @@ class Call:
         tried = sorted(selector.scores)
         self._warn_if_at_the_edge(tried, selector.best)
         scores = np.array([selector.scores[k] for k in tried])
-        noise = margin_among(estimate.rivals[:, 1]) if criterion == "evidence" else 0.0
-        comparison = Comparison(criterion, np.array(tried), scores, noise)
+        comparison = Comparison(criterion, np.array(tried), scores, selector.noise())
         prior = self.settings.with_k(estimate.shape).prior
         return Fitted(self.data, self.settings.rules, prior, estimate, comparison)
 

@@ -59,10 +59,9 @@ def random_kernel(function: Function) -> Function:
 
 @cache
 def _digest() -> str:
-    """Of every file that has compiled code. Such code takes its constants from no other file."""
+    """Of the whole package, from any file of which a kernel may take a step or a constant."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    compiled = (text for text in sources if b"_compute.jit" in text)
-    return hashlib.sha256(b"".join(compiled)).hexdigest()[:12]
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
 
 
 class _Announcer(event.Listener):

@@ -138,4 +138,9 @@ def sides_of(network: Network, k: int) -> list[Side]:
 
 def directions(relation: Relation, pairs: Array, values: Array) -> list[sparse.csr_array]:
     sent = relation.matrix(pairs, single_precision(values))
-    return [sent, sent.T.tocsr()] if relation.directed else [sent]
+    if not relation.directed:
+        return [sent]
+    received = sent.T.tocsr()
+    if (sent.data == sent.data[:1]).all():  # Then a copy would only take memory.
+        received.data = sent.data
+    return [sent, received]

@@ -17,7 +17,8 @@ from nx_mmsb._model.settings import Settings
 FEW_PAIRS, DENSE_PAIRS = 20_000, 1_000_000
 #: And only among this many nodes, because the sampler keeps them in an n×n array.
 LISTED_NODES = 3000
-LEAST_RUNS, MOST_RUNS = 4, 24
+#: Fewer runs than this are not worth averaging.
+LEAST_RUNS = 4
 #: A search for k may always go as far as the first, and never beyond the second.
 USUAL_K, MOST_K = 32, 256
 #: Between them, it stops where a sweep would take this many multiply-adds.
@@ -94,8 +95,8 @@ def largest_k(network: Network, settings: Settings) -> int:
     return max(1, int(min(supported, max(quick, USUAL_K), MOST_K)))
 
 
-def runs(network: Network, settings: Settings, most: int = MOST_RUNS) -> int:
-    """The most runs to make. The dearer each is, the fewer, and two or three are no use."""
+def runs(network: Network, settings: Settings, most: float = np.inf) -> int:
+    """The most runs to make. The dearer each is, the fewer."""
     if settings.start.memberships is not None or settings.k == 1:
         return 1
     if settings.effort.n_init is not None:

@@ -1,4 +1,4 @@
-"""Fit a model: run the restarts, and keep the best."""
+"""Fit a model: make the short runs, and go on from them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -28,7 +28,7 @@ def best_estimates(
     models: Sequence[Settings],
     entropy: int,
     workers: Workers,
-    most: int = costs.MOST_RUNS,
+    most: float = np.inf,
     earlier: Sequence[Estimate] = (),
 ) -> list[Estimate]:
     """For each model, a fit from the average of at `most` so many short runs, and any `earlier`."""
@@ -96,10 +96,8 @@ class Problem:
         k: Shape | None = None,
         earlier: Sequence[Estimate] = (),
     ) -> Estimate:
-        network, model = (
-            self.network,
-            self.settings.with_k(k or self.settings.shape).at_stage("whole"),
-        )
+        network = self.network
+        model = self.settings.with_k(k or self.settings.shape).at_stage("whole")
         (best,) = best_estimates(network, [model], entropy, workers, earlier=earlier)
         was_corrected = corrected_if_uneven(network, model).degree_correction
         if len(best.rivals) and was_corrected and best.propensities is None:  # Its runs were too.

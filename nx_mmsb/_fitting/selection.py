@@ -154,6 +154,17 @@ class Selector:
             if (shape := modes.shape_of(m, best.second)) != self.best:
                 self._fit([settings.with_k(shape).starting(memberships=m)])
 
+    def noise(self) -> float:
+        """By how much two runs' evidence differs by chance, from half to twice the best k."""
+        best = modes.width(self.best)
+        variances = [
+            estimate.rivals[:, 1].var()
+            for k, estimate in self._estimates.items()
+            if best / 2 <= modes.width(k) <= 2 * best and len(estimate.rivals) > 1
+        ]
+        is_known = variances and self.criterion == "evidence"
+        return float(np.sqrt(2 * np.mean(variances))) if is_known else 0.0
+
     def winner(self) -> Estimate:
         """The best k, fitted to all the data."""
         if self.criterion == "cv":

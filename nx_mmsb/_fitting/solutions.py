@@ -1,7 +1,5 @@
 """What else a finished fit could have been: fresh runs of its model, in its order of the nodes."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from nx_mmsb._compute.workers import Workers
@@ -33,17 +31,13 @@ def other_solutions(
     if fit.k == 1 or fit.persistence is not None or fit.disagreement <= SAME_SOLUTION:
         return []
     problem, found = Problem(network, settings), []
-    margin = 2 * margin_among(fit.rivals[:, 1]) if len(fit.rivals) else np.nan
+    model = problem.settings.at_stage("whole")
+    # Without runs of its own to show what chance does, the margin is a small part of the support.
+    margin = 2 * margin_among(fit.rivals[:, 1]) if len(fit.rivals) else FAR_BEHIND**2 * fit.support
     for seed in np.random.default_rng(entropy).integers(2**62, size=count).tolist():
-        model = problem.settings.at_stage("whole")
-        (other,) = best_estimates(problem.network, [model], seed, workers, BATCH)
-        other = replace(problem.present(problem.converge([other], workers)[0]), support=fit.support)
-        behind = fit.evidence - other.evidence > np.nan_to_num(
-            margin, nan=FAR_BEHIND**2 * fit.support
-        )
-        if (
-            not behind
-            and matching.distance(fit.memberships, other.memberships, fit.modes) > SAME_SOLUTION
-        ):
+        estimates = best_estimates(problem.network, [model], seed, workers, BATCH)
+        other = problem.present(problem.converge(estimates, workers)[0])
+        differs = matching.distance(fit.memberships, other.memberships, fit.modes) > SAME_SOLUTION
+        if differs and not fit.evidence - other.evidence > margin:  # Either may be NaN.
             found.append(other)
     return found

@@ -25,7 +25,7 @@ class Comparison:
     criterion: str
     ks: Array  # With two modes, a row for each pair.
     scores: Array  # (ks, folds); one column unless cross-validated.
-    noise: float = 0.0  # By how much the evidence of runs with the best k differs by chance.
+    noise: float = 0.0  # By how much the evidence of two runs near the best k differs by chance.
 
     @property
     def candidates(self) -> list[Any]:
@@ -56,9 +56,8 @@ class Comparison:
             ]
             before, after = np.maximum.accumulate(near), np.maximum.accumulate(near[::-1])[::-1]
             margin = (np.minimum(before, after) - near).max()
-            margin += max(NOTABLE, self.noise) * (
-                2 if self.criterion == "bic" else 1
-            )  # BIC is 2 log.
+            margin += NOTABLE * (2 if self.criterion == "bic" else 1)  # BIC is twice a logarithm.
+            margin = max(margin, self.noise)
         return [self.candidates[i] for i in np.flatnonzero(means >= means[best] - margin)]
 
 

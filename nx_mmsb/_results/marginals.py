@@ -89,6 +89,8 @@ class Marginals:
         for j, relation in enumerate(self.network.relations):
             for incoming in (False, True)[: 1 + relation.directed]:
                 model = self.models[j]
+                if relation.factors is not None and not relation.factors[int(incoming), p]:
+                    continue  # With two modes, a node acts on one side only.
                 if model.is_mixture or (costs.lists_absences(relation) and not model.is_scaled):
                     parts = list(_every_pair(p, relation, model, incoming))
                 else:

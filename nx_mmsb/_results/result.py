@@ -260,7 +260,7 @@ class MMSBResult:
         Examples
         --------
         >>> result = nx_mmsb.fit(nx_mmsb.datasets.sampson(), k=3, seed=0)
-        >>> low, high = result.sample(2000, seed=0).interval("block_probabilities")
+        >>> low, high = result.sample(seed=0).interval("block_probabilities")
         >>> bool(low[0, 0] < result.block_probabilities[0, 0] < high[0, 0])
         True
         """

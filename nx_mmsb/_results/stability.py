@@ -67,6 +67,7 @@ class Stability:
             frame = pd.DataFrame(
                 rows, columns=["mode", "block", "size", "trades_with", "stability"]
             )
+            frame["trades_with"] = np.array([row[3] for row in rows], object)  # Not floats.
             frame = frame.set_index(["mode", "block"])
             frame = frame.droplevel("mode") if len(fitted.estimate.modes) == 1 else frame
         return frame.assign(firm=frame["stability"] >= FIRM)

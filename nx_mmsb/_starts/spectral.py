@@ -6,6 +6,7 @@ from operator import iadd
 
 import numpy as np
 
+from nx_mmsb._compute.lanes import LANES
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads, even_chunks
 from nx_mmsb._model.design import Design
@@ -14,8 +15,9 @@ from nx_mmsb._starts.kmeans import kmeans
 from nx_mmsb._types import Array
 
 ITERATIONS = 6
-SPARE_DIMENSIONS = 6
-MOST_DIMENSIONS = 128 - SPARE_DIMENSIONS
+#: The iteration has at least so many more dimensions, and as many as fill the kernels' vectors.
+SPARE_DIMENSIONS = 4
+MOST_DIMENSIONS = 122
 #: So many rows are in double precision at a time.
 ROWS_AT_ONCE = 10_000
 #: The share of a membership spread over all blocks, in a trusted start and in a guess.
@@ -119,7 +121,8 @@ def _leading_subspace(
     operator: Callable[[Array], Array], n: int, dimensions: int, rng: np.random.Generator
 ) -> Array:
     """Leading eigenvectors, scaled by √eigenvalue, by randomised subspace iteration."""
-    X = rng.random((n, min(n, dimensions + SPARE_DIMENSIONS)), np.float32) - np.float32(0.5)
+    width = -(-(dimensions + SPARE_DIMENSIONS) // LANES) * LANES
+    X = rng.random((n, min(n, width)), np.float32) - np.float32(0.5)
     for _ in range(ITERATIONS):
         X = _orthonormal(operator(X))
     values, vectors = np.linalg.eigh(X.T @ operator(X))

@@ -24,14 +24,10 @@ def fit_sparse(
     network: Network, settings: Settings, threads: Threads, rng: np.random.Generator
 ) -> Estimate:
     """A run as far as its stage, with its evidence."""
-    starter, stage = (
-        Starter(network, sides_of(network, settings.k), threads, rng),
-        settings.effort.stage,
-    )
-    model = corrected_if_uneven(network, settings)
-    best = _best(
-        starter.beginnings(model), settings.effort.max_iter if stage == "short" else DRAFT_SWEEPS
-    )
+    starter = Starter(network, sides_of(network, settings.k), threads, rng)
+    model, stage = corrected_if_uneven(network, settings), settings.effort.stage
+    sweeps = settings.effort.max_iter if stage == "short" else DRAFT_SWEEPS
+    best = _best(starter.beginnings(model), sweeps)
     if stage != "short" and network.gaps is None:  # Over time, the pooled periods were searched.
         runs = settings.start.runs
         if len(runs) > 1:
@@ -84,9 +80,8 @@ def _better(first: Finish, second: Finish) -> Finish:
 def _best_run_if_better(average: Finish, runs: Sequence[Estimate], starter: Starter) -> Finish:
     """A run that is far ahead of the others, or of their average, goes on by itself too."""
     evidence, typical = average.estimate.evidence, runs[len(runs) // 2].evidence
-    margin = (
-        margin_among([run.evidence for run in runs]) if evidence > typical else NOTABLE
-    )  # Or else averaging did harm.
+    did_harm = evidence <= typical
+    margin = NOTABLE if did_harm else margin_among([run.evidence for run in runs])
     if runs[0].evidence <= min(typical, evidence) + margin:
         return average
     alone = _best(

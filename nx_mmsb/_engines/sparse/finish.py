@@ -108,8 +108,8 @@ class Finish:
         parameters, prior, messages = self.parameters, self.prior, self.messages
         lists, tried = messages.lists, _parameters(parameters, prior)
         if parameters.k > LANES and self._is_time_to_revise():
-            messages.revise(self.node_prior, prior.alpha)
             self.damping.forget()
+            messages.revise(self.node_prior, prior.alpha)
         before = lists.b.m.copy()
         roles, logs, _ = messages.sweep(self.damping.steps, prior.history(lists))
         self.damping.adapt(np.subtract(lists.b.m, before, out=before), lists.by_node)
@@ -188,7 +188,10 @@ class Finish:
     @cached_property
     def estimate(self) -> Estimate:
         parameters, prior, lists = self.parameters, self.prior, self.messages.lists
-        network, gamma = parameters.network, lists.dense(dtype=float)
+        network = parameters.network
+        # Only one run is made over time, so it needs no evidence.
+        evidence = np.nan if network.gaps is not None else log_evidence(self.messages)
+        gamma = lists.dense(dtype=float)
         for mode in parameters.modes:
             gamma[mode.rows, mode.k :] = 0
         gamma /= gamma.sum(axis=1, keepdims=True)
@@ -203,15 +206,13 @@ class Finish:
             parameters.propensities(),
             np.array(self.trace),
             self.converged,
+            evidence=evidence + prior.log_factor(),
+            free_rates=free_rates(parameters),
             movements=self.progress.movements,
             pair_effects=parameters.pair_effects,
             second=network.second,
         )
-        estimate = prior.recorded_in(estimate, lists)
-        if network.gaps is not None:  # Only one run is made over time, so it needs no evidence.
-            return estimate
-        evidence = log_evidence(self.messages) + prior.log_factor()
-        return replace(estimate, evidence=evidence, free_rates=free_rates(parameters))
+        return prior.recorded_in(estimate, lists)
 
 
 def converge(start: Parameters, earlier: Estimate) -> Estimate:

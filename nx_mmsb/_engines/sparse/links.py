@@ -8,6 +8,7 @@ from scipy import sparse
 
 from nx_mmsb._compute.sides import Rows, Side, directions
 from nx_mmsb._engines.sparse.kernels.arrays import Links
+from nx_mmsb._types import Array
 
 
 class Kind(NamedTuple):
@@ -53,7 +54,7 @@ def links_of(kinds: Sequence[Kind]) -> Links:
     return Links(len(kinds), indptr, partners, twins, weights)
 
 
-def _counting(firsts: np.ndarray, indptr: np.ndarray) -> np.ndarray:
+def _counting(firsts: Array, indptr: Array) -> Array:
     """For each entry of a CSR matrix, its row's first number plus its place in the row."""
     numbers = np.repeat((firsts - indptr[:-1]).astype(np.uint32), np.diff(indptr))
     numbers += np.arange(len(numbers), dtype=np.uint32)

@@ -31,7 +31,7 @@ class Lists:
             m[heads[:-1]] if len(heads) <= len(m) else m, self._by_head(ends)
         )
         self._lay_out(widths, blocks)
-        shares = self._at_blocks(m)
+        shares = self._at_blocks(m).copy()
         shares[self.rows[:-1], 0] = self.k >= LANES and np.maximum(1 - self.by_node(shares), SMALL)
         packed = halves(shares) if self.letters[-1] > MOST_EXACT else shares
         sent = np.empty((self.letters[-1], LANES), packed.dtype)
@@ -82,21 +82,20 @@ class Lists:
         """`prior` has a row for each node or one for all, and `alpha` a row for each mode."""
         b, firsts = self.b, self.rows[:-1]
         self.means = np.atleast_2d(alpha) / np.atleast_2d(alpha).sum(axis=1, keepdims=True)
-        b.prior[:] = own = self._at_blocks(prior)
+        b.prior[:] = self._at_blocks(prior)
         if self.k < LANES:
             return
-        listed = self._at_blocks(self.means, self.mode_numbers)
-        left = 1 - self.by_node(listed)
+        means, numbers = self.means.astype(np.float32), self.mode_numbers
+        b.rests[:] = self._at_blocks(means, numbers)
+        left = means.sum(axis=1, dtype=float)[numbers] - self.by_node(b.rests)
         scale = (left > SMALL) / np.maximum(left, SMALL)
-        b.rests[:] = listed * -scale[self.owners, None]
+        alike = (self.means**2).sum(axis=1)[numbers] - self.by_node(b.rests**2)
+        rest = prior.sum(axis=1, dtype=float) - self.by_node(b.prior)
+        b.rests[:] *= -scale.astype(np.float32)[self.owners, None]
         b.rests[firsts, 0] = np.maximum(scale - 1, 0)
-        rest = prior.sum(axis=1, dtype=float) - self.by_node(own)
         b.prior[firsts, 0] = (left > SMALL) * np.maximum(rest, SMALL)
         #: How likely two roles within the rest are to differ, under the prior.
-        alike = (
-            (self.means**2).sum(axis=1)[self.mode_numbers] - self.by_node(listed**2)
-        ) * scale**2
-        self.variety = np.clip(1 - alike, 0, 1) * rest / (rest + 1)
+        self.variety = np.clip(1 - alike * scale**2, 0, 1) * rest / (rest + 1)
 
     @property
     def mode_numbers(self) -> Array:
@@ -155,34 +154,24 @@ class Lists:
 
     def adopt(self, revised: Array, prior: Array, alpha: Array) -> None:
         """Take the lists that `revise` made. A new block's share comes out of the rest's."""
-        old, rows, letters = self.b, self.rows, self.letters
-        firsts = rows[self.heads[:-1]] + np.arange(len(self.periods))
-        widths = self.widths[self.heads[:-1]]
+        b, before = self.b, self.widths
+        firsts = b.rows[self.heads[:-1]] + np.arange(len(self.periods))
+        widths = before[self.heads[:-1]]
         widths = widths + (revised[firsts + widths] < self.k).any(axis=1)
-        before = self.widths
         self._lay_out(widths, revised[_runs(firsts, widths)])
-        stayed = _runs(self.rows[:-1], before)
-        kept, m, rests, own, centres, mixing = (np.zeros(self.blocks.shape, "f") for _ in range(6))
-        kept[stayed] = (self.blocks[stayed] == old.blocks) & (old.blocks < self.k)
-        m[: len(old.m)], centres[stayed], sent = old.m, old.centres, old.sent
-        sent.resize((self.letters[-1], LANES), refcheck=False)  # A copy would double the memory.
-        self.b = Beliefs(
-            self.rows,
-            self.letters,
-            self.blocks,
-            rests,
-            own,
-            m,
-            sent,
-            centres,
-            mixing,
-            self.k > LANES or None,
-        )
+        stayed, kept = _runs(self.rows[:-1], before), np.zeros(self.blocks.shape, np.float32)
+        kept[stayed] = (self.blocks[stayed] == b.blocks) & (b.blocks < self.k)
+        # They grow where they are, because copies would double the memory.
+        for array in (b.rests, b.prior, b.m, b.centres, b.mixing):
+            array.resize(self.blocks.shape, refcheck=False)
+        b.sent.resize((self.letters[-1], LANES), refcheck=False)
+        b.centres[stayed] = b.centres[: len(stayed)].copy()
+        self.b = b._replace(rows=self.rows, letters=self.letters, blocks=self.blocks)
         self.set_prior(prior, alpha)
-        parts = own * (1 - kept)
+        parts = b.prior * (1 - kept)
         parts /= np.maximum(self.by_node(parts), SMALL**2).astype("f")[self.owners, None]
-        kernels.relist(m, rows, self.rows, rows, self.rows, kept, parts)
-        kernels.relist(sent, letters, self.letters, rows, self.rows, kept, parts)
+        kernels.relist(b.m, b.rows, self.rows, b.rows, self.rows, kept, parts)
+        kernels.relist(b.sent, b.letters, self.letters, b.rows, self.rows, kept, parts)
 
 
 def _first_lists(m: Array, ends: Array) -> tuple[Array, Array]:

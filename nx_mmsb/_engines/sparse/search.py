@@ -48,24 +48,26 @@ def best_start(starts: Iterable[State], alpha: float) -> tuple[State, bool]:
 
     Once two have led to the same blocks, no more are tried. Also says whether that happened.
     """
-    best, record = None, -np.inf
+    best, record, is_clear = None, -np.inf, False
     for state in starts:
         alphas, cooling = np.full(state.k, alpha), list(alpha * COOLING)
         if best is not None:
             before, now = (
                 smoothed.objective(sweep_with(state, [cooling.pop(0)]), alphas) for _ in range(2)
             )
-            if _are_alike(best, state):
-                return best, True
+            if is_clear := _are_alike(best, state):
+                break
             if now + OPTIMISM * len(cooling) * abs(now - before) < record:
-                del state  # To make room for the next.
+                del state
                 continue
         score = smoothed.objective(sweep_with(state, cooling), alphas)
         if best is None or score > record:
             best, record = state, score
+            best.partners = ()  # To make room for the next.
         del state
     assert best is not None
-    return best, False
+    best.update_rates(best.ties)
+    return best, is_clear
 
 
 def _are_alike(first: State, second: State) -> bool:
