@@ -106,8 +106,15 @@ class Pool:
         return Run(self.settings.starting(runs=tuple(self.contenders())), self.entropy)
 
     def compared_with(self, estimate: Estimate) -> Estimate:
-        """The estimate, with a record of how the contenders differ from it."""
-        others = [run for run in self.contenders() if run is not estimate]
+        """The estimate, with a record of how the contenders differ from it.
+
+        If few of many runs are contenders, another seed may have none, so the better half counts.
+        """
+        least = len(self.runs) // 2 if len(self.runs) > BATCH else 0
+        ranked = sorted(self.runs, key=lambda run: -run.evidence)
+        others = [
+            run for run in ranked[: max(len(self.contenders()), least)] if run is not estimate
+        ]
         rivals = [(_distance(estimate, run), estimate.evidence - run.evidence) for run in others]
         return replace(estimate, rivals=np.reshape(rivals, (-1, 2)))
 

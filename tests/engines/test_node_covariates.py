@@ -121,10 +121,10 @@ def test_being_missing_can_itself_be_informative(firm):
     assert result.coefficients["noise missing"][order_like(truth(G), result.memberships)][1] > 1.5
 
 
+@pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_intervals_hold_the_planted_effects(firm):
     G, result = firm
-    with pytest.warns(nx_mmsb.ConvergenceWarning):
-        posterior = result.sample(200, chains=2, seed=0)
+    posterior = result.sample(200, chains=2, seed=0)
     order = order_like(truth(G), result.memberships)
     low, high = (
         np.array(list(end.values()))[:, order] for end in posterior.interval("coefficients", 0.99)

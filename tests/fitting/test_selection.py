@@ -71,7 +71,7 @@ def test_the_evidence_picks_three_for_the_monks_and_says_what_else_is_plausible(
     assert 1 not in selection.plausible
     assert f"plausible={selection.plausible}" in repr(selection)
     assert "No other is plausible" in str(result)
-    assert "cannot tell apart k = 1, 2" in " ".join(
+    assert "cannot tell apart k = 1 and 2" in " ".join(
         str(nx_mmsb.fit(nx.karate_club_graph(), seed=0)).split()
     )
 

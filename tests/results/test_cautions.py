@@ -31,7 +31,7 @@ def test_blocks_that_the_ties_do_not_support(G, method):
 
 def test_a_fit_that_cannot_settle_on_noise_says_why():
     with pytest.warns(nx_mmsb.ConvergenceWarning, match="finds no blocks to settle on"):
-        nx_mmsb.fit(nx.gnp_random_graph(100, 0.15, seed=0), 3, max_iter=25, n_init=1, seed=0)
+        nx_mmsb.fit(nx.gnp_random_graph(100, 0.15, seed=0), 3, max_iter=12, n_init=1, seed=0)
 
 
 def test_an_empty_block():

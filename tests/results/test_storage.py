@@ -41,8 +41,11 @@ def test_what_version_2_adds_comes_back(path):
     result = nx_mmsb.fit(G, 4, alpha=0.01, tol=1, seed=0)
     result.save(path)
     loaded = nx_mmsb.load(path)
-    for words in ("no blocks", "other runs disagree", "more than chance"):
+    for words in ("no blocks", "more than chance"):
         assert words in " ".join(str(loaded).split())
+    rivals = result._fitted.estimate.rivals
+    assert len(rivals) > 1
+    assert (loaded._fitted.estimate.rivals == rivals).all()
     assert (str(loaded), loaded.bic) == (str(result), result.bic)
     assert loaded.predict([(0, 50)]) == result.predict([(0, 50)])
 
