@@ -116,7 +116,10 @@ class Pool:
             run for run in ranked[: max(len(self.contenders()), least)] if run is not estimate
         ]
         rivals = [(_distance(estimate, run), estimate.evidence - run.evidence) for run in others]
-        return replace(estimate, rivals=np.reshape(rivals, (-1, 2)))
+        # A run that lacks half of the support had the wrong kind of start, and not bad luck.
+        evidence = [run.evidence for run in ranked if not run.support < ranked[0].support / 2]
+        spread = float(np.std(evidence)) if len(evidence) > 1 else np.nan
+        return replace(estimate, rivals=np.reshape(rivals, (-1, 2)), spread=spread)
 
 
 def fill(pools: Sequence[Pool], workers: Workers) -> None:

@@ -158,9 +158,9 @@ class Selector:
         """By how much two runs' evidence differs by chance, from half to twice the best k."""
         best = modes.width(self.best)
         variances = [
-            estimate.rivals[:, 1].var()
+            estimate.spread**2
             for k, estimate in self._estimates.items()
-            if best / 2 <= modes.width(k) <= 2 * best and len(estimate.rivals) > 1
+            if best / 2 <= modes.width(k) <= 2 * best and estimate.spread >= 0
         ]
         is_known = variances and self.criterion == "evidence"
         return float(np.sqrt(2 * np.mean(variances))) if is_known else 0.0

@@ -84,6 +84,7 @@ def _best_run_if_better(average: Finish, runs: Sequence[Estimate], starter: Star
     margin = NOTABLE if did_harm else margin_among([run.evidence for run in runs])
     if runs[0].evidence <= min(typical, evidence) + margin:
         return average
+    margin *= 1 if did_harm else 2  # It is the best of many, so chance has favoured it.
     alone = _best(
         [starter.unblurred(average.parameters.settings, runs[0].memberships)], DRAFT_SWEEPS
     )

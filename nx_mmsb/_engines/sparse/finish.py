@@ -227,6 +227,7 @@ def converge(start: Parameters, earlier: Estimate) -> Estimate:
         ),
         support=earlier.support + later.evidence - earlier.evidence,
         rivals=earlier.rivals,
+        spread=earlier.spread,
     )
 
 

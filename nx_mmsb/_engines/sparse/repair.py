@@ -44,9 +44,8 @@ def repair(best: Finish, margin: float, rng: np.random.Generator) -> Finish:
                 break
             freed = int(np.clip((losses < USELESS).sum(), 1, mode.k // 2))
             trial = _reuse(state, i, freed, mode.entries(best.prior.alpha).mean(), rng)
-            if trial.estimate.evidence < best.estimate.evidence + (
-                NOTABLE if losses[0] < USELESS else margin
-            ):
+            enough = max(NOTABLE, margin / 4) if losses[0] < USELESS else margin
+            if trial.estimate.evidence < best.estimate.evidence + enough:
                 break
             best = trial
     return best
