@@ -18,7 +18,9 @@ nb_execution_mode = "force"
 nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 300
-nb_output_stderr = "error"
+# A fresh build says on stderr that it is compiling. A warning of ours stops the build instead.
+nb_output_stderr = "remove"
+os.environ["PYTHONWARNINGS"] = "error:The:UserWarning,error:rho=:UserWarning"
 os.environ["TQDM_DISABLE"] = "1"  # A slow cell's progress bar would count as a warning.
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
