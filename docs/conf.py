@@ -17,7 +17,7 @@ myst_enable_extensions = ["deflist", "dollarmath"]
 nb_execution_mode = "force"
 nb_execution_in_temp = True
 nb_execution_raise_on_error = True
-nb_execution_timeout = 300
+nb_execution_timeout = 900
 # A fresh build says on stderr that it is compiling. A warning of ours stops the build instead.
 nb_output_stderr = "remove"
 os.environ["PYTHONWARNINGS"] = "error:The:UserWarning,error:rho=:UserWarning"
