@@ -11,8 +11,8 @@ from nx_mmsb import datasets
 from nx_mmsb._fit import fit, select_k
 from nx_mmsb._fit_dynamic import fit_dynamic
 from nx_mmsb._generators import mmsb_graph
-from nx_mmsb._input.pair_covariates import difference, same
-from nx_mmsb._model.families import Family
+from nx_mmsb._input.covariates.of_pairs import difference, same
+from nx_mmsb._model.parameters.families import Family
 from nx_mmsb._results.dynamic import DynamicResult
 from nx_mmsb._results.loading import load
 from nx_mmsb._results.posterior import Posterior

@@ -9,12 +9,12 @@ import numpy as np
 from nx_mmsb._compute.progress import watched_workers
 from nx_mmsb._engines import costs
 from nx_mmsb._input import checks
-from nx_mmsb._input.limits import refuse_if_too_large
-from nx_mmsb._input.model import check_k, read_settings
 from nx_mmsb._input.observations import Observations, Reading, observe
+from nx_mmsb._input.options.limits import refuse_if_too_large
+from nx_mmsb._input.options.model import check_k, read_settings
+from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.families import Bernoulli
-from nx_mmsb._model.modes import Shape
+from nx_mmsb._model.parameters.families import Bernoulli
 from nx_mmsb._results.fitted import Comparison, Fitted
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._warnings import ConvergenceWarning, SelectionWarning, SparsityWarning, warn

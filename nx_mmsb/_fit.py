@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from nx_mmsb._call import FOLDS, Call
 from nx_mmsb._input import checks
-from nx_mmsb._input.layers import graphs_in
-from nx_mmsb._model.families import Family
-from nx_mmsb._results import attributes
+from nx_mmsb._input.graphs.layers import graphs_in
+from nx_mmsb._model.parameters.families import Family
+from nx_mmsb._results.export import attributes
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.selection import Selection
 from nx_mmsb._signatures import plain_signature
@@ -171,7 +171,7 @@ def select_k(
     criterion: Literal["auto", "evidence", "bic", "cv"] = "auto",
     folds: int = FOLDS,
     **fit_options: Any,
-) -> Selection:
+) -> Selection[MMSBResult]:
     """Choose the number of blocks. Nothing is attached to the graph.
 
     Every candidate, fold and restart is a joblib call. They use this machine's cores, or a

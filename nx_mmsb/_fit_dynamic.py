@@ -9,13 +9,14 @@ import numpy as np
 
 from nx_mmsb._call import Call
 from nx_mmsb._fit import DEFAULTS
-from nx_mmsb._input import checks, periods
-from nx_mmsb._input.layers import graphs_in
-from nx_mmsb._input.limits import refuse_if_too_large
+from nx_mmsb._input import checks
+from nx_mmsb._input.graphs import periods
+from nx_mmsb._input.graphs.layers import graphs_in
 from nx_mmsb._input.observations import observe_periods
-from nx_mmsb._model.timeline import Timeline
-from nx_mmsb._results import attributes
+from nx_mmsb._input.options.limits import refuse_if_too_large
+from nx_mmsb._model.data.timeline import Timeline
 from nx_mmsb._results.dynamic import DynamicResult
+from nx_mmsb._results.export import attributes
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.history import History
 from nx_mmsb._signatures import plain_signature

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 
 from nx_mmsb._compute.machine import machine_memory
 from nx_mmsb._input import checks
-from nx_mmsb._input.model import block_matrix
-from nx_mmsb._model.simulation import draw_ties
+from nx_mmsb._input.options.model import block_matrix
+from nx_mmsb._model.prediction.simulation import draw_ties
 from nx_mmsb._types import Seed
 
 BYTES_AN_EDGE = 250

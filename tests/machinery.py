@@ -5,7 +5,7 @@ import numpy as np
 from nx_mmsb._call import Call
 from nx_mmsb._compute.sides import sides_of
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.sparse.messages import Messages
+from nx_mmsb._engines.sparse.finish.messages import Messages
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._fit import DEFAULTS
 

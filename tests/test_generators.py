@@ -3,7 +3,7 @@ import pytest
 from planted import truth
 
 import nx_mmsb
-from nx_mmsb._model import simulation
+from nx_mmsb._model.prediction import simulation
 
 B = np.array([[0.9, 0.1], [0.1, 0.5]])
 

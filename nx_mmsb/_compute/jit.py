@@ -21,6 +21,8 @@ OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "_nrt": False,
 }
+#: The highest layer that has kernels, and those that it can import.
+COMPILED_LAYERS = "_engines", "_starts", "_compute", "_model"
 NOTICE = (
     "nx_mmsb is compiling its inner loops. That takes about ten seconds, once after installing."
 )
@@ -59,8 +61,9 @@ def random_kernel(function: Function) -> Function:
 
 @cache
 def _digest() -> str:
-    """Of the whole package, from any file of which a kernel may take a step or a constant."""
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    """Of every file from which a kernel may take a step or a constant."""
+    folders = (Path(__file__).parents[1] / layer for layer in COMPILED_LAYERS)
+    sources = (path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py")))
     return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
 
 

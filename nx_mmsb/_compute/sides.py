@@ -12,8 +12,8 @@ from nx_mmsb._compute.lanes import LANES
 from nx_mmsb._compute.machine import TIE_OVERHEAD
 from nx_mmsb._compute.products import multiply, widened
 from nx_mmsb._compute.threads import Threads, row_chunks
-from nx_mmsb._model.network import Network, Relation
-from nx_mmsb._model.pair_terms import values_at
+from nx_mmsb._model.covariates.pair_terms import values_at
+from nx_mmsb._model.data.network import Network, Relation
 from nx_mmsb._types import Array
 
 #: A chunk of a pass is large enough to repay its hand-over to a thread, and small enough that an
@@ -86,11 +86,10 @@ class Side:
     ties: Rows
     degrees: Array
 
-    @cached_property
-    def factors(self) -> Array | None:
+    @property
+    def factors(self) -> Array:
         """What its mode or its period makes of each node's rate on this side."""
-        factors = self.relation.factors
-        return None if factors is None else factors[int(self.incoming)].astype(np.float32)
+        return self.relation.factors[int(self.incoming)]
 
     @property
     def even_degrees(self) -> Array:

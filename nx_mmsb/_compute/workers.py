@@ -9,7 +9,7 @@ import joblib
 
 from nx_mmsb._compute.machine import Cost, machine_memory
 from nx_mmsb._compute.threads import Monitor, Threads, started_threads
-from nx_mmsb._model.network import Network
+from nx_mmsb._model.data.network import Network
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")

@@ -9,14 +9,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import sparse
 
-from nx_mmsb._drawing import coloring, lettering, matrices, style
-from nx_mmsb._drawing.frame import Frame, new_figure
+from nx_mmsb._drawing import matrices
+from nx_mmsb._drawing.canvas import coloring, lettering, style
+from nx_mmsb._drawing.canvas.frame import Frame, new_figure
 from nx_mmsb._input import checks
-from nx_mmsb._model.network import Relation
-from nx_mmsb._model.predictor import Predictor
+from nx_mmsb._model.data.network import Relation
+from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.result import MMSBResult
-from nx_mmsb._results.words import quantity
+from nx_mmsb._results.summary.words import quantity
 from nx_mmsb._types import Array, Node
 
 #: Larger matrices are averaged down to this many rows and columns.

@@ -7,13 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
-from nx_mmsb._drawing import lettering, matrices, style
-from nx_mmsb._drawing.frame import Frame, new_figure
+from nx_mmsb._drawing import matrices
+from nx_mmsb._drawing.canvas import lettering, style
+from nx_mmsb._drawing.canvas.frame import Frame, new_figure
 from nx_mmsb._input import checks
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
-from nx_mmsb._results.words import quantity
+from nx_mmsb._results.summary.words import quantity
 from nx_mmsb._types import Array
 
 #: Up to this k, a cell can hold an interval.

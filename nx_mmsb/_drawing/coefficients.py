@@ -7,15 +7,15 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from nx_mmsb._drawing import lettering, style
-from nx_mmsb._drawing.frame import Frame, new_figure
+from nx_mmsb._drawing.canvas import lettering, style
+from nx_mmsb._drawing.canvas.frame import Frame, new_figure
 from nx_mmsb._input import checks
 from nx_mmsb._model.draws import Draws
-from nx_mmsb._results import coefficients
+from nx_mmsb._results.export import coefficients
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
-from nx_mmsb._results.words import short
+from nx_mmsb._results.summary.words import short
 from nx_mmsb._types import Array
 
 #: The most effects of node covariates, counting each block's, and the fewest covariates.

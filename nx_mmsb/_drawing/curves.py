@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from nx_mmsb._drawing import style
-from nx_mmsb._drawing.frame import Frame
+from nx_mmsb._drawing.canvas import style
+from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.selection import Selection
 

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from nx_mmsb._drawing import style
-from nx_mmsb._drawing.frame import new_figure
+from nx_mmsb._drawing.canvas import style
+from nx_mmsb._drawing.canvas.frame import new_figure
 from nx_mmsb._input import checks
-from nx_mmsb._results.goodness import Check, checks_of
+from nx_mmsb._results.evaluation.goodness import Check, checks_of
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array, Seed
 

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, Colormap, LinearSegmentedColormap, Normalize, PowerNorm
 
-from nx_mmsb._drawing import style
+from nx_mmsb._drawing.canvas import style
 from nx_mmsb._types import Array
 
 #: A strip's width, as a share of the picture's.

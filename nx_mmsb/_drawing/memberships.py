@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from nx_mmsb._drawing import coloring, lettering, style
-from nx_mmsb._drawing.frame import Frame
+from nx_mmsb._drawing.canvas import coloring, lettering, style
+from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._results.result import MMSBResult
 
 #: Beyond about this many nodes, a bar is the average of a few neighbours.

@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 
-from nx_mmsb._drawing import callouts, coloring, layout, style
-from nx_mmsb._drawing.frame import Frame
+from nx_mmsb._drawing.canvas import callouts, coloring, layout, style
+from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._drawing.simplex import dot_area
 from nx_mmsb._input import checks
-from nx_mmsb._model.network import Relation
+from nx_mmsb._model.data.network import Relation
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array, Node

@@ -8,12 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.markers import MarkerStyle
 
-from nx_mmsb._drawing import callouts, coloring, lettering, simplex, style
-from nx_mmsb._drawing.frame import Frame
+from nx_mmsb._drawing import simplex
+from nx_mmsb._drawing.canvas import callouts, coloring, lettering, style
+from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._drawing.simplex_panel import Panel
 from nx_mmsb._results.dynamic import DynamicResult
 from nx_mmsb._results.history import History
-from nx_mmsb._results.words import period_names
+from nx_mmsb._results.summary.words import period_names
 from nx_mmsb._types import Array, Node
 
 #: A node gets a path if it travels this far, in total variation, and is among so many furthest.

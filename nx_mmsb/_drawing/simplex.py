@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from nx_mmsb._drawing import callouts, coloring, regions, simplex_panel, style
-from nx_mmsb._drawing.coloring import Groups
-from nx_mmsb._drawing.frame import Frame
+from nx_mmsb._drawing import simplex_panel
+from nx_mmsb._drawing.canvas import callouts, coloring, regions, style
+from nx_mmsb._drawing.canvas.coloring import Groups
+from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._drawing.simplex_panel import Panel, Pile
 from nx_mmsb._input import checks
 from nx_mmsb._results.fitted import Fitted

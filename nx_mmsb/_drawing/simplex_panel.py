@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 from matplotlib.path import Path
 from scipy.spatial import KDTree
 
-from nx_mmsb._drawing import lettering, style
-from nx_mmsb._drawing.callouts import Labeller
-from nx_mmsb._drawing.coloring import Groups
-from nx_mmsb._drawing.frame import Frame
+from nx_mmsb._drawing.canvas import lettering, style
+from nx_mmsb._drawing.canvas.callouts import Labeller
+from nx_mmsb._drawing.canvas.coloring import Groups
+from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._types import Array
 
 MARKERS = "os^DvPX"

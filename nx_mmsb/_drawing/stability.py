@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from nx_mmsb._drawing import lettering, style
-from nx_mmsb._drawing.frame import Frame
+from nx_mmsb._drawing.canvas import lettering, style
+from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._results.stability import FIRM, Stability
 
 #: In the colour of the block that they are traded with, members are this faint.

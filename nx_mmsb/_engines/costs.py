@@ -8,9 +8,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from nx_mmsb._compute.machine import TIE_OVERHEAD, Cost
-from nx_mmsb._model.families import Bernoulli
-from nx_mmsb._model.network import Network, Relation
-from nx_mmsb._model.pair_terms import stored_values
+from nx_mmsb._model.covariates.pair_terms import stored_values
+from nx_mmsb._model.data.network import Network, Relation
+from nx_mmsb._model.parameters.families import Bernoulli
 from nx_mmsb._model.settings import Settings
 
 #: Absent ties are visited in a relation with this few pairs, or in a dense one with up to so many.
@@ -90,7 +90,7 @@ def largest_k(network: Network, settings: Settings) -> int:
     """Where a search for k ends: at what the ties can support, and what is quick to fit."""
     ties = network.n_ties
     quick = 0 if settings.method.visits_every_pair else (SEARCH_WORK / ties) ** 0.5 - TIE_OVERHEAD
-    nodes = network.n if network.second is None else np.bincount(network.second).min()
+    nodes = network.mode_sizes.min()
     supported = min(nodes / 2, (2 * ties) ** 0.5)  # Two nodes a block, and a tie a rate.
     return max(1, int(min(supported, max(quick, USUAL_K), MOST_K)))
 

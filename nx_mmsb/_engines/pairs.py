@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from nx_mmsb._compute.sides import Side
-from nx_mmsb._model.pair_sums import PairWeights
+from nx_mmsb._model.covariates.pair_sums import PairWeights
 from nx_mmsb._types import Array
 
 Csr = tuple[Array, Array, Array]  # indptr, indices and data.

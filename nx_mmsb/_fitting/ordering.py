@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nx_mmsb._model.network import Network
+from nx_mmsb._model.data.network import Network
 from nx_mmsb._types import Array
 
 ROUNDS = 4

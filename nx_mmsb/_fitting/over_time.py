@@ -7,9 +7,9 @@ from nx_mmsb._engines import costs
 from nx_mmsb._fitting.restarts import caps_of, run_to_the_end, within_caps
 from nx_mmsb._fitting.runs import Run
 from nx_mmsb._model.block_order import largest_first
+from nx_mmsb._model.data.timeline import Timeline
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.settings import Settings, Start
-from nx_mmsb._model.timeline import Timeline
 
 
 def fit_over_time(

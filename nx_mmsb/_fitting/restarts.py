@@ -12,13 +12,13 @@ from nx_mmsb._engines.sparse.bursty import converge_bursty
 from nx_mmsb._engines.sparse.engine import converge_sparse, corrected_if_uneven
 from nx_mmsb._fitting.ordering import structural_positions
 from nx_mmsb._fitting.runs import BATCH, Pool, Run, fill, run_engine
-from nx_mmsb._model import bursts
 from nx_mmsb._model.block_order import largest_first
-from nx_mmsb._model.blocks import rate_cap
+from nx_mmsb._model.data import bursts
+from nx_mmsb._model.data.modes import Shape
+from nx_mmsb._model.data.network import Network
+from nx_mmsb._model.data.participation import activity_of, taking_part
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.modes import Shape
-from nx_mmsb._model.network import Network
-from nx_mmsb._model.participation import activity_of, taking_part
+from nx_mmsb._model.parameters.blocks import rate_cap
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 

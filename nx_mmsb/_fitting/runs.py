@@ -15,10 +15,11 @@ from nx_mmsb._engines import costs
 from nx_mmsb._engines.all_pairs.engine import fit_all_pairs
 from nx_mmsb._engines.sparse.bursty import fit_bursty
 from nx_mmsb._engines.sparse.engine import corrected_if_uneven, fit_sparse
-from nx_mmsb._engines.sparse.starts import kinds_of_start
-from nx_mmsb._model import bursts, matching
+from nx_mmsb._engines.sparse.search.starts import kinds_of_start
+from nx_mmsb._model import matching
+from nx_mmsb._model.data import bursts
+from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import NOTABLE, SAME_SOLUTION, Estimate
-from nx_mmsb._model.network import Network
 from nx_mmsb._model.settings import Settings
 
 #: Runs are made so many at a time. No more are made once so many, and most, agree with the best.

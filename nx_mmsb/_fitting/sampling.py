@@ -12,9 +12,9 @@ from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
 from nx_mmsb._engines.sampler.chain import Chain, Target
 from nx_mmsb._model import matching
+from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.draws import AGREED, Draws, Sample
 from nx_mmsb._model.estimate import SAME_SOLUTION
-from nx_mmsb._model.network import Network
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 

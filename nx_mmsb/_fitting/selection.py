@@ -9,11 +9,11 @@ from nx_mmsb._engines import costs
 from nx_mmsb._fitting.restarts import Problem, best_estimates
 from nx_mmsb._fitting.runs import BATCH, Run
 from nx_mmsb._fitting.validation import Trial, score_fold
-from nx_mmsb._model import modes
+from nx_mmsb._model.data import modes
+from nx_mmsb._model.data.modes import Shape
+from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import EMPTY, Estimate
-from nx_mmsb._model.likelihood import bic, log_likelihood
-from nx_mmsb._model.modes import Shape
-from nx_mmsb._model.network import Network
+from nx_mmsb._model.prediction.likelihood import bic, log_likelihood
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
@@ -63,7 +63,7 @@ class Selector:
     def _neighbours(self, least: int) -> list[Shape]:
         """Untried pairs a long step from the best in either mode's k, or else a short one."""
         best, network = np.array(self.best), self.problem.network
-        most = np.bincount(np.asarray(network.second)) // 2  # Two nodes a block.
+        most = network.mode_sizes // 2  # Two nodes a block.
         for parts in (4, RESOLUTION):
             steps = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (-1, -1), (1, 1)])
             pairs = (best + steps * np.maximum(best // parts, 1)).tolist()

@@ -6,8 +6,8 @@ from nx_mmsb._compute.workers import Workers
 from nx_mmsb._fitting.restarts import Problem, best_estimates
 from nx_mmsb._fitting.runs import BATCH, FAR_BEHIND, Pool, fill
 from nx_mmsb._model import matching
+from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import SAME_SOLUTION, Estimate, margin_among
-from nx_mmsb._model.network import Network
 from nx_mmsb._model.settings import Settings
 
 #: A run that is compared with a fit, and not averaged, has so many sweeps.

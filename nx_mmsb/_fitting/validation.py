@@ -10,9 +10,9 @@ from nx_mmsb._fitting.ordering import scramble
 from nx_mmsb._fitting.restarts import run_to_the_end
 from nx_mmsb._fitting.runs import Run
 from nx_mmsb._model.batches import batches
-from nx_mmsb._model.families import NegativeBinomial
-from nx_mmsb._model.network import Network, Relation, pair_keys
-from nx_mmsb._model.predictor import Predictor
+from nx_mmsb._model.data.network import Network, Relation, pair_keys
+from nx_mmsb._model.parameters.families import NegativeBinomial
+from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._types import Array
 
 

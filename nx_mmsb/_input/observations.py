@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from nx_mmsb._input import checks, remarks, two_modes
-from nx_mmsb._input.alignment import Alignment
-from nx_mmsb._input.coding import Coding
+from nx_mmsb._input import checks
 from nx_mmsb._input.columns import Source
-from nx_mmsb._input.covariates import read_covariates
-from nx_mmsb._input.layers import Layer, graphs_in, read_layers
-from nx_mmsb._input.measurements import Measurement, as_replicates
-from nx_mmsb._input.pair_covariates import TermLabel, read_pair_covariates
-from nx_mmsb._model.families import FAMILIES, Family
-from nx_mmsb._model.network import Network, Relation
+from nx_mmsb._input.covariates.coding import Coding
+from nx_mmsb._input.covariates.of_nodes import read_covariates
+from nx_mmsb._input.covariates.of_pairs import TermLabel, read_pair_covariates
+from nx_mmsb._input.graphs import remarks, two_modes
+from nx_mmsb._input.graphs.alignment import Alignment
+from nx_mmsb._input.graphs.layers import Layer, graphs_in, read_layers
+from nx_mmsb._input.graphs.measurements import Measurement, as_replicates
+from nx_mmsb._model.data.network import Network, Relation
+from nx_mmsb._model.parameters.families import FAMILIES, Family
 from nx_mmsb._types import Array, Node
 
 

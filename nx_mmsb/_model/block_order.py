@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nx_mmsb._model import modes
-from nx_mmsb._model.design import Design
+from nx_mmsb._model.covariates.design import Design
+from nx_mmsb._model.data import modes
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._types import Array
 

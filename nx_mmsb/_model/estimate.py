@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from nx_mmsb._model.families import Family
+from nx_mmsb._model.data.modes import Mode, Shape, modes_of
 from nx_mmsb._model.methods import Method
-from nx_mmsb._model.modes import Mode, Shape, modes_of
+from nx_mmsb._model.parameters.families import Family
 from nx_mmsb._types import Array
 
 #: A smaller difference in log evidence than this does not tell two fits apart. It is a Bayes factor
@@ -34,7 +34,7 @@ class Effects:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A fitted model. The mean of p→q is θ_out[p] θ_in[q] π_p′ rates π_q exp(γ · d_pq)."""
+    """A fitted model. The mean of p→q is θ_out[p] θ_in[q] π_p′ rates π_q exp(η · d_pq)."""
 
     method: Method
     gamma: Array  # (n, k)
@@ -65,7 +65,7 @@ class Estimate:
     #: (n, k): each node's own Dirichlet prior. None if all have α.
     node_alpha: Array | None = None
     effects: Effects | None = None
-    #: (relations, terms): the pair covariates' γ. None if there are none.
+    #: (relations, terms): the pair covariates' η. None if there are none.
     pair_effects: Array | None = None
     second: Array | None = None  # (n,): which nodes are in the second mode.
     persistence: float | None = None  # Only over time.
@@ -90,12 +90,11 @@ class Estimate:
         return self.gamma / self.gamma.sum(axis=1, keepdims=True)
 
     @cached_property
-    def node_factors(self) -> Array | None:
-        """θ times the activity, shaped like θ; None if every factor is 1."""
-        if self.activity is None:
-            return self.propensities
-        ones = np.ones((len(self.rates), 2, 1))
-        return self.activity * (ones if self.propensities is None else self.propensities)
+    def node_factors(self) -> Array:
+        """θ times the activity, shaped like θ."""
+        ones = np.broadcast_to(1.0, (len(self.rates), 2, len(self.gamma)))
+        theta = ones if self.propensities is None else self.propensities
+        return theta if self.activity is None else theta * self.activity
 
     @property
     def disagreement(self) -> float:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nx_mmsb._model import modes
-from nx_mmsb._model.modes import Mode
+from nx_mmsb._model.data import modes
+from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._types import Array
 
 #: The blocks are clustered from so many of the runs, in at most so many steps each.

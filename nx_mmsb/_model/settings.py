@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
+from nx_mmsb._model.data.modes import Shape, width
 from nx_mmsb._model.methods import SPARSE, Method
-from nx_mmsb._model.modes import Shape, width
 from nx_mmsb._types import Array
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ class Start:
     runs: tuple["Estimate", ...] = ()  # Short runs, best first, whose average replaces the search.
     frozen: Array | None = None  # (n,): the nodes that keep their memberships. So does a variance.
     propensities: Array | None = None  # (relations, 2, n): θ to keep; NaN where it is learned.
-    pair_effects: Array | None = None  # (relations, terms): γ to keep.
+    pair_effects: Array | None = None  # (relations, terms): η to keep.
 
     @property
     def moving(self) -> Array | slice:

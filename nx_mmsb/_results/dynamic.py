@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from nx_mmsb._input import checks
-from nx_mmsb._results import history_summary, stored_history
-from nx_mmsb._results.frames import pandas
+from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.history import History
 from nx_mmsb._results.result import MMSBResult
+from nx_mmsb._results.storage import periods as stored_history
+from nx_mmsb._results.summary import periods as history_summary
 from nx_mmsb._types import Array, Node
 
 if TYPE_CHECKING:

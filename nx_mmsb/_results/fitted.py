@@ -10,10 +10,12 @@ from scipy.special import entr
 
 from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Observations
-from nx_mmsb._model import blocks, likelihood, modes
+from nx_mmsb._model.data import modes
+from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.estimate import NOTABLE, Estimate
-from nx_mmsb._model.network import Relation
-from nx_mmsb._model.predictor import Predictor
+from nx_mmsb._model.parameters import blocks
+from nx_mmsb._model.prediction import likelihood
+from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._model.settings import BlockRule, Settings
 from nx_mmsb._types import Array
 

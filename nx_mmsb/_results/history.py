@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nx_mmsb._model.network import Network, Relation
-from nx_mmsb._model.predictor import Predictor
+from nx_mmsb._model.data.network import Network, Relation
+from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array, Node
 

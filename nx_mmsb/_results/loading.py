@@ -4,10 +4,11 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from nx_mmsb._model.families import Family
-from nx_mmsb._results import storage, stored_history
+from nx_mmsb._model.parameters.families import Family
 from nx_mmsb._results.dynamic import DynamicResult
 from nx_mmsb._results.result import MMSBResult
+from nx_mmsb._results.storage import one_fit as storage
+from nx_mmsb._results.storage import periods as stored_history
 
 
 def load(

@@ -8,16 +8,16 @@ import numpy as np
 
 from nx_mmsb._compute.progress import watched_workers
 from nx_mmsb._input import checks
-from nx_mmsb._model import modes
+from nx_mmsb._model.covariates.pair_terms import values_at
+from nx_mmsb._model.data import modes
+from nx_mmsb._model.data.participation import taking_part
 from nx_mmsb._model.draws import AGREED, Draws, Sample
-from nx_mmsb._model.families import Counts, counts_ties, family_name
 from nx_mmsb._model.methods import SPARSE
-from nx_mmsb._model.pair_terms import values_at
-from nx_mmsb._model.participation import taking_part
-from nx_mmsb._results import coefficients, frames
+from nx_mmsb._model.parameters.families import Counts, counts_ties, family_name
+from nx_mmsb._results.export import coefficients, frames
+from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.views import read_only
-from nx_mmsb._results.words import plural
+from nx_mmsb._results.summary.words import plural
 from nx_mmsb._types import Array, Node, Seed
 from nx_mmsb._warnings import ConvergenceWarning, warn
 

@@ -10,28 +10,21 @@ import networkx as nx
 import numpy as np
 
 from nx_mmsb._input import checks
-from nx_mmsb._input.layers import graphs_in
-from nx_mmsb._model import likelihood
-from nx_mmsb._model.families import Counts, counts_ties
-from nx_mmsb._results import (
-    attributes,
-    coefficients,
-    comparison,
-    frames,
-    links,
-    naming,
-    newcomers,
-    storage,
-    summary,
-    views,
-)
-from nx_mmsb._results import labels as _labels
+from nx_mmsb._input.graphs.layers import graphs_in
+from nx_mmsb._model.parameters.families import Counts, counts_ties
+from nx_mmsb._model.prediction import likelihood
+from nx_mmsb._results.evaluation import comparison
+from nx_mmsb._results.evaluation import labels as _labels
+from nx_mmsb._results.export import attributes, coefficients, frames, naming, views
+from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.marginals import Marginals, SampledMarginals, marginals_of
+from nx_mmsb._results.inference import links, newcomers
+from nx_mmsb._results.inference.marginals import Marginals, SampledMarginals, marginals_of
 from nx_mmsb._results.posterior import Posterior, sample_posterior
 from nx_mmsb._results.selection import Selection
 from nx_mmsb._results.stability import Stability, aligned, measure
-from nx_mmsb._results.views import read_only
+from nx_mmsb._results.storage import one_fit as storage
+from nx_mmsb._results.summary import one_fit as summary
 from nx_mmsb._types import Array, Node, Seed
 
 if TYPE_CHECKING:
@@ -104,8 +97,6 @@ class MMSBResult:
         Without degree correction they are 1, except for isolated nodes that were set aside.
         """
         theta = self._fitted.estimate.node_factors
-        if theta is None:
-            theta = np.ones((len(self._fitted.rules), 2, len(self.nodes)))
         return self._fitted.by_relation(read_only(both.T) for both in theta)
 
     @property
@@ -193,7 +184,7 @@ class MMSBResult:
         )
 
     @property
-    def selection(self) -> Selection | None:
+    def selection(self) -> "Selection[MMSBResult] | None":
         """How k was chosen, or None if it was given."""
         compared = self._fitted.comparison
         if compared is None:

@@ -1,20 +1,20 @@
 """What `select_k` returns."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from nx_mmsb._results.frames import pandas
-from nx_mmsb._results.tables import Report, Table
-from nx_mmsb._results.words import CRITERIA
+from nx_mmsb._results.export.frames import pandas
+from nx_mmsb._results.summary.tables import Report, Table
+from nx_mmsb._results.summary.words import CRITERIA
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from nx_mmsb._results.result import MMSBResult
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class Selection(Generic[Result]):
     """The outcome of `select_k`.
 
     Attributes
@@ -39,7 +39,7 @@ class Selection:
     criterion: str
     scores: dict[Any, float]
     standard_errors: dict[Any, float] = field(repr=False)
-    best: "MMSBResult" = field(repr=False)
+    best: Result = field(repr=False)
     plausible: list[Any] = field(default_factory=list)
 
     def to_pandas(self) -> "pd.DataFrame":

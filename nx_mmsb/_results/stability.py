@@ -7,13 +7,15 @@ import numpy as np
 
 from nx_mmsb._compute.progress import watched_workers
 from nx_mmsb._input import checks
-from nx_mmsb._model import matching, modes
+from nx_mmsb._model import matching
 from nx_mmsb._model.block_order import in_order
-from nx_mmsb._results import cautions, frames
+from nx_mmsb._model.data import modes
+from nx_mmsb._results.export import frames
+from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.tables import Report, Table
-from nx_mmsb._results.views import read_only
-from nx_mmsb._results.words import plural, short
+from nx_mmsb._results.summary import cautions
+from nx_mmsb._results.summary.tables import Report, Table
+from nx_mmsb._results.summary.words import plural, short
 from nx_mmsb._types import Array, Seed
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from itertools import permutations
 
 import numpy as np
 
-from nx_mmsb._model.modes import Mode, joined
+from nx_mmsb._model.data.modes import Mode, joined
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._starts.spectral import SOFTENING, soften
 from nx_mmsb._types import Array

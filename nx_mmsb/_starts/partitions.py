@@ -8,7 +8,7 @@ from scipy.special import xlogy
 
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._model.modes import Mode
+from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._starts.louvain import partition_into
 from nx_mmsb._types import Array
 

@@ -9,8 +9,8 @@ import numpy as np
 from nx_mmsb._compute.lanes import LANES
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads, even_chunks
-from nx_mmsb._model.design import Design
-from nx_mmsb._model.modes import Mode, joined
+from nx_mmsb._model.covariates.design import Design
+from nx_mmsb._model.data.modes import Mode, joined
 from nx_mmsb._starts.kmeans import kmeans
 from nx_mmsb._types import Array
 

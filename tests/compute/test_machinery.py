@@ -12,8 +12,8 @@ import nx_mmsb
 from nx_mmsb._compute import blas, machine, workers
 from nx_mmsb._compute.machine import Cost
 from nx_mmsb._compute.threads import started_threads
-from nx_mmsb._model.families import Bernoulli
-from nx_mmsb._model.network import Relation
+from nx_mmsb._model.data.network import Relation
+from nx_mmsb._model.parameters.families import Bernoulli
 
 
 def usage(monkeypatch, n_jobs=None, tasks=8, memory=1):

@@ -71,7 +71,7 @@ def test_the_thread_count_changes_nothing(method, n, k, monkeypatch):
 def test_rounds_of_several_chunks_give_the_same_fit_on_any_threads(monkeypatch):
     G, options = planted(600, 10, within=0.3, between=0.005), {"seed": 0, "n_init": 1}
     in_turn = nx_mmsb.fit(G, 10, **options)
-    monkeypatch.setattr("nx_mmsb._engines.sparse.messages.CHUNK", 500)
+    monkeypatch.setattr("nx_mmsb._engines.sparse.finish.messages.CHUNK", 500)
     alone, together = (nx_mmsb.fit(G, 10, n_jobs=jobs, **options) for jobs in (1, 3))
     assert (alone.gamma == together.gamma).all()
     assert 0 < np.abs(alone.aligned_to(in_turn).memberships - in_turn.memberships).mean() < 0.003

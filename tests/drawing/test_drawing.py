@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from planted import order_like, planted, truth
 
 import nx_mmsb
-from nx_mmsb._drawing.style import block_colors
+from nx_mmsb._drawing.canvas.style import block_colors
 
 PICTURES = ["simplex", "adjacency", "network", "memberships", "blocks", "convergence"]
 

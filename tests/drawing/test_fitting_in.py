@@ -12,7 +12,8 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import nx_mmsb
-from nx_mmsb._drawing import layout, over_time, style
+from nx_mmsb._drawing import over_time
+from nx_mmsb._drawing.canvas import layout, style
 
 
 @pytest.fixture(autouse=True)

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from planted import planted
 
 import nx_mmsb
-from nx_mmsb._drawing import regions
-from nx_mmsb._results import goodness
+from nx_mmsb._drawing.canvas import regions
+from nx_mmsb._results.evaluation import goodness
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")
 

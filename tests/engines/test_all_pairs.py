@@ -16,8 +16,8 @@ from nx_mmsb._engines.all_pairs import dirichlet
 from nx_mmsb._engines.all_pairs.engine import MeanField
 from nx_mmsb._fit import DEFAULTS
 from nx_mmsb._input.observations import Reading, observe
-from nx_mmsb._model import blocks
 from nx_mmsb._model.methods import METHODS
+from nx_mmsb._model.parameters import blocks
 from nx_mmsb._model.settings import BlockRule, Settings
 
 

@@ -45,7 +45,7 @@ def test_parameters_and_the_distribution(planted):
 
 @pytest.mark.parametrize("crowded", [np.inf, 0])
 def test_simulation(planted, crowded, monkeypatch):
-    monkeypatch.setattr("nx_mmsb._model.simulation.CROWDED", crowded)
+    monkeypatch.setattr("nx_mmsb._model.prediction.simulation.CROWDED", crowded)
     result = planted[2]
     drawn = np.array([nx.to_numpy_array(result.simulate(seed))[UPPER] for seed in range(10)])
     means = result.expected_values(PAIRS)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from planted import assert_on_simplex, error, order_like, planted
 
 import nx_mmsb
-from nx_mmsb._engines.sparse import lists
+from nx_mmsb._engines.sparse.finish import lists
 
 N = 14
 CYCLE = 0.005 + 0.5 * np.roll(np.eye(12), 1, axis=1)

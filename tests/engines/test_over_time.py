@@ -15,9 +15,9 @@ import nx_mmsb
 from nx_mmsb._call import Call
 from nx_mmsb._engines.sparse.kernels.histories import History
 from nx_mmsb._fit import DEFAULTS
+from nx_mmsb._input.graphs.periods import in_order
 from nx_mmsb._input.observations import observe_periods
-from nx_mmsb._input.periods import in_order
-from nx_mmsb._model.timeline import Timeline
+from nx_mmsb._model.data.timeline import Timeline
 
 N, T, KEPT = 200, 6, 0.85
 B, LEVELS = assortative(3, 0.1, 0.004), [1, 0.5, 2, 0, 1, 1]

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from planted import assortative, drawn, error, with_attributes
 
 import nx_mmsb
-from nx_mmsb._model import high_pairs, likelihood
+from nx_mmsb._model.prediction import high_pairs, likelihood
 
 EFFECTS = {"office": 1.8, "age gap": -0.05, "club": 1.0}
 
@@ -77,7 +77,7 @@ def test_likelihood(fitted, monkeypatch):
 
 @pytest.mark.parametrize("crowded", [np.inf, 0])
 def test_simulations_have_the_models_means(fitted, crowded, monkeypatch):
-    monkeypatch.setattr("nx_mmsb._model.simulation.CROWDED", crowded)
+    monkeypatch.setattr("nx_mmsb._model.prediction.simulation.CROWDED", crowded)
     G, result, means = fitted
     counts = sum(nx.to_numpy_array(result.simulate(seed)) for seed in range(20))[listed(G)]
     for group in np.array_split(np.argsort(means[listed(G)]), 12):
@@ -167,7 +167,7 @@ def test_hubs_do_not_bias_the_effects():
 def test_the_samplers_cover_matches_its_list_of_pairs(fitted, monkeypatch):
     _, result, _ = fitted
     covered = result.sample(6, chains=1, seed=0)
-    monkeypatch.setattr("nx_mmsb._model.pair_sums.FEW_NODES", 1000)
+    monkeypatch.setattr("nx_mmsb._model.covariates.pair_sums.FEW_NODES", 1000)
     one_by_one = result.sample(6, chains=1, seed=0)
     assert_allclose(covered.memberships, one_by_one.memberships, atol=1e-6)
 

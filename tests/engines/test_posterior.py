@@ -11,9 +11,9 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 import nx_mmsb
-from nx_mmsb._engines.sparse import evidence
-from nx_mmsb._engines.sparse.concentration import estimate_alpha
-from nx_mmsb._model import blocks
+from nx_mmsb._engines.sparse.finish import evidence
+from nx_mmsb._engines.sparse.finish.concentration import estimate_alpha
+from nx_mmsb._model.parameters import blocks
 
 
 def one_node(heard, weights, prior, exposure):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from planted import assortative, error, order_like, placed, planted, truth
 
 import nx_mmsb
-from nx_mmsb._engines.sparse import starts
+from nx_mmsb._engines.sparse.search import starts
 from nx_mmsb._starts import spectral
 
 

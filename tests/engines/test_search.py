@@ -10,13 +10,13 @@ from scipy.special import gammaln
 from nx_mmsb._compute.products import widened
 from nx_mmsb._compute.sides import Rows, sides_of
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.sparse import smoothed
 from nx_mmsb._engines.sparse.kernels import nodes
 from nx_mmsb._engines.sparse.parameters import Parameters
-from nx_mmsb._engines.sparse.state import State
+from nx_mmsb._engines.sparse.search import smoothed
+from nx_mmsb._engines.sparse.search.state import State
 from nx_mmsb._fit import DEFAULTS
 from nx_mmsb._input.observations import Reading, observe
-from nx_mmsb._model import propensities
+from nx_mmsb._model.parameters import propensities
 from nx_mmsb._model.settings import BlockRule, Settings
 from nx_mmsb._starts.louvain import louvain_start
 

@@ -14,7 +14,7 @@ from nx_mmsb._fitting import validation
 from nx_mmsb._fitting.restarts import run_to_the_end
 from nx_mmsb._fitting.runs import Run
 from nx_mmsb._input.observations import Reading, observe
-from nx_mmsb._model.network import Network
+from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.settings import BlockRule, Settings
 from nx_mmsb._results.fitted import Comparison
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from nx_mmsb._model import pair_sums
-from nx_mmsb._model.pair_terms import MatrixTerm, NodeTerm
+from nx_mmsb._model.covariates import pair_sums
+from nx_mmsb._model.covariates.pair_terms import MatrixTerm, NodeTerm
 
 N = 40
 

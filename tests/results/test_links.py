@@ -9,7 +9,7 @@ from planted import complete_weighted, order_like, planted, truth
 from scipy import stats
 
 import nx_mmsb
-from nx_mmsb._model import high_pairs, likelihood
+from nx_mmsb._model.prediction import high_pairs, likelihood
 
 
 def every_pair(G):

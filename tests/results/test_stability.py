@@ -9,7 +9,7 @@ from planted import order_like, planted
 
 import nx_mmsb
 from nx_mmsb._model import matching
-from nx_mmsb._model.modes import modes_of
+from nx_mmsb._model.data.modes import modes_of
 from nx_mmsb._results.stability import Stability
 
 

@@ -8,10 +8,10 @@ from nx_mmsb._compute.threads import Threads, even_chunks
 from nx_mmsb._engines.all_pairs import dirichlet, kernels
 from nx_mmsb._engines.all_pairs.start import block_totals, first_memberships
 from nx_mmsb._engines.convergence import Point, Progress
-from nx_mmsb._model import blocks
+from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.families import Bernoulli, Normal, log_table
-from nx_mmsb._model.network import Network
+from nx_mmsb._model.parameters import blocks
+from nx_mmsb._model.parameters.families import Bernoulli, Normal, log_table
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 

@@ -7,10 +7,10 @@ import numpy as np
 from nx_mmsb._compute.sides import sides_of
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.sparse.engine import fit_sparse
-from nx_mmsb._model.families import counts_ties
+from nx_mmsb._model.data.modes import modes_of
+from nx_mmsb._model.data.network import Network, Relation
 from nx_mmsb._model.methods import SPARSE
-from nx_mmsb._model.modes import modes_of
-from nx_mmsb._model.network import Network, Relation
+from nx_mmsb._model.parameters.families import counts_ties
 from nx_mmsb._model.settings import Effort, Settings
 from nx_mmsb._starts.anchoring import anchored_starts
 from nx_mmsb._starts.spectral import soften, spectral_start
@@ -53,8 +53,7 @@ def first_memberships(
 
 def block_totals(relation: Relation, m: Array) -> tuple[Array, Array]:
     """Σ R m_pg m_qh and Σ m_pg m_qh over the observed ordered pairs."""
-    pairs = sum(np.outer(seen @ m, seen @ m) - m[seen].T @ m[seen] for seen in relation.present)
-    pairs -= m.T @ (relation.unobserved() @ m)
+    pairs = m.T @ relation.evenly.times(m)
     return m.T @ (relation.adjacency() @ m), np.maximum(pairs, 1e-30)
 
 

@@ -17,13 +17,13 @@ from nx_mmsb._engines.sampler.pair_effects import PairEffects
 from nx_mmsb._engines.sampler.priors import Concentration, NodeEffects
 from nx_mmsb._engines.sampler.rates import Parameters, count_roles, draw_rates
 from nx_mmsb._engines.sampler.steps import FEW_UNITS
-from nx_mmsb._model import bursts, modes
 from nx_mmsb._model.batches import pair_products
-from nx_mmsb._model.blocks import rate_cap
+from nx_mmsb._model.data import bursts, modes
+from nx_mmsb._model.data.modes import Mode
+from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.families import FLOOR
-from nx_mmsb._model.modes import Mode
-from nx_mmsb._model.network import Network
+from nx_mmsb._model.parameters.blocks import rate_cap
+from nx_mmsb._model.parameters.families import FLOOR
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 
@@ -178,8 +178,7 @@ class Chain:
         return np.ascontiguousarray(prior if known is None else prior + known)
 
     def _arrange(self) -> None:
-        factors = [1 if side.factors is None else side.factors for side in self.sides]
-        theta = np.array([row * factor for row, factor in zip(self.theta, factors, strict=True)])
+        theta = self.theta * [side.factors for side in self.sides]
         self.ties, self.pairs = (
             self.layouts[0].at(self.values),
             self.layouts[1].at(self.weights, theta),

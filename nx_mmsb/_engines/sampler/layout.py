@@ -9,7 +9,7 @@ from scipy import sparse
 from nx_mmsb._compute.products import widened
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._engines.pairs import Csr, Pattern
-from nx_mmsb._model.network import Relation
+from nx_mmsb._model.data.network import Relation
 from nx_mmsb._types import Array
 
 

@@ -1,4 +1,4 @@
-"""The sampler's step for the pair covariates' γ."""
+"""The sampler's step for the pair covariates' η."""
 
 from dataclasses import replace
 
@@ -7,22 +7,22 @@ import numpy as np
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._engines.sampler.rates import MEAN_SPREAD, Parameters
 from nx_mmsb._engines.sampler.steps import Rng, accepts
-from nx_mmsb._model import propensities
-from nx_mmsb._model.pair_sums import PairWeights
-from nx_mmsb._model.pair_terms import values_at
+from nx_mmsb._model.covariates.pair_sums import PairWeights
+from nx_mmsb._model.covariates.pair_terms import values_at
+from nx_mmsb._model.parameters import propensities
 from nx_mmsb._types import Array
 
-#: A proposal for γ keeps this share of its distance from where Newton's method points.
+#: A proposal for η keeps this share of its distance from where Newton's method points.
 MEMORY = 0.4
-#: θ's response to γ is measured over this many units of γ, after so many rounds of balancing.
+#: θ's response to η is measured over this many units of η, after so many rounds of balancing.
 NUDGE, BALANCING = 0.05, 25
 
 
 class PairEffects:
-    """One relation's γ, given the memberships.
+    """One relation's η, given the memberships.
 
-    A move of γ takes along what the ties confuse it with: the level of all the rates, and θ,
-    which follows γ as it would in the fit. Holding θ still would make the intervals too narrow.
+    A move of η takes along what the ties confuse it with: the level of all the rates, and θ,
+    which follows η as it would in the fit. Holding θ still would make the intervals too narrow.
     """
 
     def __init__(self, sides: list[Side], effects: Array, theta: Array | None) -> None:
@@ -87,7 +87,7 @@ class PairEffects:
     def _posterior(
         self, effects: Array, weights: PairWeights, pi: Array, sent: Array, free_level: bool
     ) -> tuple[float, Array, float]:
-        """The log density of γ, its gradient, and Σ μ w."""
+        """The log density of η, its gradient, and Σ μ w."""
         regression, theta = self.regression, self.theta(effects)
         left, right = regression.ends * theta[[0, -1], :, None] * [sent, pi]
         expected, first = weights.first_moments(left, right)
@@ -117,7 +117,7 @@ class PairEffects:
         return (vectors * np.maximum(values, 1)) @ vectors.T * np.outer(units, units)
 
     def _balanced(self, effects: Array, theta: Array) -> Array:
-        """The θ that the fit would have at this γ."""
+        """The θ that the fit would have at this η."""
         weights = self.regression.sums.at(effects)
         for _ in range(BALANCING):
             means = []

@@ -5,7 +5,7 @@ from scipy.special import digamma, gammaincc, gammainccinv, gammaln
 
 from nx_mmsb._engines.sampler.memberships import LEAST_SHARE, draw_alpha
 from nx_mmsb._engines.sampler.steps import Rng, accepts
-from nx_mmsb._model.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
+from nx_mmsb._model.covariates.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
 from nx_mmsb._model.estimate import MOST_ALPHA
 from nx_mmsb._types import Array
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from nx_mmsb._compute.jit import random_kernel, step
 from nx_mmsb._engines.sampler.steps import Rng, absence_log_ratio, accepted, add_roles, units_of
-from nx_mmsb._model.modes import squared
-from nx_mmsb._model.network import Symmetry
+from nx_mmsb._model.data.modes import squared
+from nx_mmsb._model.data.network import Symmetry
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 

@@ -7,9 +7,9 @@ import numpy as np
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.convergence import TOLERANCE
 from nx_mmsb._engines.sparse.engine import converge_sparse, fit_sparse
-from nx_mmsb._model import bursts
+from nx_mmsb._model.data import bursts
+from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.network import Network
 from nx_mmsb._model.settings import Settings
 
 #: Each search is followed by rough refits, until its evidence is fit to be compared with others.

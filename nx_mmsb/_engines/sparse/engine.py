@@ -9,14 +9,14 @@ import numpy as np
 from nx_mmsb._compute.sides import sides_of
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.costs import MOST_SEARCHED
-from nx_mmsb._engines.sparse import search
-from nx_mmsb._engines.sparse.evidence import evidence_without_blocks
-from nx_mmsb._engines.sparse.finish import DRAFT_SWEEPS, Finish, converge
+from nx_mmsb._engines.sparse.finish.evidence import evidence_without_blocks
+from nx_mmsb._engines.sparse.finish.loop import DRAFT_SWEEPS, Finish, converge
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._engines.sparse.repair import repair
-from nx_mmsb._engines.sparse.starts import Beginning, Starter, kinds_of_start
+from nx_mmsb._engines.sparse.search import rounds
+from nx_mmsb._engines.sparse.search.starts import Beginning, Starter, kinds_of_start
+from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import NOTABLE, Estimate, margin_among
-from nx_mmsb._model.network import Network
 from nx_mmsb._model.settings import BlockRule, Settings
 
 
@@ -70,7 +70,7 @@ def _best(beginnings: Iterable[Beginning], sweeps: int) -> Finish:
 
 def _begun(beginning: Beginning) -> Finish:
     start, m = beginning
-    return Finish(start, m, np.full(start.k, search.search_alpha(start.network, start.k)))
+    return Finish(start, m, np.full(start.k, rounds.search_alpha(start.network, start.k)))
 
 
 def _better(first: Finish, second: Finish) -> Finish:

@@ -14,11 +14,12 @@ from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines import costs
 from nx_mmsb._engines.pairs import PairLayout, Pairs
-from nx_mmsb._model import blocks, modes, propensities
-from nx_mmsb._model.families import FLOOR
-from nx_mmsb._model.modes import SPARE, Mode, Shape
-from nx_mmsb._model.network import Network
-from nx_mmsb._model.pair_sums import PairWeights
+from nx_mmsb._model.covariates.pair_sums import PairWeights
+from nx_mmsb._model.data import modes
+from nx_mmsb._model.data.modes import SPARE, Mode, Shape
+from nx_mmsb._model.data.network import Network
+from nx_mmsb._model.parameters import blocks, propensities
+from nx_mmsb._model.parameters.families import FLOOR
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
@@ -218,7 +219,7 @@ class Parameters:
         for side, theta in zip(self.sides, self.theta, strict=True):
             if not self.settings.rules[side.j].is_learned:
                 expected = np.einsum("pg,pg->p", m @ self.rates_of(side), self.partners_of(side, m))
-                baselines.append(expected if side.factors is None else expected * side.factors)
+                baselines.append(expected * side.factors)
             elif self.network.has_pair_terms:
                 chances = self.partners_of(side, np.ones((len(m), 1)))[:, 0]
                 baselines.append(propensities.baseline(side.degrees, theta, chances))
@@ -244,7 +245,7 @@ class Parameters:
 
     def _with_factors(self, theta: Array) -> Array:
         for side, row in zip(self.sides, theta, strict=True):
-            row *= 1 if side.factors is None else side.factors
+            row *= side.factors
         return theta
 
     def propensities(self) -> Array | None:
@@ -261,6 +262,4 @@ class Parameters:
 
 def own_part(side: Side, theta: Array) -> Array:
     """The propensities themselves, without the side's factors. They are 1 where those are 0."""
-    if side.factors is None:
-        return theta
     return np.divide(theta, side.factors, out=np.ones_like(theta), where=side.factors > 0)

@@ -9,9 +9,9 @@ from math import ceil
 import numpy as np
 
 from nx_mmsb._engines.costs import MOST_SEARCHED
-from nx_mmsb._engines.sparse import moves
-from nx_mmsb._engines.sparse.finish import DRAFT_SWEEPS, Finish
-from nx_mmsb._engines.sparse.state import State
+from nx_mmsb._engines.sparse.finish.loop import DRAFT_SWEEPS, Finish
+from nx_mmsb._engines.sparse.search import moves
+from nx_mmsb._engines.sparse.search.state import State
 from nx_mmsb._model.estimate import NOTABLE
 
 ROUNDS = 2

@@ -1,0 +1,1 @@
+"""What the pictures share: frames, colours, text and positions."""

@@ -1,0 +1,148 @@
+"""What all pictures share: inks and sizes from Matplotlib's settings, and the blocks' looks."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from matplotlib import rcParams
+from matplotlib.artist import Artist
+from matplotlib.colors import hsv_to_rgb, to_rgba, to_rgba_array
+from matplotlib.patches import Patch
+
+from nx_mmsb._model.draws import Draws
+from nx_mmsb._results.export import naming
+from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.posterior import Posterior
+from nx_mmsb._results.result import MMSBResult
+from nx_mmsb._types import Array
+
+#: Okabe and Ito's colour-blind-safe set, then colours from Paul Tol's schemes.
+_COLORS = """
+    #0072B2 #E69F00 #009E73 #CC79A7 #56B4E9 #D55E00 #F0E442 #6655BB #999933 #882255
+    #99DDFF #117733 #FFAABB #666666 #44BB99 #AA4499 #BBCC33 #884444 #EEDD88 #AAAAAA
+"""
+PALETTE = to_rgba_array(_COLORS.split())
+BLUE, ORANGE = map(tuple, PALETTE[:2])
+#: Keeps a "$" in a name from starting a formula.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+#: Up to this many nodes are named in a picture.
+NAMED_NODES = 40
+#: The level of the intervals and regions that are drawn.
+LEVEL = 0.9
+#: Successive multiples of this fall far from all earlier ones, modulo 1.
+GOLDEN = 0.618034
+
+BlockNames = Sequence[Any] | Mapping[int, Any] | None
+Colors = Sequence[Any] | Mapping[Any, Any] | None
+Color = tuple[float, float, float, float]
+
+
+def em() -> float:
+    """The size of ordinary text, in points. Every other size is a multiple of it."""
+    return float(rcParams["font.size"])
+
+
+def small() -> float:
+    return 0.85 * em()
+
+
+def paper() -> Color:
+    color = to_rgba(rcParams["figure.facecolor"])
+    return color if color[3] else to_rgba("white")
+
+
+def ink(strength: float = 1.0) -> Color:
+    """The colour of text, or a fainter one."""
+    mixed = strength * np.array(to_rgba(rcParams["text.color"])) + (1 - strength) * np.array(
+        paper()
+    )
+    return to_rgba(tuple(mixed.clip(0, 1)))
+
+
+def ink_on(color: Any) -> str:
+    """Black or white, whichever shows on this colour."""
+    return "black" if np.dot(to_rgba(color)[:3], (0.3, 0.59, 0.11)) > 0.5 else "white"
+
+
+def block_colors(k: int) -> Array:
+    """The default colours. A block's depends on its number alone, and none repeats."""
+    more = np.arange(max(k - len(PALETTE), 0))
+    shades = np.array([(0.75, 0.85), (0.45, 0.7), (0.9, 0.6), (0.4, 0.95)])[more % 4]
+    rgb = hsv_to_rgb(np.column_stack([more * GOLDEN % 1, shades]))
+    return np.vstack([PALETTE, np.column_stack([rgb, np.ones(len(more))])])[:k]
+
+
+@dataclass(frozen=True)
+class Look:
+    """The blocks' names and colours: the call's, or else the result's, or else the defaults."""
+
+    names: list[str]
+    colors: Array
+
+    @classmethod
+    def of(cls, fitted: Fitted, names: BlockNames, colors: Colors, spelt_up_to: int = 12) -> Self:
+        """With more than `spelt_up_to` blocks, a default name is just the number."""
+        k, form = fitted.k, "Block {}" if fitted.k <= spelt_up_to else "{}"
+        own = naming.for_blocks("block_names", names, fitted.names or [None] * k)
+        given = naming.for_blocks("colors", colors, fitted.colors or [None] * k)
+        shown = block_colors(k)
+        for g, color in enumerate(given):
+            shown[g] = shown[g] if color is None else to_rgba(naming.as_hex(color))
+        return cls(
+            [form.format(g) if name is None else str(name) for g, name in enumerate(own)], shown
+        )
+
+    def patches(self) -> list[Artist]:
+        return patches(self.colors)
+
+
+def patches(colors: Array) -> list[Artist]:
+    return [Patch(color=tuple(color)) for color in colors]
+
+
+def fitted_of(result: Any) -> Fitted:
+    if not isinstance(result, MMSBResult):
+        hint = " Pass one period, as in dynamic[t]." * (type(result).__name__ == "DynamicResult")
+        raise TypeError(
+            "The first argument must be a result of nx_mmsb.fit; received "
+            f"{type(result).__name__}.{hint}"
+        )
+    if not result.nodes:
+        raise ValueError("This period has no nodes, so there is nothing to draw.")
+    return result._fitted
+
+
+def draws_of(posterior: Any, fitted: Fitted, name: str) -> Draws:
+    if not isinstance(posterior, Posterior):
+        raise TypeError(
+            f"posterior must come from result.sample(); received {type(posterior).__name__}."
+        )
+    if not np.array_equal(posterior._fitted.estimate.gamma, fitted.estimate.gamma):
+        raise ValueError("posterior was sampled from another fit. Pass this result's own sample().")
+    return posterior._reported(name)
+
+
+def relation_title(fitted: Fitted, relation: Hashable) -> str:
+    name = fitted.data.names[fitted.data.relation_index(relation)]
+    return "" if name is None else f"Relation {name}" if isinstance(name, int) else str(name)
+
+
+def ring_order(m: Array) -> list[int]:
+    """An order of the blocks round a ring, in which those that share members are neighbours."""
+    k = m.shape[1]
+    if k <= 3:
+        return list(range(k))
+    from scipy.cluster.hierarchy import leaves_list, linkage  # Slow to import.
+
+    shared = m.T @ m
+    shared /= np.sqrt(np.outer(np.diag(shared), np.diag(shared))) + 1e-300
+    apart = np.maximum(1 - np.sqrt(shared[np.triu_indices(k, 1)]), 0)
+    order = leaves_list(linkage(apart, "average", optimal_ordering=k <= 100)).tolist()
+    return order[order.index(0) :] + order[: order.index(0)]
+
+
+def polygon(k: int) -> Array:
+    """The corners of a regular polygon one unit across, clockwise from the top."""
+    angles = 2 * np.pi * np.arange(k) / k
+    return np.column_stack([np.sin(angles), np.cos(angles)]) / 2

@@ -1,0 +1,71 @@
+"""Memberships over time: from one period to the next, a node keeps its π or draws a new one."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logit
+
+from nx_mmsb._engines.sparse.finish.evidence import dirichlet_weight
+from nx_mmsb._engines.sparse.finish.lists import Lists
+from nx_mmsb._engines.sparse.finish.priors import SharedPrior
+from nx_mmsb._engines.sparse.kernels.histories import History
+from nx_mmsb._engines.sparse.parameters import Parameters
+from nx_mmsb._model.estimate import Estimate
+from nx_mmsb._types import Array
+
+FIRST_PERSISTENCE = 0.8
+#: The persistence stays within these. Half a pseudo-node stays, and half a pseudo-node moves.
+LIMITS, PSEUDO_NODES = (1e-4, 1 - 1e-4), 0.5
+#: An evenly spaced sample of this many rows says enough about it.
+MOST_ROWS = 20_000
+
+
+class StickyPrior(SharedPrior):
+    """Dirichlet(α) for a new π. A row of the network is one node in one period."""
+
+    def __init__(self, parameters: Parameters, alpha: Array, persistence: float | None) -> None:
+        super().__init__(parameters, parameters.modes[0], alpha)
+        assert parameters.network.gaps is not None
+        self.gaps, given = parameters.network.gaps, parameters.settings.persistence
+        self.learns_persistence = given is None
+        self.persistence = (persistence or FIRST_PERSISTENCE) if given is None else given
+
+    def history(self, lists: Lists) -> History:
+        keeps = np.where(self.gaps > 0, self.persistence**self.gaps, 0).astype(np.float32)
+        self.found = History(keeps, *np.ones((3, *lists.b.m.shape), np.float32))
+        return self.found
+
+    def update(self, lists: Lists) -> None:
+        super().update(lists)
+        rows, k = np.flatnonzero(self.gaps[lists.owners]), lists.k
+        if not (self.learns_persistence and len(rows) and k > 1):
+            return
+        step = len(rows) // MOST_ROWS + 1
+        gaps = self.gaps[lists.owners[rows[::step]], None]
+        gains = self.found.gains[rows[::step], : k + 1] - 1.0
+
+        def slope(persistence: float) -> float:
+            """Of Σ log(1 + keep × gain), averaged over the shares, times the persistence."""
+            keeps = persistence**gaps
+            ties = step * (gaps * keeps * gains / (1 + keeps * gains)).sum() / k
+            return ties + PSEUDO_NODES * (1 - persistence / (1 - persistence))
+
+        rising = [slope(limit) > 0 for limit in LIMITS]
+        best = brentq(slope, *LIMITS) if rising == [True, False] else LIMITS[int(rising[1])]
+        # Neighbouring steps of a history explain the same evidence, so go only halfway.
+        self.persistence = float(expit((logit(best) + logit(self.persistence)) / 2))
+
+    def watched(self) -> Array:
+        return np.array([self.persistence])
+
+    def recorded_in(self, estimate: Estimate, lists: Lists) -> Estimate:
+        """Each row's prior is the Dirichlet that matches what the other periods say of it."""
+        estimate = replace(estimate, persistence=self.persistence)
+        if estimate.k == 1:
+            return estimate
+        means = lists.dense(self.found.means, float)
+        mixing = lists.mixing(self.found.means, self.found.mixing)
+        means /= means.sum(axis=1, keepdims=True)
+        total = np.clip(dirichlet_weight(means, mixing), 1e-3, 1e3)
+        return replace(estimate, node_alpha=np.maximum(means * total[:, None], 1e-8))

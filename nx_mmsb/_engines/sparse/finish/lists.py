@@ -1,0 +1,201 @@
+"""Each node's list of blocks, and going between lists and arrays with a column for every block.
+
+Merging blocks keeps a Dirichlet a Dirichlet. So a node can treat all the blocks that it has no use
+for as one, the *rest*, whose share is spread over them in proportion to α.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nx_mmsb._compute.lanes import LANES, halves
+from nx_mmsb._engines.sparse.kernels import lists as kernels
+from nx_mmsb._engines.sparse.kernels.arrays import Beliefs
+from nx_mmsb._engines.sparse.kernels.shares import SMALL
+from nx_mmsb._model.batches import batches
+from nx_mmsb._model.data.modes import Mode
+from nx_mmsb._types import Array
+
+#: More rows of messages than this, which is 256 MiB, are kept in half the precision.
+MOST_EXACT = 2**23
+
+
+class Lists:
+    """Owns the `Beliefs`, and does whatever is done to all of them at once."""
+
+    def __init__(self, m: Array, ends: Array, heads: Array, own_modes: list[Mode]) -> None:
+        """Start at the memberships m. Each node has so many `ends`; `heads` is as in `Model`."""
+        self.k, self.ends, self.heads, self.modes = m.shape[1], ends, heads, own_modes
+        self.periods = np.diff(heads)
+        widths, blocks = _first_lists(
+            m[heads[:-1]] if len(heads) <= len(m) else m, self._by_head(ends)
+        )
+        self._lay_out(widths, blocks)
+        shares = self._at_blocks(m).copy()
+        shares[self.rows[:-1], 0] = self.k >= LANES and np.maximum(1 - self.by_node(shares), SMALL)
+        packed = halves(shares) if self.letters[-1] > MOST_EXACT else shares
+        sent = np.empty((self.letters[-1], LANES), packed.dtype)
+        for nodes in batches(len(m), int(len(sent) / len(m) + 1) * LANES):
+            rows = slice(self.letters[nodes.start], self.letters[nodes.stop])
+            sources = _runs(
+                np.repeat(self.rows[nodes], ends[nodes]), np.repeat(self.widths[nodes], ends[nodes])
+            )
+            np.take(packed, sources, axis=0, out=sent[rows], mode="clip")
+        rests, prior, centres, mixing = (np.zeros_like(shares) for _ in range(4))
+        self.b = Beliefs(
+            self.rows,
+            self.letters,
+            self.blocks,
+            rests,
+            prior,
+            shares,
+            sent,
+            centres,
+            mixing,
+            self.k > LANES or None,
+        )
+
+    def _by_head(self, values: Array) -> Array:
+        return np.add.reduceat(values, self.heads[:-1])
+
+    def _lay_out(self, widths: Array, blocks: Array) -> None:
+        """Take new lists, which are by node and serve all of its periods."""
+        self.widths = np.repeat(widths, self.periods)
+        self.rows = np.append(0, self.widths.cumsum())
+        self.letters = np.append(0, (self.widths * self.ends).cumsum())
+        self.blocks = blocks[_runs(np.repeat(widths.cumsum() - widths, self.periods), self.widths)]
+        self.owners = np.repeat(np.arange(len(self.widths), dtype=np.int32), self.widths)
+
+    def by_node(self, values: Array) -> Array:
+        """The sum over each node's places."""
+        sums = np.einsum("ri->r", values, dtype=float)
+        return sums if len(sums) == len(self.widths) else np.bincount(self.owners, sums)
+
+    def _at_blocks(self, table: Array, rows: Array | None = None) -> Array:
+        """A table's listed entries, and 0 in other places. It has a row for each node, or one."""
+        if len(table) == 1:
+            return np.append(table, table.dtype.type(0)).take(self.blocks)
+        owners = self.owners if rows is None else rows[self.owners]
+        return table[owners[:, None], np.minimum(self.blocks, self.k - 1)] * (self.blocks < self.k)
+
+    def set_prior(self, prior: Array, alpha: Array) -> None:
+        """`prior` has a row for each node or one for all, and `alpha` a row for each mode."""
+        b, firsts = self.b, self.rows[:-1]
+        self.means = np.atleast_2d(alpha) / np.atleast_2d(alpha).sum(axis=1, keepdims=True)
+        b.prior[:] = self._at_blocks(prior)
+        if self.k < LANES:
+            return
+        means, numbers = self.means.astype(np.float32), self.mode_numbers
+        b.rests[:] = self._at_blocks(means, numbers)
+        left = means.sum(axis=1, dtype=float)[numbers] - self.by_node(b.rests)
+        scale = (left > SMALL) / np.maximum(left, SMALL)
+        alike = (self.means**2).sum(axis=1)[numbers] - self.by_node(b.rests**2)
+        rest = prior.sum(axis=1, dtype=float) - self.by_node(b.prior)
+        b.rests[:] *= -scale.astype(np.float32)[self.owners, None]
+        b.rests[firsts, 0] = np.maximum(scale - 1, 0)
+        b.prior[firsts, 0] = (left > SMALL) * np.maximum(rest, SMALL)
+        #: How likely two roles within the rest are to differ, under the prior.
+        self.variety = np.clip(1 - alike * scale**2, 0, 1) * rest / (rest + 1)
+
+    @property
+    def mode_numbers(self) -> Array:
+        numbers = np.zeros(len(self.widths), np.int8)
+        for i, mode in enumerate(self.modes):
+            numbers[mode.rows] = i
+        return numbers
+
+    def mixing(self, m: Array | None = None, mixing: Array | None = None) -> Array:
+        """For each node Σ_g E π_g (1 − π_g), the chance that two of its roles differ."""
+        m, mixing = (self.b.m, self.b.mixing) if m is None or mixing is None else (m, mixing)
+        if self.k < LANES:
+            return self.by_node(mixing)
+        both_in_rest = np.maximum(m[self.rows[:-1], 0] - mixing[self.rows[:-1], 0], 0)
+        return self.by_node(mixing) + both_in_rest * self.variety
+
+    def amounts(self, shares: Array) -> Array:
+        return (
+            shares if self.k < LANES else shares + shares[self.rows[self.owners], :1] * self.b.rests
+        )
+
+    def sizes(self, nodes: Array, mode: int) -> Array:
+        """Σ m over some nodes of one mode, which a mask picks."""
+        weights = self.amounts(self.b.m) * nodes[self.owners, None]
+        sums = np.bincount(self.blocks.ravel(), weights.ravel(), self.k + 1)
+        return np.maximum(sums[:-1] + sums[-1] * self.means[mode], 0)
+
+    def dense(
+        self, shares: Array | None = None, dtype: type = np.float32, nodes: Array | None = None
+    ) -> Array:
+        """The memberships, or other shares, with a column for every block: of all or some nodes."""
+        nodes = np.arange(len(self.widths)) if nodes is None else nodes
+        shares, firsts = self.b.m if shares is None else shares, self.rows[nodes]
+        if self.k < LANES:
+            return shares[firsts, 1 : self.k + 1].astype(dtype)
+        whole: Array = self.means.astype(dtype)[self.mode_numbers[nodes]]
+        whole *= (shares[firsts, 0] * (1 + self.b.rests[firsts, 0]))[:, None]
+        for part in batches(len(nodes), LANES):
+            widths = self.widths[nodes[part]]
+            rows = _runs(firsts[part], widths)
+            used = (blocks := self.blocks[rows]) < self.k
+            owners = np.repeat(np.repeat(np.arange(len(widths)), widths), used.sum(axis=1))
+            whole[part][owners, blocks[used]] = shares[rows][used]
+        return whole
+
+    def rectangles(self) -> Iterator[Array]:
+        """The rows of some nodes at a time, whose lists are equally long, as (nodes, width)."""
+        for width in np.unique(self.widths):
+            firsts = self.rows[:-1][self.widths == width]
+            for part in batches(len(firsts), width * LANES * LANES):
+                yield firsts[part, None] + np.arange(width)
+
+    def room_for_lists(self) -> Array:
+        """What `revise` fills in."""
+        return np.full((len(self.blocks) + len(self.periods), LANES), self.k, np.uint32)
+
+    def adopt(self, revised: Array, prior: Array, alpha: Array) -> None:
+        """Take the lists that `revise` made. A new block's share comes out of the rest's."""
+        b, before = self.b, self.widths
+        firsts = b.rows[self.heads[:-1]] + np.arange(len(self.periods))
+        widths = before[self.heads[:-1]]
+        widths = widths + (revised[firsts + widths] < self.k).any(axis=1)
+        self._lay_out(widths, revised[_runs(firsts, widths)])
+        stayed, kept = _runs(self.rows[:-1], before), np.zeros(self.blocks.shape, np.float32)
+        kept[stayed] = (self.blocks[stayed] == b.blocks) & (b.blocks < self.k)
+        # They grow where they are, because copies would double the memory.
+        for array in (b.rests, b.prior, b.m, b.centres, b.mixing):
+            array.resize(self.blocks.shape, refcheck=False)
+        b.sent.resize((self.letters[-1], LANES), refcheck=False)
+        b.centres[stayed] = b.centres[: len(stayed)].copy()
+        self.b = b._replace(rows=self.rows, letters=self.letters, blocks=self.blocks)
+        self.set_prior(prior, alpha)
+        parts = b.prior * (1 - kept)
+        parts /= np.maximum(self.by_node(parts), SMALL**2).astype("f")[self.owners, None]
+        kernels.relist(b.m, b.rows, self.rows, b.rows, self.rows, kept, parts)
+        kernels.relist(b.sent, b.letters, self.letters, b.rows, self.rows, kept, parts)
+
+
+def _first_lists(m: Array, ends: Array) -> tuple[Array, Array]:
+    """Each node's number of rows, and the rows. They hold the largest shares of its membership."""
+    n, k = m.shape
+    if k < LANES:
+        return np.ones(n, np.int64), np.tile(
+            np.array([k, *range(k), *[k] * LANES][:LANES], np.uint32), (n, 1)
+        )
+    widths, lists = [], []
+    for rows in batches(n, k):
+        floor = m[rows].min(axis=1) + kernels.ENOUGH_ROLES / np.maximum(ends[rows], 1)
+        wanted = np.minimum((m[rows] > floor[:, None]).sum(axis=1), ends[rows])
+        widths.append(np.minimum(wanted, k - 1) // LANES + 1)
+        places = np.arange(widths[-1].max() * LANES)
+        ranked = np.full((len(wanted), len(places)), k, np.uint32)
+        count = min(len(places) - 1, k)
+        top = np.argpartition(-m[rows], count - 1, axis=1)[:, :count]
+        order = np.argsort(-np.take_along_axis(m[rows], top, axis=1), kind="stable")
+        ranked[:, 1 : count + 1] = np.take_along_axis(top, order, axis=1)
+        lists.append(ranked[places < widths[-1][:, None] * LANES])
+    return np.concatenate(widths), np.concatenate(lists).reshape(-1, LANES)
+
+
+def _runs(firsts: Array, lengths: Array) -> Array:
+    """The numbers from each of the `firsts` on, so many of them."""
+    return np.repeat(firsts - (lengths.cumsum() - lengths), lengths) + np.arange(lengths.sum())

@@ -1,0 +1,276 @@
+"""From a start to the estimate: EM by belief propagation."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from nx_mmsb._compute.lanes import LANES
+from nx_mmsb._engines.convergence import Damping, Momentum, Point, Progress
+from nx_mmsb._engines.costs import MOST_SEARCHED
+from nx_mmsb._engines.sparse.finish.evidence import dirichlet_weight, free_rates, log_evidence
+from nx_mmsb._engines.sparse.finish.histories import StickyPrior
+from nx_mmsb._engines.sparse.finish.messages import Messages
+from nx_mmsb._engines.sparse.finish.priors import SharedPrior, prior_for
+from nx_mmsb._engines.sparse.parameters import Parameters
+from nx_mmsb._engines.sparse.search.state import State
+from nx_mmsb._model.estimate import Estimate
+from nx_mmsb._model.methods import SPARSE
+from nx_mmsb._types import Array
+
+#: Smoothed EM drives small rates to 0, from where they would take many sweeps to recover.
+#: So the finish begins with this share of the ties spread evenly over the pairs. Under the exact
+#: Bernoulli likelihood a rate of 1 is as sticky, so there none begins nearer to 1 than this.
+BACKGROUND = 0.1
+#: The evidence settles long before the estimates do, so only the best draft gets more sweeps.
+DRAFT_SWEEPS = 10
+#: In judging whether the momentum has overshot, k other numbers count this much beside the rates.
+OTHERS_WEIGHT = 0.1
+#: The lists are revised after so many sweeps. Without a search, also before each of the first.
+REVISING = 4
+#: In those first sweeps, so many of the ties between two blocks are put down to chance.
+DISCOUNT = 3
+#: An evenly spaced sample of this many shares says enough about how far they all move.
+MOST_WATCHED = 1_000_000
+
+
+class Finish:
+    """The sweeps, which can be stopped and taken up again."""
+
+    def __init__(
+        self, start: Parameters, m: Array, alpha: Array, earlier: Estimate | None = None
+    ) -> None:
+        """`alpha` is the first, unless α is fixed. An `earlier` fit has the other parameters."""
+        self.parameters = parameters = start.for_the_finish("converge" if earlier else "draft")
+        if earlier is not None:
+            parameters.adopt_pair_effects(earlier.pair_effects)
+        self.messages = Messages(parameters, m)
+        self.trace: list[float] = []
+        self._guessing = REVISING if earlier is None and parameters.k > MOST_SEARCHED else 0
+        self.prior = prior_for(parameters, m, alpha, earlier.effects if earlier else None)
+        if parameters.network.gaps is not None:
+            self.prior = StickyPrior(parameters, alpha, earlier.persistence if earlier else None)
+        self._set_prior()
+        pairs = self.messages.tally()
+        if earlier is not None:
+            parameters.set_rates(list(earlier.rates))
+            self.keep_within_caps()
+        else:
+            self._first_rates(pairs)
+        self.progress = Progress(parameters.settings.effort.tol)
+        self.momentum, self.damping = Momentum(), Damping(parameters.network.n)
+        self.converged = False
+
+    def _first_rates(self, pairs: list[Array]) -> None:
+        parameters = self.parameters
+        if not parameters.rates:  # Under flat rates, roles are as the memberships.
+            parameters.set_rates([np.full_like(among, 0.5) for among in pairs])
+            parameters.ties = self._by_relation(self.messages.sweep(0)[0], pairs)[0]
+        spread = [
+            (1 - BACKGROUND) * ties + BACKGROUND * ties.sum() * among / max(among.sum(), 1e-30)
+            for ties, among in zip(parameters.ties, pairs, strict=True)
+        ]
+        parameters.estimate_rates(self._discounted(spread, pairs), pairs)
+        _limit_rates(parameters, parameters.exact_rates, [1 - BACKGROUND] * len(spread))
+
+    def keep_within_caps(self) -> None:
+        """From now on the blocks are chosen, and probabilities stay within 1."""
+        parameters, parameters.phase = self.parameters, "converge"
+        capped = [np.minimum(B, parameters.cap(j)) for j, B in enumerate(parameters.exact_rates)]
+        if not np.array_equal(capped, parameters.exact_rates):
+            parameters.set_rates(capped)
+            self.converged = False
+
+    def run(self, sweeps: int) -> Self:
+        """Go on until nothing moves, or until there have been this many `sweeps` in all."""
+        sweeps = min(sweeps, self.parameters.settings.effort.max_iter)
+        while len(self.trace) < sweeps and not self.converged:
+            self._sweep(is_last=len(self.trace) == sweeps - 1)
+            vars(self).pop("estimate", None)
+        return self
+
+    def run_to_the_end(self) -> Self:
+        if len(self.trace) < self.parameters.settings.effort.max_iter:
+            self.keep_within_caps()
+        return self.run(self.parameters.settings.effort.max_iter)
+
+    def state(self) -> State:
+        """As the moves of the search need it."""
+        return State(self.parameters, self.messages.lists.dense())
+
+    def _set_prior(self) -> None:
+        self.node_prior = self.parameters.prior(self.prior.by_node(), spare=0)
+        self.messages.lists.set_prior(self.node_prior, self.prior.alpha)
+
+    def _sweep(self, is_last: bool) -> None:
+        parameters, prior, messages = self.parameters, self.prior, self.messages
+        lists, tried = messages.lists, _parameters(parameters, prior)
+        if parameters.k > LANES and self._is_time_to_revise():
+            self.damping.forget()
+            messages.revise(self.node_prior, prior.alpha)
+        before = lists.b.m.copy()
+        roles, logs, _ = messages.sweep(self.damping.steps, prior.history(lists))
+        self.damping.adapt(np.subtract(lists.b.m, before, out=before), lists.by_node)
+        if parameters.learns_pair_effects or parameters.adapts_propensities:
+            m = lists.dense()
+            if parameters.learns_pair_effects:
+                parameters.update_pair_effects(m)
+            if parameters.adapts_propensities:
+                parameters.adapt_propensities(m)
+            messages.set_pairs()
+        ties, pairs = self._by_relation(roles, messages.tally())
+        parameters.estimate_rates(self._discounted(ties, pairs), pairs)
+        self.trace.append(logs - parameters.expected_ties() + parameters.multiplier_terms())
+        prior.update(lists)
+        parameters.threads.swept()
+
+        self.converged = self.progress.has_converged(self._point)
+        if self.converged or is_last:
+            prior.adopt(prior.parameters())
+        else:
+            result = _parameters(parameters, prior)
+            point = self.momentum.next_point(tried, result, _importance(parameters, len(result)))
+            _adopt(parameters, prior, point)
+            if parameters.learns_pair_effects:
+                messages.set_pairs()
+                messages.tally()
+        self._set_prior()
+
+    def _is_time_to_revise(self) -> bool:
+        return len(self.trace) % REVISING == REVISING - 1 or len(self.trace) < self._guessing
+
+    def _discounted(self, ties: list[Array], pairs: list[Array]) -> list[Array]:
+        """Spread a few of each two blocks' ties over all pairs, while the blocks are only a guess.
+
+        The ties of a misplaced node would otherwise explain themselves, and hold it there.
+        """
+        if len(self.trace) >= self._guessing:
+            return ties
+        kept = [np.maximum(seen - DISCOUNT, 0) for seen in ties]
+        return [
+            rest + (seen - rest).sum() * among / max(among.sum(), 1e-30)
+            for rest, seen, among in zip(kept, ties, pairs, strict=True)
+        ]
+
+    def _point(self) -> Point:
+        parameters, lists = self.parameters, self.messages.lists
+        moving = np.arange(parameters.network.n)[parameters.settings.start.moving]
+        moving = moving[:: len(moving) * parameters.k // MOST_WATCHED + 1]
+        spreads = lists.by_node(
+            np.sqrt(np.maximum(lists.b.m * (1 - lists.b.m) - lists.b.mixing, 0))
+        )
+        noise = min(np.sqrt(ties).sum() / max(ties.sum(), 1) for ties in parameters.ties)
+        return Point(
+            lists.dense(nodes=moving),
+            np.array(parameters.exact_rates),
+            self.prior.alpha,
+            np.append(_unit_effects(parameters), self.prior.watched()),
+            np.array(parameters.pairs),
+            spreads[moving].mean() / 2,
+            (noise, (1 + lists.b.mixing.sum(dtype=float)) ** -0.5),
+        )
+
+    def _by_relation(
+        self, roles: list[Array], pairs: list[Array]
+    ) -> tuple[list[Array], list[Array]]:
+        """The expected ties and pairs. Where every pair is a link, the links' roles give both."""
+        ties = [np.zeros_like(among) for among in pairs]
+        pairs = [among * (j not in self.parameters.listed) for j, among in enumerate(pairs)]
+        for kind, counts in zip(self.messages.kinds, roles, strict=True):
+            j, ends = kind.side.j, kind.side.relation.ends
+            ties[j] += kind.tied * ends * counts
+            if j in self.parameters.listed:
+                pairs[j] += ends * counts
+        return ties, pairs
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        parameters, prior, lists = self.parameters, self.prior, self.messages.lists
+        network = parameters.network
+        # Only one run is made over time, so it needs no evidence.
+        evidence = np.nan if network.gaps is not None else log_evidence(self.messages)
+        gamma = lists.dense(dtype=float)
+        for mode in parameters.modes:
+            gamma[mode.rows, mode.k :] = 0
+        gamma /= gamma.sum(axis=1, keepdims=True)
+        if parameters.k > 1:
+            gamma *= dirichlet_weight(gamma, lists.mixing())[:, None]
+        estimate = Estimate(
+            SPARSE,
+            gamma,
+            prior.alpha,
+            np.array(parameters.exact_rates),
+            tuple(relation.family for relation in network.relations),
+            parameters.propensities(),
+            np.array(self.trace),
+            self.converged,
+            evidence=evidence + prior.log_factor(),
+            free_rates=free_rates(parameters),
+            movements=self.progress.movements,
+            pair_effects=parameters.pair_effects,
+            second=network.second,
+        )
+        return prior.recorded_in(estimate, lists)
+
+
+def converge(start: Parameters, earlier: Estimate) -> Estimate:
+    """Go on from a draft until nothing moves."""
+    finish = Finish(start, earlier.memberships.astype(np.float32), earlier.alpha, earlier)
+    later = finish.run(start.settings.effort.max_iter - len(earlier.trace)).estimate
+    return replace(
+        later,
+        trace=np.concatenate([earlier.trace, later.trace]),
+        movements=np.vstack(
+            [earlier.movements, later.movements + len(earlier.trace) * np.eye(6)[0]]
+        ),
+        support=earlier.support + later.evidence - earlier.evidence,
+        rivals=earlier.rivals,
+        spread=earlier.spread,
+    )
+
+
+def _unit_effects(state: Parameters) -> Array:
+    """η for one unit of each term, as a vector."""
+    if state.pair_effects is None:
+        return np.empty(0)
+    return (state.pair_effects * _units(state)).ravel()
+
+
+def _units(state: Parameters) -> Array:
+    return np.array([relation.regression.units for relation in state.network.relations])
+
+
+def _parameters(state: Parameters, prior: SharedPrior) -> Array:
+    """What the momentum carries along: the log of every rate, η, and the prior's parameters."""
+    logs = np.log(np.ravel(state.rates), dtype=float)
+    return np.concatenate([logs, _unit_effects(state), prior.parameters()])
+
+
+def _importance(state: Parameters, size: int) -> Array:
+    ties = np.ravel(state.ties)
+    return np.concatenate([ties / ties.sum(), np.full(size - len(ties), OTHERS_WEIGHT / state.k)])
+
+
+def _adopt(state: Parameters, prior: SharedPrior, point: Array) -> None:
+    """Take whatever is learned from a vector of `_parameters`."""
+    sizes = np.cumsum([np.size(state.rates), len(_unit_effects(state))])
+    logs, effects, rest = np.split(point, sizes)
+    if len(effects):
+        state.adopt_pair_effects(effects.reshape(len(state.rates), -1) / _units(state))
+    halfway_to_one = [(1 + rates) / 2 for rates in state.exact_rates]
+    _limit_rates(state, list(np.exp(logs).reshape(-1, state.k, state.k)), halfway_to_one)
+    prior.adopt(rest)
+
+
+def _limit_rates(
+    state: Parameters, proposed: Sequence[Array], if_listed: Sequence[Array | float]
+) -> None:
+    """Set the learned rates, within their cap and, where absent ties are listed, another limit."""
+    rates = list(state.exact_rates)
+    for j, rule in enumerate(state.settings.rules):
+        if rule.is_learned:
+            capped = np.minimum(proposed[j], state.cap(j) * (1 - (rule.rho or 0)))
+            rates[j] = np.minimum(capped, if_listed[j]) if j in state.listed else capped
+    state.set_rates(rates)

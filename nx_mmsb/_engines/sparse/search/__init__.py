@@ -1,0 +1,1 @@
+"""Finding the blocks: starts, smoothed EM, splits and merges."""

@@ -1,0 +1,167 @@
+"""Where a run's finish begins. Each kind of start sees a structure that the others can miss."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from nx_mmsb._compute.sides import Side
+from nx_mmsb._compute.threads import Threads
+from nx_mmsb._engines.costs import MOST_SEARCHED
+from nx_mmsb._engines.sparse.parameters import Parameters
+from nx_mmsb._engines.sparse.search import rounds, smoothed
+from nx_mmsb._engines.sparse.search.state import State
+from nx_mmsb._model import matching
+from nx_mmsb._model.data import modes
+from nx_mmsb._model.data.network import Network
+from nx_mmsb._model.settings import BlockRule, Settings
+from nx_mmsb._starts import partitions, spectral
+from nx_mmsb._starts.anchoring import anchored_starts
+from nx_mmsb._starts.spectral import SOFTENING, soften
+from nx_mmsb._types import Array
+
+#: Memberships, and the parameters that go with them. Those may have no rates yet.
+Beginning: TypeAlias = tuple[Parameters, Array]
+
+#: The search sees only ties, and is poor at a core and its periphery. So these starts skip it.
+UNSEARCHED = ("covariates", "strength", "degrees")
+#: Degrees alone can tell this many blocks apart, such as a core, a semi-periphery and a periphery.
+MOST_LAYERS = 3
+#: With ties on this share of the pairs, blocks may show in the ties' values alone.
+CROWDED = 0.25
+
+
+def kinds_of_start(network: Network, settings: Settings) -> list[str]:
+    """Those that suit a model whose degree correction is settled."""
+    is_square = len(set(modes.sizes(settings.shape))) == 1
+    has_spectrum = settings.k <= MOST_SEARCHED
+    is_dense = any(len(r.values) > CROWDED * r.observed_pairs for r in network.relations)
+    by_degree = has_spectrum and not settings.degree_correction and network.has_uneven_degrees
+    suits = {
+        "modules": is_square,
+        "twins": not has_spectrum,
+        "roles": has_spectrum,
+        "communities": has_spectrum,
+        "levels": has_spectrum and is_dense,
+        "covariates": network.covariates is not None,
+        "strength": by_degree,
+        "degrees": by_degree and settings.k <= MOST_LAYERS,
+    }
+    return [kind for kind, is_suited in suits.items() if is_suited]
+
+
+@dataclass
+class Starter:
+    network: Network
+    sides: list[Side]
+    threads: Threads
+    rng: np.random.Generator
+
+    def beginnings(self, settings: Settings) -> Iterator[Beginning]:
+        """From what the settings give, or else their kind of start, or else every kind."""
+        start = settings.start
+        if start.runs:
+            runs, weights = [run.memberships for run in start.runs], np.sqrt(self.network.degrees)
+            yield self.as_found(settings, matching.average(runs, weights, start.runs[0].modes))
+        elif start.memberships is not None:
+            m = soften(start.memberships, SOFTENING)
+            if start.frozen is not None:
+                m[start.frozen] = start.memberships[start.frozen]
+            yield self.unblurred(settings, m)
+        elif settings.k == 1:
+            yield self.as_found(settings, np.ones((self.network.n, 1)))
+        else:
+            kinds = [start.kind] if start.kind else kinds_of_start(self.network, settings)
+            if searched := [kind for kind in kinds if kind not in UNSEARCHED]:
+                yield self._searched(settings, searched)
+            yield from self.unsearched(settings, kinds)
+
+    def as_found(self, settings: Settings, m: Array) -> Beginning:
+        return self.parameters(settings), m.astype(np.float32, copy=False)
+
+    def unblurred(self, settings: Settings, m: Array) -> Beginning:
+        state = self._state(settings, m)
+        state.unblur_rates()
+        return state, state.m
+
+    def unsearched(self, settings: Settings, kinds: list[str]) -> Iterator[Beginning]:
+        for kind in (kind for kind in kinds if kind in UNSEARCHED):
+            m = self._guess(settings, kind)
+            m = m if kind == "covariates" else _leaning(m.argmax(axis=1), settings.k, SOFTENING)
+            yield from (
+                (x, x.m) for x in self._ordered(self._state(_unordered(settings), m), settings)
+            )
+
+    def parameters(self, settings: Settings) -> Parameters:
+        return Parameters(self.network, self.sides, settings, self.threads)
+
+    def _searched(self, settings: Settings, kinds: list[str]) -> Beginning:
+        alpha, free = rounds.search_alpha(self.network, settings.k), _unordered(settings)
+        if settings.k <= MOST_SEARCHED:
+            state, is_clear = rounds.best_start(self._states(free, kinds, alpha), alpha)
+            if not is_clear or settings.effort.search > 1:
+                state = rounds.improve(state, alpha, settings.effort.search, self.rng)
+        else:  # A sweep of the search would cost k² a node, so the best partition has to do.
+            found = (self._partition(settings, kind) for kind in kinds)
+            parts = max(found, key=lambda parts: partitions.score(self._discounted, parts))
+            m = _leaning(parts, settings.k, SOFTENING)
+            if not settings.orders_blocks:
+                return self.as_found(settings, m)
+            state = self._state(free, m)
+        if settings.orders_blocks:
+            states = (rounds.cooled(x, alpha) for x in self._ordered(state, settings))
+            state = max(states, key=lambda x: smoothed.objective(x, np.full(x.k, alpha)))
+        state.settings = settings
+        return state.without_memberships(), state.m
+
+    def _states(self, settings: Settings, kinds: list[str], alpha: float) -> Iterator[State]:
+        if (hint := settings.start.hint) is not None:
+            shape = modes.shape_of(hint, self.network.second)
+            state = self._state(settings, soften(hint, SOFTENING), shape)
+            yield rounds.resize(state, settings.shape, alpha, self.rng)
+        for kind in kinds:
+            yield self._state(settings, self._guess(settings, kind))
+
+    def _guess(self, settings: Settings, kind: str) -> Array:
+        given = modes.modes_of(self.network.second, settings.shape), self.threads, self.rng
+        if kind == "modules":
+            return _leaning(self._partition(settings, kind), settings.k, spectral.GUESS_SOFTENING)
+        if kind == "covariates":
+            assert self.network.covariates is not None
+            return spectral.covariate_start(self._discounted, self.network.covariates, *given)
+        if kind == "degrees":  # The square root gives every Poisson degree the same noise.
+            return spectral.clustered(np.sqrt([side.degrees for side in self.sides]).T, *given)
+        kind = "levels" if kind == "strength" else kind
+        return spectral.spectral_start(self._discounted, kind, *given)
+
+    def _partition(self, settings: Settings, kind: str) -> Array:
+        if kind == "modules":
+            return partitions.modules(self._discounted, settings.k, self.threads, self.rng)
+        own = modes.modes_of(self.network.second, settings.shape)
+        return partitions.twins(self._discounted, own, self.threads, self.rng)
+
+    @cached_property
+    def _discounted(self) -> list[Side]:
+        return [side.discounted() for side in self.sides]
+
+    def _state(self, settings: Settings, m: Array, shape: modes.Shape | None = None) -> State:
+        return State(self.parameters(settings), m, shape)
+
+    def _ordered(self, state: State, settings: Settings) -> Iterator[State]:
+        """The state's blocks in each order that the user's options suggest, or as they are."""
+        starts = iter([state.m])
+        if settings.orders_blocks:
+            starts = anchored_starts(state.m, state.rates, settings, state.modes, self.rng)
+        return (self._state(settings, m) for m in starts)
+
+
+def _leaning(parts: Array, k: int, share: float) -> Array:
+    return soften(np.eye(k, dtype=np.float32), share)[parts]
+
+
+def _unordered(settings: Settings) -> Settings:
+    """Splits and merges relabel blocks, so the search ignores whatever tells blocks apart."""
+    rules = tuple(BlockRule("full" if r.form == "fixed" else r.form) for r in settings.rules)
+    return replace(settings, rules=rules, prior=None)

@@ -1,0 +1,1 @@
+"""From attributes and tables to the covariates of nodes and of pairs."""

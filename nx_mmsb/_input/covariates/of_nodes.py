@@ -1,0 +1,205 @@
+"""Read `covariates=` in whatever form it has, and refuse what cannot be of use."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nx_mmsb._input import checks, columns
+from nx_mmsb._input.columns import Column, Source
+from nx_mmsb._input.covariates.coding import Coding, Variable, encode, encode_sparse, variable_of
+from nx_mmsb._model.covariates.design import Design
+
+#: With more columns than this, such as words, constant and repeated ones are to be expected.
+FEW_COLUMNS = 100
+#: A column is an identifier if it has more levels than this for each node.
+IDENTIFYING = 0.9
+
+
+def read_covariates(given: Any, source: Source) -> tuple[Coding | None, Design | None]:
+    if given is None or (isinstance(given, list | tuple) and not given):
+        return None, None
+    variables, each_mode = [], [None] if source.second is None else [0, 1]
+    if sparse.issparse(given):
+        values, gaps = _sparse_rows(given, source)
+        for mode in each_mode:
+            own, unknown = (x[np.flatnonzero(source.rows_of(mode))] for x in (values, gaps))
+            counts, missing = (own != 0).sum(axis=0), unknown.sum(axis=0)
+            units = np.sqrt((own * own).sum(axis=0) / np.maximum(counts, 1))
+            variables += [
+                Variable(i, unit=float(units[i]) or 1.0, missing=int(missing[i]), mode=mode)
+                for i in range(len(units))
+                if mode is None or counts[i]
+            ]
+    else:
+        found = _columns(given, source, None)
+        for column, mode in product(found, each_mode):
+            own = columns.within(column, source.rows_of(mode))
+            if mode is None or (len(own.known) and np.ptp(own.known)):
+                variables.append(replace(variable_of(own), mode=mode))
+        _refuse_useless(found, {variable.name for variable in variables})
+    times = Counter(variable.name for variable in variables)
+    variables = [replace(v, in_both=True) if times[v.name] > 1 else v for v in variables]
+    coding = Coding(tuple(variables), _names_attributes(given))
+    for twice, _ in (x for x in Counter(coding.names).most_common(1) if x[1] > 1):
+        raise ValueError(f"Two covariates would both be called {twice!r}. Rename one of them.")
+    if variables:
+        X = (
+            encode_sparse(coding, values, gaps, source)
+            if sparse.issparse(given)
+            else encode(coding, found, source)
+        )
+        if source.second is None:
+            design = Design(X, X.sum(axis=0) / X.shape[0])
+        else:
+            owners = coding.modes()
+            design = Design(X, X.sum(axis=0) / np.bincount(source.second)[owners], owners)
+        if (design.squares > 1e-9).any():
+            return coding, design
+    raise ValueError("covariates has no column that varies from node to node. Leave it out.")
+
+
+def read_covariates_again(given: Any, source: Source, coding: Coding) -> sparse.csr_array:
+    """The rows of the fit's design for other nodes."""
+    names = list(dict.fromkeys(variable.name for variable in coding.variables))
+    if given is None and not coding.from_attributes:
+        raise ValueError(
+            "The fit was given a table or an array of covariates, so pass covariates= with the "
+            "same columns, and rows for the new nodes."
+        )
+    if not sparse.issparse(given):
+        return encode(coding, _columns(names if given is None else given, source, coding), source)
+    if any(
+        v.levels or v.origin or v.name not in range(given.shape[-1]) for v in coding.variables
+    ) or (source.second is None and given.shape[-1] != len(names)):
+        raise ValueError(
+            f"covariates must have the fit's form, with its {len(names)} columns; received a "
+            f"sparse matrix of shape {given.shape}."
+        )
+    return encode_sparse(coding, *_sparse_rows(given, source), source)
+
+
+def _names_attributes(given: Any) -> bool:
+    return isinstance(given, str | list | tuple) and all(
+        isinstance(name, Hashable) for name in given
+    )
+
+
+def _columns(given: Any, source: Source, coding: Coding | None) -> list[Column]:
+    """The columns that are given, or with a `coding` those that it names, in its order."""
+    nodes = source.nodes
+    categorical = {v.name for v in (coding.variables if coding else ()) if v.levels}
+
+    def chosen(names: Sequence[Any]) -> list[Any]:
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if list(names).count(name) > 1)
+            raise ValueError(f"covariates has the column {twice!r} twice. Give it once.")
+        wanted = (
+            list(names) if coding is None else list(dict.fromkeys(v.name for v in coding.variables))
+        )
+        if lacking := set(wanted) - set(names):
+            raise ValueError(f"covariates lacks {checks.listing(lacking)}, which the fit had.")
+        return wanted
+
+    if _names_attributes(given):
+        found = []
+        for name in chosen([given] if isinstance(given, str) else given):
+            values = columns.attribute_values("covariates", name, source.graphs, nodes)
+            read = name not in categorical
+            found.append(
+                columns.read_column(name, values, nodes)
+                if read
+                else columns.categories(name, values)
+            )
+        return found
+    if hasattr(given, "index") and hasattr(given, "iloc"):  # A DataFrame or a Series.
+        table = given if hasattr(given, "columns") else given.to_frame()
+        places = columns.places_of("covariates", table.index, nodes)
+        return [
+            columns.labelled_column(
+                "covariates", name, table[name], nodes, places, name in categorical
+            )
+            for name in chosen(table.columns.tolist())
+        ]
+    if isinstance(given, Mapping) or not isinstance(given, np.ndarray | list):
+        raise TypeError(
+            "covariates must be a list of node attributes, a pandas DataFrame that is indexed by "
+            f"node, or a matrix with a row for each node; received a {type(given).__name__}."
+        )
+    matrix = np.array(given, dtype=object) if isinstance(given, list) else np.asarray(given)
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    _check_rows(matrix, source)
+    return [
+        columns.number_column(i, values.astype(float), nodes)
+        if matrix.dtype.kind in "biuf"
+        else columns.read_column(i, values.tolist(), nodes)
+        for i in chosen(range(matrix.shape[1]))
+        for values in [matrix[source.places, i]]
+    ]
+
+
+def _check_rows(matrix: Any, source: Source) -> None:
+    if matrix.ndim != 2 or matrix.shape[0] != source.size or matrix.shape[1] == 0:
+        raise ValueError(
+            f"A matrix of covariates must have a row for each of the graph's {source.size} nodes, "
+            f"in their order; received shape {matrix.shape}."
+        )
+
+
+def _sparse_rows(matrix: Any, source: Source) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The nodes' values, with 0 for a missing one, and which are missing."""
+    _check_rows(matrix, source)
+    values = sparse.csr_array(matrix, dtype=float)[source.places]
+    values.sum_duplicates()
+    if (huge := np.abs(values.data) > columns.LARGEST).any():
+        i = int(values.indices[huge.argmax()])
+        columns.number_column(i, values[:, [i]].toarray()[:, 0], source.nodes)  # Refuses it.
+    gaps = values.copy()
+    gaps.data, values.data = 1.0 * np.isnan(values.data), np.nan_to_num(values.data)
+    gaps.eliminate_zeros()
+    return values, gaps
+
+
+def _refuse_useless(found: Sequence[Column], used: set[Hashable]) -> None:
+    """A column is not `used` if it is constant within each of two modes."""
+    seen: dict[bytes, Hashable] = {}
+    for column in found:
+        name, known = column.name, column.known
+        if len(column.levels or ()) > max(IDENTIFYING * len(known), 2):
+            raise ValueError(
+                f"The covariate {name!r} has {len(column.levels or ())} levels for {len(known)} "
+                "nodes, so it is an identifier and can explain nothing. Leave it out or, if it "
+                "holds numbers as text, convert them."
+            )
+        if len(found) > FEW_COLUMNS:
+            continue
+        if len(known) == 0 or np.ptp(known) == 0 or name not in used:
+            what = (
+                "is constant: every node with a value has the same"
+                if len(known)
+                else "has no values"
+            )
+            raise ValueError(f"The covariate {name!r} {what}. Leave it out.")
+        twin = seen.setdefault(_fingerprint(column), name)
+        if twin != name:
+            raise ValueError(
+                f"The covariates {twin!r} and {name!r} are duplicates: one is the other under "
+                "other names or in other units, so their effects cannot be told apart. Leave one "
+                "out."
+            )
+
+
+def _fingerprint(column: Column) -> bytes:
+    """The same for columns that differ only in the names of their levels, or in their units."""
+    known = column.known
+    distinct, first, codes = np.unique(known, return_index=True, return_inverse=True)
+    if column.levels is not None or len(distinct) == 2:
+        form = first[codes].astype(float)
+    else:
+        form = ((known - known[0]) / np.ptp(known)).round(7)
+        form = form * np.sign(form[np.flatnonzero(form)[0]]) + 0.0  # Adding 0 turns −0 into 0.
+    return np.isnan(column.values).tobytes() + form.tobytes()

@@ -1,0 +1,137 @@
+"""A pair covariate that is given pair by pair: as a graph, a matrix or a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+
+from nx_mmsb._input import columns
+from nx_mmsb._input.columns import Source
+from nx_mmsb._model.covariates.pair_terms import MatrixTerm, Term
+from nx_mmsb._model.data.network import Relation
+from nx_mmsb._types import Array
+
+#: B is for the pairs whose covariates are 0. A matrix whose mean is more standard deviations than
+#: this from 0 has no such pairs, and is measured from its mean instead.
+FAR_FROM_ZERO = 3
+
+
+@dataclass(frozen=True, eq=False)
+class PairMatrix:
+    term: MatrixTerm
+    unknown: MatrixTerm  # 1 where an observed pair lacks a value.
+    origin: float = 0.0
+
+    @property
+    def missing(self) -> int:
+        return int(self.unknown.matrix.sum())
+
+
+def read(
+    option: str, value: Any, source: Source, relations: Sequence[Relation], origin: float | None
+) -> PairMatrix:
+    """The term in the nodes' order. A dense one loses its `origin`, if None a suitable one."""
+    n = len(source.nodes)
+    matrix = _aligned(option, value, source)
+    if sparse.issparse(matrix):
+        entries = sparse.coo_array(matrix)
+        p, q, values = entries.row, entries.col, entries.data
+    else:
+        (p, q), values = np.indices((n, n), np.int32).reshape(2, -1), matrix.ravel()
+    odd = np.flatnonzero(~(np.abs(values) <= columns.LARGEST) & (p != q))
+    seen = np.any([r.lookup(p[odd], q[odd])[1] for r in relations], axis=0)
+    for i in odd[seen & ~np.isnan(values[odd])][:1]:
+        raise ValueError(
+            f"{option} is infinite for {(source.nodes[p[i]], source.nodes[q[i]])!r}. If it is the "
+            "log of 0, use log1p; if it is not known, use NaN."
+        )
+    unknown = sparse.csr_array((np.ones(seen.sum()), (p[odd[seen]], q[odd[seen]])), (n, n))
+    usable = (p != q) & relations[0].acts[0, p] & relations[0].acts[1, q]
+    usable[odd] = False
+
+    if sparse.issparse(matrix):
+        usable &= values != 0
+        matrix, origin = sparse.csr_array((values[usable], (p[usable], q[usable])), (n, n)), 0.0
+    else:
+        known = values[usable] if usable.any() else np.zeros(1)
+        if origin is None:
+            origin = float(known.mean()) * (abs(known.mean()) > FAR_FROM_ZERO * known.std())
+        matrix = np.where(usable, values - origin, 0).reshape(n, n)
+    if not all(relation.directed for relation in relations):
+        _refuse_asymmetry(option, matrix, unknown, source)
+        matrix = (matrix + matrix.T) / 2
+    return PairMatrix(MatrixTerm(matrix), MatrixTerm(unknown), origin)
+
+
+def reversed_ties(relation: Relation) -> sparse.csr_array:
+    return sparse.csr_array(relation.adjacency().T != 0, dtype=float)
+
+
+def is_reverse(term: Term, relation: Relation) -> bool:
+    if not (isinstance(term, MatrixTerm) and sparse.issparse(term.matrix) and relation.directed):
+        return False
+    return (term.matrix != reversed_ties(relation)).sum() == 0
+
+
+def _aligned(option: str, value: Any, source: Source) -> sparse.csr_array | Array:
+    nodes = source.nodes
+    if isinstance(value, nx.Graph):
+        if len(value):
+            columns.places_of(option, value, nodes)  # Refuses labels that do not match.
+        index = {node: row for row, node in enumerate(nodes)}
+        edges = [
+            (index[u], index[v])
+            for u, found in value.adjacency()
+            if u in index
+            for v in found
+            if v in index
+        ]
+        ends = np.array(edges, np.int32).reshape(-1, 2).T
+        return sparse.csr_array((np.ones(len(edges)), tuple(ends)), (len(nodes),) * 2)
+    if not (sparse.issparse(value) or isinstance(value, np.ndarray) or hasattr(value, "columns")):
+        raise TypeError(
+            f"{option} must be nx_mmsb.same(...), nx_mmsb.difference(...), a graph, or a square "
+            f"matrix or DataFrame; received a {type(value).__name__}."
+        )
+    try:
+        if sparse.issparse(value):
+            matrix = sparse.csr_array(value, dtype=float)
+        else:
+            matrix = (
+                value.to_numpy(float, na_value=np.nan)
+                if hasattr(value, "columns")
+                else np.asarray(value, float)
+            )
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{option} must hold only numbers. Convert it with astype(float)."
+        ) from None
+    if hasattr(value, "columns"):
+        rows, others = (columns.places_of(option, labels, nodes) for labels in value.axes)
+        return np.pad(matrix, (0, 1), constant_values=np.nan)[np.ix_(rows, others)]  # −1 is NaN.
+    if source.second is not None and matrix.shape == tuple(np.bincount(source.second)):
+        first, second = (np.flatnonzero(source.second == mode) for mode in (0, 1))
+        block = sparse.coo_array(matrix)
+        return sparse.csr_array(
+            (block.data, (first[block.row], second[block.col])), (len(nodes),) * 2
+        )
+    if matrix.shape != (source.size,) * 2:
+        raise ValueError(
+            f"{option} must have a row and a column for each of the graph's {source.size} nodes, "
+            f"in their order; received shape {matrix.shape}."
+        )
+    return matrix[source.places][:, source.places]
+
+
+def _refuse_asymmetry(option: str, matrix: Any, unknown: sparse.csr_array, source: Source) -> None:
+    for one in (matrix, unknown):
+        p, q = (abs(one - one.T) > 1e-6 * abs(one).max()).nonzero()
+        if len(p):
+            raise ValueError(
+                f"{option} differs between {(source.nodes[p[0]], source.nodes[q[0]])!r} and its "
+                "reverse, but the network is undirected. Make it symmetric, with to_undirected() "
+                "or (D + D.T) / 2."
+            )

@@ -1,0 +1,1 @@
+"""From graphs and matrices to relations on one set of nodes."""

@@ -1,0 +1,68 @@
+"""What is noticed in reading a graph: a warning for a likely mistake, and otherwise a remark."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from nx_mmsb._input import checks, columns
+from nx_mmsb._input.graphs.layers import Layer
+from nx_mmsb._input.graphs.values import numeric_attributes
+from nx_mmsb._model.data.network import Relation
+from nx_mmsb._model.parameters.families import Bernoulli, family_name
+from nx_mmsb._types import Node
+from nx_mmsb._warnings import InputWarning, warn
+
+#: So many edges show which attributes hold numbers.
+SAMPLE = 2000
+
+
+def about_nodes(nodes: Sequence[Node]) -> None:
+    if set(map(type, nodes)) <= {int}:
+        return
+    if blank := [node for node in nodes if columns.is_missing(node)]:
+        warn(
+            f"The graph has {len(blank)} node{'s' * (len(blank) > 1)} called {blank[0]!r}. Blank "
+            "cells, such as NaN, in a table of edges become nodes like this. Drop those rows "
+            "first, with table.dropna().",
+            InputWarning,
+        )
+
+
+def about_weights(
+    layers: Sequence[Layer], weights: Sequence[Hashable], relation: Relation, splitter: Hashable
+) -> Iterator[str]:
+    """For the layers of one relation, and the attribute that each was weighted by."""
+    unweighted = [
+        x
+        for x, weight in zip(layers, weights, strict=True)
+        if weight is None and x.graph is not None
+    ]
+    if not unweighted or not len(relation.values):
+        return
+    names = numeric_attributes(_sample(unweighted[0]), splitter)
+    where = unweighted[0].where if len(layers) == 1 else ""
+    if not isinstance(relation.family, Bernoulli) and np.all(relation.values == 1):
+        warn(
+            f"family={family_name(relation.family)!r} models weights, but every edge{where} "
+            "counts as 1. "
+            + (
+                f"Pass weight={names[0]!r}."
+                if names
+                else "Name their attribute in weight=, or leave family= out."
+            ),
+            InputWarning,
+        )
+    elif names:
+        yield (
+            f"The edges{where} have numbers in {checks.listing(names, 3)}, which were not used. "
+            "To fit them, pass weight= and family=."
+        )
+
+
+def _sample(layer: Layer) -> Sequence[Mapping[Any, Any]]:
+    assert layer.graph is not None
+    if isinstance(layer.data, list):
+        return layer.data[:SAMPLE]
+    return [data for *_, data in islice(layer.graph.edges(data=True), SAMPLE)]

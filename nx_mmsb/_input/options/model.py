@@ -1,0 +1,191 @@
+"""Check the options that describe the model, and bundle them as `Settings`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nx_mmsb._input import checks
+from nx_mmsb._input.observations import Observations
+from nx_mmsb._input.options.known import known_nodes, pseudo_counts, read_start
+from nx_mmsb._input.options.limits import refuse_if_too_large
+from nx_mmsb._model.data import modes
+from nx_mmsb._model.data.modes import Shape
+from nx_mmsb._model.data.network import Network, Relation
+from nx_mmsb._model.methods import METHODS, NESTED, SPARSE, Method
+from nx_mmsb._model.parameters.families import Bernoulli, NegativeBinomial, counts_ties, family_name
+from nx_mmsb._model.settings import BlockRule, Effort, Settings, Start
+from nx_mmsb._types import Array
+
+
+def read_settings(data: Observations, k: Any, options: Mapping[str, Any]) -> tuple[Settings, bool]:
+    """The settings, and whether k is still open. If it is, `settings.k` is the least possible."""
+    network, names = data.network, data.names
+    _refuse_empty(data)
+    forms = checks.by_relation("blocks", options["blocks"], names, "full")
+    rhos = checks.by_relation("rho", options["rho"], names, None)
+    rules = tuple(map(_block_rule, network.relations, forms, rhos))
+    alpha = _alpha(options["alpha"], network)
+    known = known_nodes(options["prior"], data)
+    init = None if options["init"] is None else read_start(options["init"], data)
+
+    sizes: list[tuple[str, Shape]] = (
+        [] if init is None else [("init", modes.shape_of(init, network.second))]
+    )
+    sizes += [("blocks", len(rule.B)) for rule in rules if rule.B is not None]
+    sizes += [("alpha", len(alpha))] if alpha is not None and alpha.ndim else []
+    if network.second is None:
+        sizes += [("prior", len(value)) for value in known.values() if not isinstance(value, int)]
+    is_auto = isinstance(k, str) and checks.choice("k", k, ["auto"], " or an integer")
+    is_open = bool(is_auto) and not sizes
+    if is_auto:
+        least = max((x + 1 if isinstance(x, int) else len(x) for x in known.values()), default=1)
+        k = sizes[0][1] if sizes else least
+    shape = check_k(k, network)
+    for name, size in sizes:
+        if size != shape:
+            raise ValueError(f"{name} is for {size} blocks, but k is {shape}. Make them agree.")
+
+    correction = checks.choice(
+        "degree_correction", options["degree_correction"], ["auto", True, False]
+    )
+    method = _method(network, options["method"], correction)
+    may_choose = correction == "auto" and not method.visits_every_pair
+    n_init, tol = options["n_init"], options["tol"]
+    settings = Settings(
+        shape=shape,
+        rules=rules,
+        method=method,
+        alpha=None if alpha is None else np.broadcast_to(alpha, modes.width(shape)).copy(),
+        degree_correction=None if may_choose else correction is True,
+        prior=pseudo_counts(known, shape, data) if known else None,
+        effort=Effort(
+            n_init=None if n_init is None else checks.integer("n_init", n_init, 1),
+            search=checks.number("effort", options["effort"], "[0, 1000]"),
+            max_iter=checks.integer("max_iter", options["max_iter"], 1),
+            tol=None if tol is None else checks.number("tol", tol, "[0, inf)"),
+        ),
+        start=Start(memberships=init),
+    )
+    refuse_if_too_large(network, settings)
+    return settings, is_open
+
+
+def check_k(k: Any, network: Network, name: str = "k") -> Shape:
+    """A number of blocks, or with two modes a pair of them."""
+    is_pair = isinstance(k, tuple | list) and len(k) == 2
+    if network.second is None:
+        if is_pair:
+            raise TypeError(f"{name}={k!r} is for two modes. Pass bipartite= too, or one integer.")
+        if (k := checks.integer(name, k, 1)) > network.n:
+            raise ValueError(
+                f"k={k} is more than the {network.n} nodes. Choose a smaller k, or let k='auto' "
+                "choose."
+            )
+        return k
+    first, second = (checks.integer(name, x, 1) for x in (k if is_pair else (k, k)))
+    for mode, blocks, nodes in zip(
+        modes.NAMES, (first, second), np.bincount(network.second), strict=True
+    ):
+        if blocks > nodes:
+            raise ValueError(
+                f"{blocks} blocks are more than the {nodes} nodes of the {mode}. Choose a smaller "
+                "k."
+            )
+    return first, second
+
+
+def _alpha(alpha: Any, network: Network) -> Array | None:
+    if alpha is None:
+        return None
+    values = checks.array("alpha", alpha, "(0, 1e9]")
+    if network.second is not None and values.ndim:
+        raise ValueError(
+            "With two modes, alpha must be one number. Or leave it out, to learn each mode's."
+        )
+    if values.ndim > 1:
+        raise ValueError(f"alpha must be a number or a k-vector; received shape {values.shape}.")
+    return values
+
+
+def _refuse_empty(data: Observations) -> None:
+    for name, relation in zip(data.names, data.network.relations, strict=True):
+        if len(relation.values) == 0:
+            what = "The graph" if name is None else f"The relation {name!r}"
+            raise ValueError(
+                f"{what} has no edges to learn from. Self-loops, weights of 0 and pairs listed in "
+                "missing= do not count. Check how it was read, or leave it out."
+            )
+
+
+def _method(network: Network, name: Any, degree_correction: Any) -> Method:
+    name = checks.choice("method", name, ["auto", *METHODS])
+    others = [family_name(r.family) for r in network.relations if not counts_ties(r.family)]
+    method = METHODS.get(name, NESTED if others else SPARSE)
+    if others and not method.visits_every_pair:
+        raise ValueError(
+            f"method='sparse' skips pairs without an edge, which the {others[0]} family does not "
+            "allow. Use method='auto' or 'nested', or family='bernoulli' or 'poisson'."
+        )
+    extras = {
+        "degree_correction=True": degree_correction is True,
+        "covariates=": network.covariates is not None,
+        "pair_covariates=": network.has_pair_terms,
+        "bipartite=": network.second is not None,
+        "The negative binomial family": any(
+            isinstance(r.family, NegativeBinomial) for r in network.relations
+        ),
+    }
+    for option in (option for option, used in extras.items() if used and method.visits_every_pair):
+        cause = f"the {others[0]} family" if others else f"method={name!r}"
+        raise ValueError(
+            f"{option} needs the sparse engine, which {cause} rules out. Leave it out, or fit ties "
+            "or counts with method='sparse'."
+        )
+    return method
+
+
+def _block_rule(relation: Relation, blocks: Any, rho: Any) -> BlockRule:
+    is_named = isinstance(blocks, str) or blocks is None
+    if relation.second is not None and not (is_named and blocks == "full"):
+        raise ValueError(
+            "With two modes, B is always learned in full, because the modes' blocks are not the "
+            "same blocks. Leave blocks= out; prior= and init= can give them an order."
+        )
+    if isinstance(relation.family, NegativeBinomial) and (rho is not None or not is_named):
+        raise ValueError(
+            "The negative binomial family learns its scale together with its dispersion, so "
+            "neither rho nor B can be fixed. Leave them out, or use family='poisson'."
+        )
+    if not counts_ties(relation.family):
+        if not (rho is None or (isinstance(rho, int | float) and rho == 0)):
+            raise ValueError(
+                f"rho={rho!r} thins out ties, which means nothing for the "
+                f"{family_name(relation.family)} family. Leave rho out, or give it by relation."
+            )
+        rho = 0.0
+    elif isinstance(rho, str):
+        checks.choice("rho", rho, ["density"], ", None, or a number in [0, 1)")
+        rho = 1 - len(relation.values) / relation.observed_pairs
+    elif rho is not None:
+        rho = checks.number("rho", rho, "[0, 1)")
+
+    if is_named:
+        forms = ["full", "assortative", "identity"]
+        return BlockRule(checks.choice("blocks", blocks, forms, ", or a k×k array"), None, rho)
+    span = "[0, 1]" if isinstance(relation.family, Bernoulli) else "[0, inf)"
+    B = block_matrix(
+        "blocks", blocks, span if counts_ties(relation.family) else "(-inf, inf)", relation.directed
+    )
+    if counts_ties(relation.family) and not B.any():
+        raise ValueError("blocks is all zeros, which allows no tie. Make some entry positive.")
+    return BlockRule("fixed", B, rho)
+
+
+def block_matrix(name: str, value: Any, span: str, directed: bool) -> Array:
+    B = checks.array(name, value, span)
+    if B.ndim != 2 or B.shape[0] != B.shape[1] or B.size == 0:
+        raise ValueError(f"{name} must be a square k×k array; received shape {B.shape}.")
+    if not directed and not np.allclose(B, B.T, rtol=1e-9, atol=0):
+        raise ValueError(f"{name} must be symmetric for an undirected graph. Pass (B + B.T) / 2.")
+    return B if directed else (B + B.T) / 2

@@ -1,0 +1,1 @@
+"""What is known of the nodes and of the pairs."""

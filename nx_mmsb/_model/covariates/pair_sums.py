@@ -1,0 +1,212 @@
+"""Sums over all the observed pairs, weighted by w_pq = exp(η · d_pq), without visiting the pairs.
+
+Nodes that agree in every attribute form a *cell*. The pairs of cells are covered by rectangles,
+in each of which d is a row's offset plus a column's, so that w has rank one. Whatever that gets
+wrong is put right pair by pair: a node with itself, unobserved pairs, and the pairs that a matrix
+gives a value. So w = C U Mirror U′ C′ + S, where C puts nodes in cells, U puts cells in the sides
+of rectangles, and S holds the corrections.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from nx_mmsb._model.batches import pair_products
+from nx_mmsb._model.covariates.pair_terms import NodeTerm, Term, special_pairs, values_at
+from nx_mmsb._types import Array
+
+#: A cover with more entries than this would take several GiB.
+MOST_ENTRIES = 50_000_000
+FEW_NODES = 150
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """A sparse matrix with the entries count × exp(η · d). They are sorted by row, and add up."""
+
+    rows: Array
+    columns: Array
+    counts: Array
+    d: Array  # (entries, terms)
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(
+        cls, rows: Array, columns: Array, counts: Array, d: Array, shape: tuple[int, int]
+    ) -> Self:
+        order = np.flatnonzero(counts)
+        order = order[np.argsort(rows[order], kind="stable")]
+        return cls(rows[order], columns[order].astype(np.int32), counts[order], d[order], shape)
+
+    @cached_property
+    def _indptr(self) -> Array:
+        return np.searchsorted(self.rows, np.arange(self.shape[0] + 1)).astype(np.int32)
+
+    def values(self, effects: Array) -> Array:
+        return self.counts * np.exp(self.d @ effects)
+
+    def matrix(self, values: Array) -> sparse.csr_array:
+        return sparse.csr_array((values, self.columns, self._indptr), self.shape)
+
+
+class PairSums:
+    """What the sums of one relation need, whatever η is. An undirected pair counts both ways."""
+
+    def __init__(
+        self, terms: Sequence[Term], present: Array, missing: Array, periods: Array | None = None
+    ) -> None:
+        """`present` is (replicates, n), and `missing` lists ordered pairs as (2, pairs).
+
+        With `periods`, only the nodes of one period form pairs.
+        """
+        n, nodal = present.shape[1], [isinstance(term, NodeTerm) for term in terms]
+        self.special = special_pairs(terms, n)
+        #: Where pairs are few or most are special, it is quicker to list them all.
+        self.lists_all = self.special.shape[1] > n * n / 2 or (bool(terms) and n <= FEW_NODES)
+        covered = [] if self.lists_all else [term for term in terms if isinstance(term, NodeTerm)]
+        periods = np.zeros(n, np.int8) if periods is None else periods
+        self.cells, typical = _cells(covered, periods)
+        #: By replicate, (cells, n): C′ for the nodes that are present.
+        self.members = [
+            sparse.csr_array((1.0 * seen, (self.cells, np.arange(n))), (len(typical), n))
+            for seen in ([] if self.lists_all else present)
+        ]
+        self.spreaders = [members.T for members in self.members]
+        if self.lists_all:
+            self.special = np.array(np.nonzero(~np.eye(n, dtype=bool)), np.int32)
+            counted = missing[:, :0]
+            nothing = np.empty(0, int)
+            self.cover = Entries.of(nothing, nothing, nothing, np.empty((0, len(terms))), (1, 0))
+            self.mirror = nothing
+        else:
+            counted = np.hstack([self.special, np.tile(np.arange(n, dtype=np.int32), (2, 1))])
+            self.cover, self.mirror = _cover(terms, typical, periods[typical])
+
+        # A special pair is added with all its terms, and taken out as the cover `counted` it.
+        p, q = np.hstack([missing, self.special, counted])
+        counts, d = 1.0 * (present[:, p] & present[:, q]).sum(axis=0), values_at(terms, p, q)
+        counts *= periods[p] == periods[q]
+        counts[: missing.shape[1]] = -1
+        counts[len(p) - counted.shape[1] :] *= -1
+        d[len(p) - counted.shape[1] :] *= nodal
+        self.corrections = Entries.of(p, q, counts, d, (n, n))
+
+    def at(self, effects: Array) -> "PairWeights":
+        return PairWeights(self, effects)
+
+
+class PairWeights:
+    """The n×n matrix of w_pq times how often the pair was observed."""
+
+    def __init__(self, sums: PairSums, effects: Array) -> None:
+        self.sums = sums
+        self.U = sums.cover.matrix(sums.cover.values(effects))
+        self.S = sums.corrections.matrix(sums.corrections.values(effects))
+
+    @cached_property
+    def _U_T(self) -> sparse.csc_array:
+        return self.U.T
+
+    @cached_property
+    def _S_T(self) -> sparse.csc_array:
+        return self.S.T
+
+    def times(self, X: Array, incoming: bool = False) -> Array:
+        """Σ_q w_pq X_q for each p, or if `incoming`, Σ_q w_qp X_q. X must not be negative."""
+        if len(X) <= FEW_NODES:
+            return (self._whole.T if incoming else self._whole) @ X
+        return self._times(X, incoming)
+
+    @cached_property
+    def _whole(self) -> Array:
+        return self._times(np.eye(self.S.shape[0]), incoming=False)
+
+    def _times(self, X: Array, incoming: bool) -> Array:
+        sums, total = self.sums, (self._S_T if incoming else self.S) @ X
+        for members, spreader in zip(sums.members, sums.spreaders, strict=True):
+            total += spreader @ (self.U @ (self._U_T @ (members @ X))[sums.mirror])
+        return np.maximum(total, 0, out=total)
+
+    def first_moments(self, left: Array, right: Array) -> tuple[float, Array]:
+        """Σ μ w and Σ μ w d over the observed pairs, where μ_pq = left_p · right_q."""
+        parts = list(self._means(left, right))
+        total = sum(share * means.sum() for means, _, share in parts)
+        return float(total), np.sum([means @ d for means, d, _ in parts], axis=0)
+
+    def moments(self, left: Array, right: Array) -> tuple[float, Array, Array]:
+        """Those, and Σ μ w d d′."""
+        sums, total, first, second = self.sums, 0.0, 0.0, 0.0
+        for means, d, share in self._means(left, right):
+            total, first = total + share * means.sum(), first + means @ d
+            second = second + (d.T * means) @ d
+        for members in sums.members:  # The products of one end's offset and the other's.
+            by_offset = [sums.cover.matrix(self.U.data * offsets).T for offsets in sums.cover.d.T]
+            ends = members @ left, members @ right
+            rows, columns = (np.array([U @ end for U in by_offset]) for end in ends)
+            mixed = np.tensordot(rows, columns[:, sums.mirror], axes=([1, 2], [1, 2]))
+            second = second + mixed + mixed.T
+        return float(total), np.asarray(first), np.asarray(second)
+
+    def _means(self, left: Array, right: Array) -> Iterator[tuple[Array, Array, float]]:
+        """Σ μ w by entry, its d or offsets, and 1/2 if its pairs come again from the other end."""
+        sums, cover, listed = self.sums, self.sums.cover, self.sums.corrections
+        yield self.S.data * pair_products(left, right, listed.rows, listed.columns), listed.d, 1
+        for members in sums.members:
+            ends = members @ left, members @ right
+            for own, other in (ends, ends[::-1]):
+                across = (self._U_T @ other)[sums.mirror]
+                yield (
+                    self.U.data * pair_products(own, across, cover.rows, cover.columns),
+                    cover.d,
+                    0.5,
+                )
+
+
+def _cells(terms: Sequence[NodeTerm], periods: Array) -> tuple[Array, Array]:
+    """Each node's cell, and a node of each cell."""
+    _, typical, cells = np.unique(periods, return_index=True, return_inverse=True)
+    for term in terms:
+        keys = cells * (int(term.codes.max()) + 2) + term.codes + 1
+        _, typical, cells = np.unique(keys, return_index=True, return_inverse=True)
+    return cells, typical
+
+
+def _cover(terms: Sequence[Term], typical: Array, periods: Array) -> tuple[Entries, Array]:
+    """Which cells are in each side of a rectangle, and which side faces it.
+
+    One rectangle holds all the pairs of a period, and each term cuts every rectangle into pieces.
+    """
+    cells, sides = np.arange(len(typical)), np.unique(periods, return_inverse=True)[1]
+    mirror = np.arange(sides.max() + 1)
+    d = np.zeros((len(typical), len(terms)))
+    for i, term in enumerate(terms):
+        if not isinstance(term, NodeTerm):
+            continue
+        parts, count, width = [], 0, np.int64(term.codes.max() + 3)
+        for keys, partner_keys, offsets in term.take(typical).pieces():
+            kept = np.flatnonzero(keys[cells] >= 0)
+            own = sides[kept] * width + keys[cells[kept]]
+            facing = mirror[sides[kept]] * width + partner_keys[cells[kept]]
+            paired = np.isin(facing, own)
+            kept, own, facing = kept[paired], own[paired], facing[paired]
+            names, first, own = np.unique(own, return_index=True, return_inverse=True)
+            facing = np.searchsorted(names, facing[first])
+            parts.append((kept, offsets[cells[kept]], own + count, facing + count))
+            count += len(names)
+            _refuse_if_too_many(sum(len(part[0]) for part in parts))
+        kept, offsets, sides, mirror = map(np.concatenate, zip(*parts, strict=True))
+        cells, d = cells[kept], d[kept]
+        d[:, i] = offsets
+    return Entries.of(cells, sides, np.ones(len(cells)), d, (len(typical), len(mirror))), mirror
+
+
+def _refuse_if_too_many(entries: int) -> None:
+    if entries > MOST_ENTRIES:
+        raise ValueError(
+            "The attributes in pair_covariates have too many combinations of values for this many "
+            "nodes. Round the numbers, such as ages to whole years, or use fewer terms."
+        )

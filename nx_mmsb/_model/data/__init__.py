@@ -1,0 +1,1 @@
+"""The observed network, and the forms in which the engines get it."""

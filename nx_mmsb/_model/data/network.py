@@ -1,0 +1,349 @@
+"""The observed data: one or more relations on the nodes 0..n-1."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Literal, Self
+
+import numpy as np
+from scipy import sparse
+
+from nx_mmsb._model.batches import batches
+from nx_mmsb._model.covariates.design import Design
+from nx_mmsb._model.covariates.pair_effects import PairRegression
+from nx_mmsb._model.covariates.pair_sums import PairSums, PairWeights
+from nx_mmsb._model.covariates.pair_terms import Term, values_at
+from nx_mmsb._model.parameters.families import Family, NegativeBinomial, counts_ties
+from nx_mmsb._model.parameters.propensities import SIGNIFICANCE, Degrees
+from nx_mmsb._types import Array
+
+Symmetry = Literal["directed", "undirected", "two-mode"]
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The bursty weights behind a relation's values, while those are expected bursts."""
+
+    values: Array
+    family: NegativeBinomial
+    size: float  # The mean weight of a burst.
+    log_offset: float  # What the weights' log-likelihood has beyond the bursts'.
+
+
+@dataclass(frozen=True, eq=False)
+class Relation:
+    """One relation, measured once or several times.
+
+    A pair is a column (source, target, replicate). An undirected pair is listed once, with
+    the smaller node first. An observed pair that is not in `ties` has the value 0. Pairs are
+    sorted by `pair_keys`.
+
+    A two-mode relation is directed, from the first mode to the second. Over time, a row is one node
+    in one period, and only the rows of a period form pairs.
+    """
+
+    directed: bool
+    family: Family
+    ties: Array  # (3, ties)
+    values: Array  # (ties,), never 0
+    missing: Array  # (3, pairs): unobserved, although both of their nodes are present
+    present: Array  # (replicates, n): the nodes that each measurement covers
+    coverage: float = 1.0  # The share of ties left after holding some out at random.
+    terms: tuple[Term, ...] = ()  # The pair covariates.
+    second: Array | None = None  # (n,): which nodes are in the second mode.
+    periods: Array | None = None  # (n,): each row's period.
+    levels: Array | None = None  # (n,): that period's density over that of all the periods.
+    weights: Weights | None = None
+
+    @property
+    def n(self) -> int:
+        return self.present.shape[1]
+
+    @property
+    def ends(self) -> int:
+        """How many ordered pairs each listed pair stands for."""
+        return 1 if self.directed else 2
+
+    @property
+    def symmetry(self) -> Symmetry:
+        return (
+            "two-mode" if self.second is not None else "directed" if self.directed else "undirected"
+        )
+
+    @cached_property
+    def observed_pairs(self) -> float:
+        return float(self.chances(incoming=False).sum() / self.ends * self.coverage)
+
+    @cached_property
+    def acts(self) -> Array:
+        """(2, n): which nodes can send a tie, and which can receive one."""
+        if self.second is None:
+            return np.broadcast_to(True, (2, self.n))
+        return np.array([~self.second, self.second])
+
+    def chances(self, incoming: bool) -> Array:
+        """How many chances each node had to send a tie, or to receive one."""
+        own, others = self.acts[:: -1 if incoming else 1]
+        periods = np.zeros(self.n, np.int8) if self.periods is None else self.periods
+        total = np.zeros(self.n)
+        for present in self.present:
+            partners = present & others
+            total += (present & own) * (np.bincount(periods, partners)[periods] - partners)
+        ends = self.missing[int(incoming)] if self.directed else self.missing[:2].ravel()
+        return total - np.bincount(ends, minlength=self.n)
+
+    @cached_property
+    def factors(self) -> Array:
+        """(2, n): 0 where a node does not act, and elsewhere its part in its period's level."""
+        return self.acts if self.levels is None else self.acts * np.sqrt(self.levels)
+
+    def oriented(self, p: Array, q: Array) -> tuple[Array, Array]:
+        """Some pairs as they are listed."""
+        turned = ~self.acts[0, p] if self.directed else p > q
+        return np.where(turned, q, p), np.where(turned, p, q)
+
+    def is_pair(self, p: Array, q: Array) -> Array:
+        """Whether (p, q) is a pair of this relation, the way round that it is listed."""
+        listed = (p != q if self.directed else p < q) & self.acts[0, p] & self.acts[1, q]
+        return listed if self.periods is None else listed & (self.periods[p] == self.periods[q])
+
+    @cached_property
+    def density(self) -> float:
+        """The mean value of an observed pair."""
+        return float(self.values.sum() / max(self.observed_pairs, 1))
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether a tenth of the pairs have a tie, so that ties are no longer rare events."""
+        return len(self.values) >= 0.1 * self.observed_pairs
+
+    @cached_property
+    def variation(self) -> float:
+        """Σ (R − mean)² over the observed pairs."""
+        zeros = self.observed_pairs - len(self.values)
+        return float(((self.values - self.density) ** 2).sum() + zeros * self.density**2)
+
+    @cached_property
+    def sums(self) -> PairSums:
+        gaps = self.missing[:2]
+        gaps = gaps if self.directed else np.hstack([gaps, gaps[::-1]])
+        return PairSums(self.terms, self.present, gaps, self.periods)
+
+    @cached_property
+    def degrees(self) -> list[Degrees]:
+        """Of sending and, if it is directed, of receiving."""
+        found = [np.bincount(ends, np.abs(self.values), self.n) for ends in self.ties[:2]]
+        by_side = found if self.directed else [found[0] + found[1]]
+        return [Degrees(seen, self._even_degrees(bool(i))) for i, seen in enumerate(by_side)]
+
+    def _even_degrees(self, incoming: bool) -> Array:
+        """The degrees that the nodes could expect if pairs differed only in their covariates."""
+        chances = self.chances(incoming) * (1 if self.levels is None else self.levels)
+        if self.terms:
+            own, others = self.regression.ends[:: -1 if incoming else 1]
+            weights = self.sums.at(self.regression.without_blocks)
+            chances = (own * weights.times(others, incoming))[:, 0]
+        return chances * self.ends * np.abs(self.values).sum() / max(chances.sum(), 1)
+
+    @cached_property
+    def evenly(self) -> PairWeights:
+        """How often each pair was observed."""
+        return self.sums.at(np.zeros(len(self.terms)))
+
+    @cached_property
+    def regression(self) -> PairRegression:
+        observed = self.values @ values_at(self.terms, *self.ties[:2])
+        units, share = np.array([term.unit for term in self.terms]), self.coverage / self.ends
+        ends = 1.0 * self.factors
+        return PairRegression(self.sums, self.values.sum(), observed, units, share, ends[..., None])
+
+    def matrix(self, pairs: Array, values: Array) -> sparse.csr_array:
+        """Sum `values` into an n×n matrix, which is symmetric for an undirected relation."""
+        rows, columns = pairs[0], pairs[1]
+        if not self.directed:
+            rows, columns = np.concatenate([rows, columns]), np.concatenate([columns, rows])
+            values = np.tile(values, 2)
+        return sparse.csr_array((values, (rows, columns)), shape=(self.n, self.n))
+
+    def adjacency(self) -> sparse.csr_array:
+        """The values, summed over replicates."""
+        return self.matrix(self.ties, self.values)
+
+    def unobserved(self) -> sparse.csr_array:
+        """In how many replicates each pair is listed as missing."""
+        return self.matrix(self.missing, np.ones(self.missing.shape[1]))
+
+    def coded_rows(self, replicate: int, rows: slice) -> tuple[Array, Array]:
+        """Some rows of one replicate, densely: codes, and the distinct values that they index.
+
+        The code is −1 for a pair that is unobserved, or listed the other way round.
+        """
+        senders, everyone = np.arange(rows.start, rows.stop)[:, None], np.arange(self.n)
+        present = self.present[replicate]
+        listed = self.is_pair(senders, everyone)
+        codes = np.where(listed & present[senders] & present, 0, -1).astype(np.int32)
+        span = pair_keys(np.array([[rows.start, rows.stop], [0, 0], [replicate] * 2]), self.n)
+        gaps, ties = (slice(*np.searchsorted(keys, span)) for keys in self._keys)
+        codes[self.missing[0, gaps] - rows.start, self.missing[1, gaps]] = -1
+        values, index = np.unique(self.values[ties], return_inverse=True)
+        if (codes == 0).sum() > len(index):  # Some observed pair has no tie.
+            values, index = np.append(0.0, values), index + 1
+        codes[self.ties[0, ties] - rows.start, self.ties[1, ties]] = index
+        return codes, values
+
+    def absences(self) -> tuple[Array, Array]:
+        """The observed pairs whose value is below 1, as (2, pairs), and how far below it is."""
+        pairs, shortfalls = [], []
+        for replicate, rows in product(range(len(self.present)), batches(self.n, self.n)):
+            codes, values = self.coded_rows(replicate, rows)
+            p, q = np.nonzero(np.isin(codes, np.flatnonzero(values < 1)))
+            pairs.append(np.array([p + rows.start, q], np.int32))
+            shortfalls.append(1 - values[codes[p, q]])
+        return np.hstack(pairs), np.concatenate(shortfalls)
+
+    def lookup(self, sources: Array, targets: Array) -> tuple[Array, Array]:
+        """Each pair's value, averaged over replicates, and whether it was observed at all."""
+        total, times = np.zeros((2, len(sources)))
+        for replicate in range(len(self.present)):
+            values, seen = self.values_in(replicate, sources, targets)
+            total += values
+            times += seen
+        return total / np.maximum(times, 1), times > 0
+
+    def values_in(self, replicate: int, sources: Array, targets: Array) -> tuple[Array, Array]:
+        """Each pair's value in one replicate, and whether it was observed there."""
+        sources, targets = self.oriented(sources, targets)
+        wanted = pair_keys(np.array([sources, targets, 0 * sources + replicate]), self.n)
+        (_, is_gap), (place, is_tie) = (_find(keys, wanted) for keys in self._keys)
+        values, present = np.zeros(len(sources)), self.present[replicate]
+        values[is_tie] = self.values[place[is_tie]]
+        exists = self.acts[0, sources] & self.acts[1, targets]
+        return values, present[sources] & present[targets] & ~is_gap & exists
+
+    @cached_property
+    def _keys(self) -> list[Array]:
+        return [pair_keys(pairs, self.n) for pairs in (self.missing, self.ties)]
+
+    def renumbered(self, position: Array) -> Self:
+        """The same relation with node p called position[p], and its pairs sorted."""
+
+        def move(pairs: Array) -> tuple[Array, Array]:
+            ends = position[pairs[:2]]
+            if not self.directed:
+                ends = np.array([ends.min(axis=0), ends.max(axis=0)])
+            moved = np.vstack([ends, pairs[2]]).astype(np.int32)
+            order = np.argsort(pair_keys(moved, self.n))
+            return np.ascontiguousarray(moved[:, order]), order
+
+        ties, order = move(self.ties)
+        rows = np.argsort(position)
+        all_alike = (self.values == self.values[:1]).all()  # Then a copy would only take memory.
+        return replace(
+            self,
+            ties=ties,
+            values=self.values if all_alike else self.values[order],
+            missing=move(self.missing)[0],
+            present=self.present[:, rows],
+            terms=tuple(term.take(rows) for term in self.terms),
+            second=None if self.second is None else self.second[rows],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Relations that share their nodes."""
+
+    relations: tuple[Relation, ...]
+    covariates: Design | None = None
+    #: Over time, a node's rows are in order. Each has the periods since the last, or 0 if first.
+    gaps: Array | None = None
+
+    @property
+    def n(self) -> int:
+        return self.relations[0].n
+
+    @property
+    def n_ties(self) -> int:
+        return sum(len(relation.values) for relation in self.relations)
+
+    @property
+    def second(self) -> Array | None:
+        return self.relations[0].second
+
+    @property
+    def mode_sizes(self) -> Array:
+        """How many nodes each mode has."""
+        return np.array([self.n]) if self.second is None else np.bincount(self.second)
+
+    @property
+    def has_pair_terms(self) -> bool:
+        """If one relation has pair covariates, all have, and as many."""
+        return bool(self.relations[0].terms)
+
+    @cached_property
+    def degrees(self) -> Array:
+        """Each node's total absolute value of ties, sent and received, in all relations."""
+        return np.sum([side.seen for r in self.relations for side in r.degrees], axis=0)
+
+    @cached_property
+    def has_uneven_degrees(self) -> bool:
+        """Whether any in- or out-degrees vary significantly more than Poisson counts would."""
+        p_values = [side.p_value() for r in self.relations for side in r.degrees]
+        return min(p_values) < SIGNIFICANCE / len(p_values)
+
+    @property
+    def has_heavy_tail(self) -> bool:
+        """Whether any propensities would vary more than exponential ones do: hubs, for sure."""
+        return any(side.variance() > 1 for r in self.relations for side in r.degrees)
+
+    @cached_property
+    def isolated(self) -> Array:
+        """Which nodes have no tie. None is, where 0 is a value like any other, or over time."""
+        has_ties = all(counts_ties(r.family) for r in self.relations)
+        return (self.degrees == 0) & (has_ties and self.gaps is None)
+
+    @cached_property
+    def observed(self) -> Array:
+        """Which nodes are in at least one observed pair."""
+        return np.any(
+            [r.chances(side) > 0 for r in self.relations for side in (False, True)], axis=0
+        )
+
+    def without(self, nodes: Array) -> Self:
+        """The same network with some nodes, which must have no ties, unobserved."""
+        relations = (
+            replace(
+                r,
+                present=r.present & ~nodes,
+                missing=r.missing[:, ~nodes[r.missing[:2]].any(axis=0)],
+            )
+            for r in self.relations
+        )
+        return replace(self, relations=tuple(relations))
+
+    def renumbered(self, position: Array) -> Self:
+        relations = tuple(relation.renumbered(position) for relation in self.relations)
+        return type(self)(relations, self.covariates and self.covariates.take(np.argsort(position)))
+
+
+def pair_keys(pairs: Array, n: int) -> Array:
+    """One integer for each (source, target, replicate), ordered by replicate, then source."""
+    return (pairs[2].astype(np.int64) * n + pairs[0]) * n + pairs[1]
+
+
+def _find(keys: Array, wanted: Array) -> tuple[Array, Array]:
+    """Where each wanted key is among the sorted keys, and whether it is there."""
+    place = np.searchsorted(keys, wanted)
+    found = place < len(keys)
+    found[found] = keys[place[found]] == wanted[found]
+    return place, found
+
+
+def column_sums(X: Array, block: int = 4096) -> Array:
+    """Sum the rows of a tall array at BLAS speed, without float32's loss of precision."""
+    ones = np.ones(min(block, len(X)), X.dtype)
+    total = np.zeros(X.shape[1])
+    for start in range(0, len(X), block):
+        rows = X[start : start + block]
+        total += ones[: len(rows)] @ rows
+    return total

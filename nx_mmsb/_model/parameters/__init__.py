@@ -1,0 +1,1 @@
+"""The families, B and θ, with their priors and their estimates."""

@@ -1,0 +1,132 @@
+"""What a fitted model expects of pairs."""
+
+import copy
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp
+
+from nx_mmsb._model.batches import batches, pair_products
+from nx_mmsb._model.covariates.pair_sums import PairWeights
+from nx_mmsb._model.covariates.pair_terms import values_at
+from nx_mmsb._model.data.network import Network
+from nx_mmsb._model.estimate import Estimate
+from nx_mmsb._model.parameters.families import Bernoulli, Counts, Poisson, log_table
+from nx_mmsb._types import Array
+
+#: With propensities or pair covariates a mean can pass 1. As a probability it stops here.
+HUB_CEILING = 0.99
+
+
+class Predictor:
+    """One relation of an estimate. The mean of p→q is senders[p] · receivers[q] × w_pq."""
+
+    def __init__(self, network: Network, estimate: Estimate, j: int) -> None:
+        self.relation = network.relations[j]
+        self.effects = np.empty(0) if estimate.pair_effects is None else estimate.pair_effects[j]
+        self.family, self.rates = estimate.families[j], estimate.rates[j]
+        self.m, self.theta = estimate.memberships, self.relation.factors * estimate.node_factors[j]
+        self.senders = self.m @ self.rates * self.theta[0, :, None]
+        self.receivers = self.m * self.theta[1, :, None]
+        #: Whether pairs have factors of their own, so that a mean is not a probability as it is.
+        self.is_scaled = estimate.propensities is not None or len(self.effects) > 0
+        self.ceiling = HUB_CEILING if self.is_scaled else 1.0
+        #: The paper draws two roles and then a value, which gives a mixture of f over roles.
+        #: The sparse engine, and any Bernoulli, has f itself with the mixed mean.
+        self.is_mixture = estimate.method.mixes_densities and not isinstance(self.family, Bernoulli)
+
+    @cached_property
+    def of_ties(self) -> "Predictor":
+        """The predictor that ranks pairs by their chance of a tie. For a mixture of counts, that
+        is the mixture of the blocks' chances, not a function of the mean."""
+        if not (self.is_mixture and isinstance(self.family, Poisson)):
+            return self
+        chances = copy.copy(self)
+        chances.family, chances.rates = Bernoulli(), -np.expm1(-self.rates)
+        chances.senders = self.m @ chances.rates * self.theta[0, :, None]
+        return chances
+
+    @cached_property
+    def weights(self) -> PairWeights:
+        return self.relation.sums.at(self.effects)
+
+    def raw_means(self, sources: Array, targets: Array) -> Array:
+        means = pair_products(self.senders, self.receivers, sources, targets)
+        return means * self.pair_weights(sources, targets)
+
+    def row_means(self, rows: slice) -> Array:
+        """The raw means from some senders to everyone."""
+        means = self.senders[rows] @ self.receivers.T
+        if len(self.effects):
+            p, q = np.indices(means.shape).reshape(2, -1)
+            means *= np.reshape(self.pair_weights(p + rows.start, q), means.shape)
+        return means
+
+    def pair_weights(self, sources: Array, targets: Array) -> Array | float:
+        """w_pq = exp(η · d_pq)."""
+        terms = self.relation.terms
+        return np.exp(values_at(terms, sources, targets) @ self.effects) if terms else 1.0
+
+    def factors(self, sources: Array, targets: Array) -> Array | float:
+        """What multiplies π_p′ rates π_q."""
+        theta = self.theta[0, sources] * self.theta[1, targets]
+        return theta * self.pair_weights(sources, targets)
+
+    def bounded(self, means: Array) -> Array:
+        return np.minimum(means, self.ceiling) if isinstance(self.family, Bernoulli) else means
+
+    def probabilities(self, means: Array) -> Array:
+        """The chance of a tie, given raw means; for a family without ties, the mean itself."""
+        if isinstance(self.family, Counts):
+            return -np.expm1(-means / self.family.burst)
+        return self.bounded(means)
+
+    def log_densities(self, sources: Array, targets: Array, values: Array) -> Array:
+        if not self.is_mixture:
+            return self.family.log_density(values, self.bounded(self.raw_means(sources, targets)))
+        parts = [
+            logsumexp(self._log_joint(sources[part], targets[part], values[part]), axis=(1, 2))
+            for part in batches(len(values), self.rates.size)
+        ]
+        return np.concatenate([np.empty(0), *parts])
+
+    def roles(self, sources: Array, targets: Array, values: Array) -> tuple[Array, Array]:
+        """The marginals of φ_gh ∝ π_pg f(R | B_gh) π_qh: the senders' φ and the receivers'."""
+        senders, receivers = self.m[sources], self.m[targets]
+        phi = np.array([senders, receivers])
+        common, counts = np.unique(values, return_counts=True)
+        frequent = common[counts > len(self.rates)]
+        for value in frequent:  # These share one table, which makes them a matrix product.
+            table, alike = self._role_tables(np.array([value]))[0], values == value
+            phi[0, alike] *= receivers[alike] @ table.T
+            phi[1, alike] *= senders[alike] @ table
+        rest = np.flatnonzero(~np.isin(values, frequent))
+        for part in (rest[part] for part in batches(len(rest), self.rates.size)):
+            tables = self._role_tables(values[part])
+            phi[0, part] *= np.einsum("igh,ih->ig", tables, receivers[part])
+            phi[1, part] *= np.einsum("igh,ig->ih", tables, senders[part])
+        phi /= phi.sum(axis=2, keepdims=True)
+        return phi[0], phi[1]
+
+    def _role_tables(self, values: Array) -> Array:
+        """f(R | B_gh) for each value, up to a factor."""
+        if self.is_mixture or (isinstance(self.family, Bernoulli) and not self.is_scaled):
+            logs = log_table(self.family, values, self.rates)
+        else:
+            # As the sparse engine has it: every unit of a tie has roles, and an absence has none.
+            logs = (values > 0)[:, None, None] * np.log(self.rates + 1e-300)
+        return np.exp(logs - logs.max(axis=(1, 2), keepdims=True))
+
+    def _log_joint(self, sources: Array, targets: Array, values: Array) -> Array:
+        senders, receivers = (np.log(self.m[nodes] + 1e-300) for nodes in (sources, targets))
+        return senders[:, :, None] + log_table(self.family, values, self.rates) + receivers[:, None]
+
+    def total_over_pairs(self, power: int = 1) -> float:
+        """Σ mean, or Σ mean², over the relation's observed pairs, without visiting them."""
+        senders, receivers = self.senders, self.receivers
+        weights = self.relation.sums.at(power * self.effects)
+        # (a · b)² is Σ_g (a_g a) · (b_g b).
+        columns = zip(senders.T[..., None], receivers.T[..., None], strict=True)
+        scales = [(1, 1)] if power == 1 else columns
+        total = sum(np.vdot(a * senders, weights.times(b * receivers)) for a, b in scales)
+        return float(total / self.relation.ends)

@@ -1,0 +1,81 @@
+"""Compare a fit with labels that are known for some of the nodes."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nx_mmsb._input import checks
+from nx_mmsb._input.columns import is_missing, natural_order
+from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.inference.links import pair_scores
+from nx_mmsb._types import Array
+
+#: Precision and recall score every pair of labelled nodes.
+MOST_LABELLED = 7000
+
+
+def label_matrix(fitted: Fitted, labels: Any) -> tuple[sparse.csr_array, list[Hashable]]:
+    """Which node has which label, as 0 or 1, and the labels' names."""
+    if not isinstance(labels, Mapping) and not hasattr(labels, "items"):
+        raise TypeError(
+            "labels must map nodes to a label or a list of labels, as "
+            f"nx.get_node_attributes(G, name) does; received {type(labels).__name__}."
+        )
+    found: list[tuple[int, Hashable]] = []
+    for node, own in labels.items():
+        if (row := fitted.data.index.get(node)) is None:
+            continue
+        several = isinstance(own, list | tuple | set | frozenset | np.ndarray)
+        found += [(row, label) for label in set(own if several else [own]) if not is_missing(label)]
+    if not found:
+        raise ValueError(
+            "labels has no label for any fitted node, such as "
+            f"{checks.listing(fitted.data.nodes, 3)}. Check the attribute and the keys' type."
+        )
+    names = sorted({label for _, label in found}, key=lambda name: natural_order(str(name)))
+    column = {name: i for i, name in enumerate(names)}
+    entries = ([row for row, _ in found], [column[label] for _, label in found])
+    shape = (len(fitted.data.nodes), len(names))
+    return sparse.csr_array((np.ones(len(found)), entries), shape=shape), names
+
+
+def match_labels(fitted: Fitted, labels: Any, distinct: bool) -> dict[int, Hashable]:
+    from scipy.optimize import linear_sum_assignment  # Slow to import.
+
+    has, names = label_matrix(fitted, labels)
+    shares = fitted.memberships / np.maximum(has.sum(axis=1), 1)[:, None]
+    overlap = (has.T @ shares).T
+    best = overlap.argmax(axis=1)
+    if distinct:
+        blocks, matched = linear_sum_assignment(overlap, maximize=True)
+        best[blocks] = matched
+    return {block: names[label] for block, label in enumerate(best)}
+
+
+def precision_recall(
+    fitted: Fitted, labels: Any, using: str, name: Hashable
+) -> tuple[Array, Array, Array]:
+    relation = fitted.relation(name)[0]
+    has = label_matrix(fitted, labels)[0]
+    rows = np.flatnonzero(has.sum(axis=1))
+    if len(rows) > MOST_LABELLED:
+        raise ValueError(
+            f"labels covers {len(rows):,} nodes, and all of their pairs would be scored. Pass a "
+            f"sample of at most {MOST_LABELLED:,}."
+        )
+    listed = relation.is_pair(rows[:, None], rows)
+    related = (has[rows] @ has[rows].T).astype(bool).toarray()[listed]
+    if not related.any():
+        raise ValueError("No two nodes share a label, so there is nothing to recall. Label more.")
+    p, q = rows[np.array(np.nonzero(listed))]
+    if using == "observed":
+        scores = relation.lookup(p, q)[0]
+        scores, hits = scores[scores != 0], related[scores != 0]
+    else:
+        scores, hits = pair_scores(fitted, name, p, q, using), related
+    order = np.argsort(-scores)
+    last = np.flatnonzero(np.diff(scores[order], append=-np.inf))  # Equal scores enter together.
+    found = np.cumsum(hits[order])[last]
+    return found / (last + 1), found / related.sum(), scores[order][last]

@@ -1,0 +1,118 @@
+"""Write memberships onto nodes and roles onto edges: all of them, or on any error none."""
+
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from nx_mmsb._input import checks
+from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.inference.links import pair_roles
+
+Attributes = dict[Any, Any]
+#: An attribute dict, the keys to remove from it, and what to write.
+Change = tuple[Attributes, Sequence[str], Attributes]
+
+
+def check_form(
+    attach: Any, prefix: Any, forms: Sequence[Any] = ("vector", "columns", False)
+) -> None:
+    checks.choice("attach", attach, forms)
+    if not isinstance(prefix, str):
+        raise TypeError(f"prefix must be a string, such as 'mmsb'; received {prefix!r}.")
+    if not prefix:
+        raise ValueError("prefix is empty. Pass a name, such as 'mmsb'.")
+
+
+def attach_to_nodes(
+    targets: Sequence[tuple[Fitted, Sequence[nx.Graph]]], attach: str, prefix: str
+) -> None:
+    """Write each of some fits, which have one k, onto its graphs."""
+    names = [f"{prefix}_{x}" for x in ("membership", "block", "entropy", "block_name")]
+    vector, block, entropy, name = names
+    columns = [f"{prefix}_{g}" for g in range(targets[0][0].k)]
+
+    def changes(fitted: Fitted, G: nx.Graph) -> Iterator[Change]:
+        index, m = fitted.data.index, fitted.memberships
+        blocks, entropies = fitted.top_blocks.tolist(), fitted.entropies.tolist()
+        for node, data in G.nodes(data=True):
+            stale = [*names, *_earlier_columns(data, prefix)] if block in data else []
+            new: Attributes = {}
+            if (row := index.get(node)) is not None:
+                shares = m[row].tolist()
+                new = (
+                    {vector: shares}
+                    if attach == "vector"
+                    else dict(zip(columns, shares, strict=True))
+                )
+                new[block], new[entropy] = blocks[row], entropies[row]
+                new |= {name: fitted.names[blocks[row]]} if fitted.names else {}
+            yield data, stale, new
+
+    pairs = [(fitted, G) for fitted, graphs in targets for G in graphs]
+    _apply((change for pair in pairs for change in changes(*pair)), [G for _, G in pairs])
+
+
+def attach_to_edges(
+    fitted: Fitted, G: nx.Graph, relation: Hashable, attach: str, prefix: str
+) -> None:
+    if relation is not None:
+        fitted.data.relation_index(relation)
+    index, splitter = fitted.data.index, fitted.data.reading.relation
+    by_attribute = splitter is not None and not fitted.data.reading.replicates
+    groups: dict[Hashable, list[tuple[int, int, Attributes]]] = {}
+    for u, v, data in G.edges(data=True):
+        name = data.get(splitter, relation) if by_attribute else relation
+        if u != v and u in index and v in index and relation in (None, name):
+            p, q = (index[u], index[v]) if G.is_directed() else sorted((index[u], index[v]))
+            groups.setdefault(name, []).append((p, q, data))
+
+    def changes() -> Iterator[Change]:
+        for name, edges in groups.items():
+            ends = np.array([edge[:2] for edge in edges]).T
+            for end, phi in zip(("source", "target"), pair_roles(fitted, name, *ends), strict=True):
+                start = f"{prefix}_{end}"
+                for (_, _, data), roles in zip(edges, phi.tolist(), strict=True):
+                    new: Attributes = {f"{start}_block": roles.index(max(roles))}
+                    if attach == "vector":
+                        new[f"{start}_roles"] = roles
+                    else:
+                        new |= {f"{start}_{g}": share for g, share in enumerate(roles)}
+                    yield data, [f"{start}_roles", *_earlier_columns(data, start)], new
+
+    _apply(changes(), [G])
+
+
+def _earlier_columns(data: Attributes, prefix: str) -> list[str]:
+    """The columns of an earlier fit: the longest run prefix_0, prefix_1, … that sums to 1."""
+    run: list[str] = []
+    while isinstance(data.get(key := f"{prefix}_{len(run)}"), float):
+        run.append(key)
+    while run and abs(sum(data[key] for key in run) - 1) > 1e-4:
+        run.pop()
+    return run
+
+
+def _clear_caches(graphs: Iterable[nx.Graph]) -> None:
+    """networkx caches converted graphs, attributes and all, and clears them when it writes one."""
+    for G in graphs:
+        while G is not None:  # A view shares its attributes with the graph behind it.
+            (getattr(G, "__networkx_cache__", None) or {}).clear()
+            G = getattr(G, "_graph", None)
+
+
+def _apply(changes: Iterable[Change], graphs: Iterable[nx.Graph]) -> None:
+    before: list[tuple[Attributes, Attributes]] = []
+    try:
+        for data, stale, new in changes:
+            before.append((data, dict(data)))
+            for key in stale:
+                data.pop(key, None)
+            data.update(new)
+    except BaseException:  # Ctrl-C too.
+        for data, original in reversed(before):
+            data.clear()
+            data.update(original)
+        raise
+    _clear_caches(graphs)

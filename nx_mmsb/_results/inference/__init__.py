@@ -1,0 +1,1 @@
+"""What follows from a fit: for pairs, for new nodes, and for one node's shares."""

@@ -1,0 +1,119 @@
+"""Memberships for nodes that arrive after the fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from nx_mmsb._input import checks
+from nx_mmsb._input.columns import Source
+from nx_mmsb._input.covariates.of_nodes import read_covariates_again
+from nx_mmsb._input.covariates.of_pairs import read_pair_covariates_again
+from nx_mmsb._input.graphs.layers import graphs_in
+from nx_mmsb._input.observations import Observations, observe_again
+from nx_mmsb._input.options.limits import refuse_if_too_large
+from nx_mmsb._model.covariates.pair_terms import MatrixTerm
+from nx_mmsb._model.data import bursts, modes
+from nx_mmsb._model.data.network import Network, Relation
+from nx_mmsb._model.methods import NESTED
+from nx_mmsb._model.settings import BlockRule, Settings, Start
+from nx_mmsb._results.export.coefficients import raw_effects
+from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._types import Array, Node
+
+
+def transform(
+    fitted: Fitted, G: Any, missing: Any, covariates: Any, pair_covariates: Any
+) -> dict[Node, Array]:
+    """Run the fit's own engine on the new nodes' ties, with everything else fixed."""
+    from nx_mmsb._compute.workers import Workers
+    from nx_mmsb._fitting.restarts import Problem
+
+    old, estimate = fitted.data, fitted.estimate
+    grown = observe_again(G, missing, old, estimate.families)
+    rows = np.array([old.index.get(node, -1) for node in grown.nodes])
+    new = rows < 0
+    if new.all():
+        raise ValueError(
+            f"G has none of the fitted nodes, such as {checks.listing(old.nodes, 3)}. Pass the "
+            "whole grown graph, with the same labels."
+        )
+    if not new.any():
+        return {}
+
+    js = [old.relation_index(name) for name in grown.names]
+    places = np.arange(len(rows)) if grown.order is None else np.argsort(grown.order)
+    source = Source(graphs_in(G), grown.nodes, places, len(rows), grown.network.second)
+    priors = _priors(fitted, source, new, covariates)
+    network = read_pair_covariates_again(
+        pair_covariates, source, grown.network, grown.names, old.terms, _graph_terms(old)
+    )
+    if estimate.activity is not None:  # Those who were set aside still are, unless now tied.
+        network = network.without(~new & (estimate.activity[rows] < 1) & network.isolated)
+    if not estimate.method.visits_every_pair:
+        network = Network(tuple(_ties_of(new, relation) for relation in network.relations))
+    theta, rates = estimate.propensities, bursts.as_fitted(old.network, estimate)[1].rates
+    settings = Settings(
+        shape=estimate.shape,
+        rules=tuple(BlockRule("fixed", rates[j], 0.0) for j in js),
+        # Keeping every pair's roles would only cost memory.
+        method=NESTED if estimate.method.keeps_roles else estimate.method,
+        alpha=np.full(fitted.k, modes.SPARE),  # Each node has a prior of its own.
+        prior=priors,
+        degree_correction=theta is not None,
+        start=Start(
+            memberships=np.where(new[:, None], 0, fitted.memberships[rows]),
+            frozen=~new,
+            propensities=None if theta is None else np.where(new, np.nan, theta[js][..., rows]),
+            pair_effects=None if estimate.pair_effects is None else estimate.pair_effects[js],
+        ),
+    )
+    memberships = priors / priors.sum(axis=1, keepdims=True)
+    if network.n_ties:
+        refuse_if_too_large(network, settings)
+        memberships = Problem(network, settings).solve(0, Workers()).memberships
+    return {grown.nodes[row]: memberships[row] for row in np.flatnonzero(new)}
+
+
+def _priors(fitted: Fitted, source: Source, new: Array, covariates: Any) -> Array:
+    """A Dirichlet prior for each node of the grown graph. Only the new nodes' matter."""
+    estimate, design, coding = fitted.estimate, fitted.data.network.covariates, fitted.data.coding
+    own_modes = modes.modes_of(source.second, estimate.shape)
+    priors = np.zeros((len(new), fitted.k))
+    for mode in own_modes:
+        priors[mode.rows, : mode.k] = mode.entries(estimate.alpha)
+    if design is not None and coding is not None:
+        rows, second = np.flatnonzero(new), None if source.second is None else source.second[new]
+        source = replace(
+            source,
+            nodes=[source.nodes[row] for row in rows.tolist()],
+            places=source.places[rows],
+            second=second,
+        )
+        design = replace(design, X=read_covariates_again(covariates, source, coding))
+        for mode in modes.modes_of(second, estimate.shape):
+            alpha = mode.entries(estimate.alpha)
+            beta = raw_effects(fitted)[design.columns_of(mode), : mode.k]
+            priors[rows[mode.rows], : mode.k] = alpha.sum() * design.part(mode).shares(alpha, beta)
+    elif covariates is not None:
+        raise ValueError("The fit had no covariates, so it cannot use them. Leave covariates= out.")
+    return priors
+
+
+def _graph_terms(data: Observations) -> dict[Any, dict[Any, nx.Graph]]:
+    """The pair covariates that were graphs, as graphs again, by relation."""
+    graphs: dict[Any, dict[Any, nx.Graph]] = {}
+    for name, relation in zip(data.names, data.network.relations, strict=True):
+        for label, term in zip(data.terms, relation.terms, strict=True):
+            if label.kind == "graph" and isinstance(term, MatrixTerm):
+                edges = np.array(term.matrix.nonzero()).T.tolist()
+                H = nx.DiGraph((data.nodes[p], data.nodes[q]) for p, q in edges)
+                graphs.setdefault(label.name, {})[name] = H
+    return graphs
+
+
+def _ties_of(nodes: Array, relation: Relation) -> Relation:
+    """Drop the ties between fitted nodes, which would only cost time."""
+    kept = nodes[relation.ties[:2]].any(axis=0)
+    return replace(relation, ties=relation.ties[:, kept], values=relation.values[kept])

@@ -1,0 +1,1 @@
+"""Saved files: writing a fit, and reading it again."""

@@ -1,0 +1,1 @@
+"""A fit in words and small tables, as text and as HTML."""

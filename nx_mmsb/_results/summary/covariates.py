@@ -1,0 +1,106 @@
+"""What the summary says about covariates."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nx_mmsb._input.graphs.values import as_number
+from nx_mmsb._model.parameters.families import Bernoulli
+from nx_mmsb._results.export import coefficients
+from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.summary.tables import Table
+from nx_mmsb._results.summary.words import in_words, plural, short
+
+MOST_ROWS = 20
+#: With more blocks than this, a covariate's row names only those that it favours most and least.
+MOST_COLUMNS = 8
+#: Text with more levels than this, all of them numerals, was probably meant as numbers.
+MANY_NUMERALS = 2
+
+
+def tables(fitted: Fitted) -> Iterator[Table]:
+    if fitted.estimate.effects is not None:
+        yield _node_table(fitted)
+    if fitted.data.terms:
+        yield _pair_table(fitted)
+
+
+def _node_table(fitted: Fitted) -> Table:
+    names, effects = coefficients.node_names(fitted), coefficients.node_effects(fitted)
+    shown = coefficients.strongest(fitted, MOST_ROWS)
+    caption = "Effects of node covariates on each block's log expected share"
+    if len(shown) < len(names):
+        caption += f" (the strongest {len(shown)} of {len(names):,})"
+    if fitted.k <= MOST_COLUMNS:
+        rows = [[short(names[i], 32), *map(_signed, effects[i])] for i in shown]
+        return Table(caption, [["", *(short(name, 12) for name in fitted.block_names)], *rows], 0)
+    rows = [["", "most for block", "effect", "least for block", "effect"]]
+    for i in shown:
+        ends = effects[i].argmax(), effects[i].argmin()
+        rows.append(
+            [short(names[i], 32), *(x for g in ends for x in (str(g), _signed(effects[i, g])))]
+        )
+    return Table(caption, rows, 0)
+
+
+def _pair_table(fitted: Fitted) -> Table:
+    data, effects = fitted.data, coefficients.pair_effects(fitted)
+    caption = "Effects of pair covariates on the log rate of ties"
+    if len(data.names) > 1:
+        rows = [
+            [short(x.name, 32), *map(_signed, row)]
+            for x, row in zip(data.terms, effects.T, strict=True)
+        ]
+        return Table(caption, [["", *(short(name, 12) for name in data.names)], *rows], 0)
+    rows = [
+        [short(label.name, 32), _signed(effect), f"{np.exp(min(effect, 700)):.{_digits(effect)}g}"]
+        for label, effect in zip(data.terms, effects[0], strict=True)
+    ]
+    return Table(caption, [["", "effect", "rate times"], *rows], 0)
+
+
+def notes(fitted: Fitted) -> Iterator[str]:
+    data = fitted.data
+    variables = data.coding.variables if data.coding else ()
+    if data.terms:
+        shifted = [f"{x.name} is at its mean, {x.origin:.4g}" for x in data.terms if x.origin]
+        but = f", except that {in_words(shifted)}" if shifted else ""
+        yield f"The blocks' rates are for a pair whose covariates are all 0{but}."
+        tied = [isinstance(family, Bernoulli) for family in fitted.estimate.families]
+        if (fitted.estimate.rates[tied] > 1).any():
+            yield "A rate above 1 means that a tie is all but certain. Predictions stop at 0.99."
+    for label in (label for label in data.terms if label.kind == "reverse"):
+        yield f"{label.name!r} is reciprocity: each tie is modelled given the one that returns it."
+    gaps = [f"{v.label} for {plural(v.missing, 'node')}" for v in variables if v.missing]
+    gaps += [
+        f"{x.name} for {plural(x.missing, 'node' if x.kind in ('same', 'difference') else 'pair')}"
+        for x in data.terms
+        if x.missing
+    ]
+    if gaps:
+        yield f"Missing values, each marked by an indicator: {in_words(gaps, MOST_COLUMNS)}."
+    if len(variables) > MOST_ROWS:  # Such as counts of words, which are no codes.
+        variables = ()
+    for variable in variables:
+        if variable.like_codes:
+            yield (
+                f"{variable.name!r} was read as a number, but has only a few whole values. If they "
+                "are codes for categories, convert them to text."
+            )
+        levels = variable.levels or ()
+        if len(levels) > MANY_NUMERALS and np.isfinite(list(map(as_number, levels))).mean() > 0.5:
+            yield (
+                f"{variable.name!r} was read as {len(levels)} categories. If it is a quantity, "
+                "convert it to numbers."
+            )
+    if data.terms or fitted.estimate.effects:
+        yield "For the effects' intervals, use result.sample().to_pandas('coefficients')."
+
+
+def _signed(value: float) -> str:
+    return f"{value:+.2f}" if 0.1 <= abs(value) < 1000 else f"{value:+.2g}"
+
+
+def _digits(effect: float) -> int:
+    """Enough that a factor near 1 does not print as 1."""
+    return int(np.clip(2 - np.log10(abs(effect) + 1e-12), 3, 9))

@@ -1,0 +1,160 @@
+"""A fit in words and tables: as text for `print`, and as HTML for a notebook."""
+
+from collections.abc import Hashable, Iterable, Iterator
+
+import numpy as np
+
+from nx_mmsb._model.parameters.families import Bernoulli
+from nx_mmsb._results.fitted import Comparison, Fitted
+from nx_mmsb._results.summary import block_tables
+from nx_mmsb._results.summary import covariates as covariate_summary
+from nx_mmsb._results.summary.cautions import cautions
+from nx_mmsb._results.summary.tables import Report
+from nx_mmsb._results.summary.weight_notes import weight_notes
+from nx_mmsb._results.summary.words import CRITERIA, in_words, plural, short
+
+#: A node counts as mixed if it has this many ties, and this share outside its top block.
+BROKER_TIES, BROKER_SHARE = 4, 0.1
+
+
+def headline(fitted: Fitted) -> str:
+    network, own_modes = fitted.data.network, fitted.estimate.modes
+    if fitted.data.names == (None,):
+        (relation,) = network.relations
+        ties = plural(network.n_ties, "tie" if len(own_modes) > 1 else f"{relation.symmetry} tie")
+        if len(relation.present) > 1:
+            ties += f" in {len(relation.present)} replicates"
+    else:
+        ties = f"{plural(network.n_ties, 'tie')} in {plural(len(network.relations), 'relation')}"
+    if len(own_modes) == 1:
+        return f"{plural(fitted.k, 'block')}, {plural(network.n, 'node')}, {ties}"
+    first, second = ((mode.k, len(mode.of(fitted.memberships))) for mode in own_modes)
+    return f"{first[0]} × {second[0]} blocks, {first[1]:,} × {second[1]:,} nodes, {ties}"
+
+
+def report(fitted: Fitted) -> Report:
+    title = "Mixed membership blockmodel"
+    if not fitted.data.nodes:  # An empty period.
+        return Report(title, headline(fitted), [], [])
+    tables = [*block_tables.tables(fitted), *covariate_summary.tables(fitted)]
+    return Report(title, headline(fitted), tables, list(_notes(fitted)))
+
+
+def _notes(fitted: Fitted) -> Iterator[str]:
+    data, estimate = fitted.data, fitted.estimate
+    yield from cautions(fitted)
+    if fitted.k > 1:
+        yield _most_mixed(fitted)
+    if fitted.prior_shifts:
+        moved = ((node, f"{shift:.2f}") for node, shift in fitted.prior_shifts[:3])
+        yield f"Moved furthest from their prior: {_with_remarks(moved)}."
+    if estimate.propensities is not None:
+        yield (
+            "Degree correction is on: blocks describe whom a node is tied to, not how often. For a "
+            "pair, the model's figure is multiplied by its nodes' propensities."
+        )
+    yield from covariate_summary.notes(fitted)
+    yield from _absence_notes(fitted)
+    yield from weight_notes(fitted)
+    if data.self_loops:
+        yield f"{plural(data.self_loops, 'self-loop')} ignored."
+    if unseen := sum(relation.missing.shape[1] for relation in data.network.relations):
+        yield f"{plural(unseen, 'pair')} not observed."
+    yield from data.remarks
+    if estimate.persistence is not None:
+        yield (
+            "This is one period of several. Each node's prior is what its other periods say of it."
+        )
+    elif fitted.comparison is not None:
+        yield choice_note(fitted.comparison)
+    if (
+        len(fitted.rules) == 1
+        and isinstance(estimate.families[0], Bernoulli)
+        and data.network.n_ties
+    ):
+        yield _sparsity(fitted)
+    yield f"Log-likelihood {fitted.log_likelihood:,.1f}. {outcome(fitted)}"
+
+
+def outcome(fitted: Fitted) -> str:
+    estimate = fitted.estimate
+    alpha = " and ".join(f"{mode.entries(estimate.alpha).mean():.3g}" for mode in estimate.modes)
+    verdict = "converged" if estimate.converged else "did NOT converge"
+    return (
+        f"Mean alpha {alpha} (small means pure nodes). The {estimate.method.name} method "
+        f"{verdict} in {plural(len(estimate.trace), 'sweep')}."
+    )
+
+
+def _most_mixed(fitted: Fitted) -> str:
+    """The nodes whose roles are likeliest to differ from tie to tie, rather than to be unknown."""
+    m, network, total = fitted.memberships, fitted.data.network, fitted.estimate.gamma.sum(axis=1)
+    ties = sum(np.bincount(r.ties[:2].ravel(), minlength=network.n) for r in network.relations)
+    # A node with few ties can look mixed by chance, so it has to look more so.
+    mixing = (
+        (1 - np.einsum("pg,pg->p", m, m))
+        * total
+        / (total + 1)
+        * ties
+        / (ties + np.median(ties) + 1)
+    )
+    eligible = np.flatnonzero((ties >= BROKER_TIES) & (m.max(axis=1) <= 1 - BROKER_SHARE))
+    if not len(eligible):
+        return (
+            f"Most mixed: none. No node with {BROKER_TIES} or more ties has {BROKER_SHARE:.0%} "
+            "outside its top block."
+        )
+
+    def shares(p: int) -> str:
+        blocks, form = np.argsort(-m[p], kind="stable")[:2], "{}" if fitted.names else "block {}"
+        return ", ".join(f"{m[p, g]:.0%} {form.format(fitted.block_names[g])}" for g in blocks)
+
+    rows = eligible[np.argsort(-mixing[eligible], kind="stable")[:3]].tolist()
+    return f"Most mixed: {_with_remarks((fitted.data.nodes[p], shares(p)) for p in rows)}."
+
+
+def _sparsity(fitted: Fitted) -> str:
+    (relation,), (rule,), rho = fitted.data.network.relations, fitted.rules, fitted.factors[0][0]
+    density = len(relation.values) / relation.observed_pairs
+    digits = max(3, 2 - int(np.log10(density)))
+    meaning = (
+        "one minus the model's largest probability"
+        if rule.B is None
+        else "one minus the scale of B"
+    )
+    return (
+        "Sparsity: the paper's estimate of rho, the share of pairs without a tie, is "
+        f"{1 - density:.{digits}f}. "
+        + (f"The fitted rho, {meaning}, is" if rule.rho is None else "You fixed rho at")
+        + f" {rho:.{digits}f}."
+    )
+
+
+def _absence_notes(fitted: Fitted) -> Iterator[str]:
+    network = fitted.data.network
+    placed = (
+        "membership left at the prior mean"
+        if fitted.estimate.effects is None
+        else "placed by covariates alone"
+    )
+    if isolated := int((network.isolated & network.observed).sum()):
+        note = f"{plural(isolated, 'isolated node')}: {placed}."
+        if fitted.estimate.activity is not None:
+            note += " That is more than chance explains, so B is for the other nodes."
+        yield note
+    if unseen := int((~network.observed).sum()):
+        yield f"{plural(unseen, 'node')} in no observed pair: {placed}."
+
+
+def choice_note(comparison: Comparison) -> str:
+    note = (
+        f"k was chosen by {CRITERIA[comparison.criterion]} from "
+        f"{plural(len(comparison.ks), 'candidate')}."
+    )
+    if len(plausible := comparison.plausible()) > 1:
+        return f"{note} The data cannot tell apart k = {in_words(plausible)}."
+    return f"{note} No other is plausible." if len(comparison.ks) > 1 else note
+
+
+def _with_remarks(items: Iterable[tuple[Hashable, str]]) -> str:
+    return ", ".join(f"{short(node)} ({remark})" for node, remark in items)
