@@ -8,15 +8,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from nx_mmsb._compute.machine import TIE_OVERHEAD, Cost
+from nx_mmsb._engines.treatment import treatments
 from nx_mmsb._model.covariates.pair_terms import stored_values
-from nx_mmsb._model.data.network import Network, Relation
-from nx_mmsb._model.parameters.families import Bernoulli
+from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.settings import Settings
 
-#: Absent ties are visited in a relation with this few pairs, or in a dense one with up to so many.
-FEW_PAIRS, DENSE_PAIRS = 20_000, 1_000_000
-#: And only among this many nodes, because the sampler keeps them in an n×n array.
-LISTED_NODES = 3000
+#: So many pairs with a value take several GiB.
+MOST_VALUES = 2e7
 #: Fewer runs than this are not worth averaging.
 LEAST_RUNS = 4
 #: A search for k may always go as far as the first, and never beyond the second.
@@ -36,13 +34,9 @@ LISTED = 8
 INNER_STEPS = 4
 
 
-def lists_absences(relation: Relation) -> bool:
-    """Whether the plain model's finish visits absent ties, for the exact likelihood."""
-    if not isinstance(relation.family, Bernoulli) or relation.coverage < 1 or relation.terms:
-        return False
-    if relation.periods is not None or relation.n > LISTED_NODES:
-        return False
-    return relation.observed_pairs <= (DENSE_PAIRS if relation.is_dense else FEW_PAIRS)
+def suits_sparse(network: Network) -> bool:
+    """Whether the sparse engine can keep a message for every pair that has a value."""
+    return sum(r.observed_pairs for r in network.relations if r.is_valued) <= MOST_VALUES
 
 
 def dearest(network: Network, models: Iterable[Settings]) -> Cost:
@@ -62,7 +56,7 @@ def seconds(network: Network, settings: Settings) -> float:
             2 * network.n_ties * LISTED * TIE_OVERHEAD + (network.n + NODE_OVERHEAD * k) * k
         )
     # The search does not visit absent ties, so four cost about as much as one tie.
-    ends = 2 * (network.n_ties + _listed_pairs(network) / 4)
+    ends = 2 * (network.n_ties + _listed_pairs(network, settings) / 4)
     by_tie = ends * (k + TIE_OVERHEAD)
     by_node = network.n * len(network.relations) * k * (NODE_OVERHEAD + k / 4)  # BLAS is quick.
     merges = k**3 / 10  # Only one sweep in ten looks for any.
@@ -80,7 +74,7 @@ def memory(network: Network, settings: Settings) -> float:
     if settings.method.keeps_roles:  # Two float64 vectors a pair.
         roles = 2 * 8 * k * n * n * sum(len(relation.present) for relation in relations)
     elif not settings.method.visits_every_pair:  # The best draft's messages, and a rival's.
-        roles = 2 * 2 * 4 * (LISTED + 3) * (network.n_ties + _listed_pairs(network))
+        roles = 2 * 2 * 4 * (LISTED + 3) * (network.n_ties + _listed_pairs(network, settings))
     # A pair that a matrix of covariates gives a value has about ten numbers, and two a term.
     by_pair = sum(8 * (10 + 2 * len(r.terms)) * stored_values(r.terms) for r in relations)
     return by_node + by_block + by_tie + by_pair + roles
@@ -109,5 +103,6 @@ def runs(network: Network, settings: Settings, most: float = np.inf) -> int:
     return count if count >= LEAST_RUNS else 1
 
 
-def _listed_pairs(network: Network) -> float:
-    return sum(r.observed_pairs for r in network.relations if lists_absences(r))
+def _listed_pairs(network: Network, settings: Settings) -> float:
+    plain = treatments(network, settings.rules, corrected=False)
+    return sum(x.relation.observed_pairs for x in plain if x.visits_every_pair)

@@ -10,17 +10,20 @@ from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
 from nx_mmsb._engines.sparse.bursty import converge_bursty
 from nx_mmsb._engines.sparse.engine import converge_sparse, corrected_if_uneven
+from nx_mmsb._engines.treatment import treatments
 from nx_mmsb._fitting.ordering import structural_positions
 from nx_mmsb._fitting.runs import BATCH, Pool, Run, fill, run_engine
 from nx_mmsb._model.block_order import largest_first
-from nx_mmsb._model.data import bursts
+from nx_mmsb._model.data import bursts, dyads
 from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.data.participation import activity_of, taking_part
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.parameters.blocks import rate_cap
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
+
+#: So many times, a fit says anew which ties were returned where that was not observed.
+DIVISIONS = 2
 
 
 def best_estimates(
@@ -75,7 +78,8 @@ def within_caps(estimate: Estimate, caps: Array) -> Estimate:
 
 
 def caps_of(network: Network, settings: Settings) -> Array:
-    return np.array(list(map(rate_cap, network.relations, settings.rules)))[:, None, None]
+    found = treatments(network, settings.rules, corrected=False)
+    return np.array([x.largest_reported for x in found])[:, None, None]
 
 
 class Problem:
@@ -83,11 +87,13 @@ class Problem:
 
     def __init__(self, network: Network, settings: Settings) -> None:
         self.given, self._position = network, structural_positions(network)
-        self.network = network.renumbered(self._position)
+        network = network.renumbered(self._position)
+        settings = replace(settings, rules=network.for_each_part(settings.rules))
         self.settings = settings.renumbered(self._position)
         # Beside frozen nodes only some ties are kept, so having none of those means nothing.
-        self._activity = activity_of(self.network) if settings.start.frozen is None else None
-        self.network = taking_part(self.network, self._activity)
+        self._activity = activity_of(network) if settings.start.frozen is None else None
+        self._whole = taking_part(network, self._activity)
+        self.network = dyads.split(self._whole)
 
     def solve(
         self,
@@ -104,6 +110,9 @@ class Problem:
             plain = Pool(network, replace(model, degree_correction=False), entropy, 2 * BATCH, True)
             fill([plain], workers)
             best = plain.compared_with(best)
+        for _ in range(DIVISIONS if dyads.has_unknown_returns(self._whole) else 0):
+            self.network = dyads.split(self._whole, best)
+            (best,) = self.converge([replace(best, converged=False)], workers)
         return self.present(self.converge([best], workers)[0])
 
     def converge(self, estimates: Sequence[Estimate], workers: Workers) -> list[Estimate]:

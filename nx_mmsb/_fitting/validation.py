@@ -9,7 +9,6 @@ from nx_mmsb._compute.threads import Threads
 from nx_mmsb._fitting.ordering import scramble
 from nx_mmsb._fitting.restarts import run_to_the_end
 from nx_mmsb._fitting.runs import Run
-from nx_mmsb._model.batches import batches
 from nx_mmsb._model.data.network import Network, Relation, pair_keys
 from nx_mmsb._model.parameters.families import NegativeBinomial
 from nx_mmsb._model.prediction.predictor import Predictor
@@ -72,23 +71,16 @@ def split(relation: Relation, fold: int, folds: int, entropy: int, may_thin: boo
     """
     held = _fold_of(relation.ties, relation.n, folds, entropy) == fold
     train = replace(relation, ties=relation.ties[:, ~held], values=relation.values[~held])
-    if may_thin and not relation.is_dense:
+    if may_thin and not (relation.is_dense or relation.is_valued):
         train = replace(train, coverage=1 - 1 / folds)
         return Split(train, relation.ties[:, held], relation.values[held], thinned=True)
 
-    found_pairs, found_values = [], []
-    for replicate in range(len(relation.present)):
-        for rows in batches(relation.n, relation.n):
-            codes, values = relation.coded_rows(replicate, rows)
-            p, q = np.nonzero(codes >= 0)
-            pairs = np.array([p + rows.start, q, np.full(len(p), replicate)], np.int32)
-            chosen = _fold_of(pairs, relation.n, folds, entropy) == fold
-            found_pairs.append(pairs[:, chosen])
-            found_values.append(values[codes[p, q][chosen]])
-    pairs = np.hstack(found_pairs)
+    pairs, values = relation.every_pair()
+    chosen = _fold_of(pairs, relation.n, folds, entropy) == fold
+    pairs, values = pairs[:, chosen], values[chosen]
     missing = np.hstack([relation.missing, pairs])
     train = replace(train, missing=missing[:, np.argsort(pair_keys(missing, relation.n))])
-    return Split(train, pairs, np.concatenate(found_values), thinned=False)
+    return Split(train, pairs, values, thinned=False)
 
 
 def _fold_of(pairs: Array, n: int, folds: int, entropy: int) -> Array:

@@ -13,7 +13,7 @@ from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.participation import taking_part
 from nx_mmsb._model.draws import AGREED, Draws, Sample
 from nx_mmsb._model.methods import SPARSE
-from nx_mmsb._model.parameters.families import Counts, counts_ties, family_name
+from nx_mmsb._model.parameters.families import Counts
 from nx_mmsb._results.export import coefficients, frames
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
@@ -220,13 +220,6 @@ def run_chains(
 
     draws, chains = checks.integer("draws", draws, LEAST_DRAWS), checks.integer("chains", chains, 1)
     estimate = fitted.estimate
-    for family in estimate.families:
-        if not counts_ties(family):
-            raise ValueError(
-                f"The sampler draws roles for ties only, so it cannot serve the "
-                f"{family_name(family)} family, where every pair has a value. Use "
-                "credible_interval, or fit ties or counts."
-            )
     if not fitted.data.network.n_ties:
         raise ValueError(
             "This period has no ties, so there is nothing to sample. Use credible_interval."

@@ -58,7 +58,7 @@ def test_roles_pairs_and_chances_against_dense_sums(k, kind):
     tables = {True: (R, B)} | ({False: (seen - R, 1 - B)} if kind == "absences" else {})
     expected = 0
     for tied, (values, table) in tables.items():
-        found = sum(x for x, own in zip(roles, messages.kinds, strict=True) if own.tied == tied)
+        found = sum(x for x, own in zip(roles, messages.kinds, strict=True) if own.level != tied)
         chances = m @ table @ m.T
         found = found + found.T if ends == 2 else found
         assert_allclose(found, table * (m.T @ (values / chances) @ m), rtol=1e-3)

@@ -6,8 +6,9 @@ import numpy as np
 
 from nx_mmsb._compute.threads import Threads, even_chunks
 from nx_mmsb._engines.all_pairs import dirichlet, kernels
-from nx_mmsb._engines.all_pairs.start import block_totals, first_memberships
+from nx_mmsb._engines.all_pairs.start import first_memberships
 from nx_mmsb._engines.convergence import Point, Progress
+from nx_mmsb._engines.treatment import Treatment
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters import blocks
@@ -70,7 +71,7 @@ class MeanField:
         self.families = [relation.family for relation in relations]
         self.rates = [np.zeros((k, k)) for _ in relations]
         for j, relation in enumerate(relations):
-            self._update_relation(j, *block_totals(relation, m))
+            self._update_relation(j, *relation.block_totals(m))
 
         self.chunks = [
             (j, replicate, rows)
@@ -127,14 +128,8 @@ class MeanField:
         else:
             # A trace of the overall mean gives a pair of empty blocks a valid parameter.
             seen = ties + 1e-12 * relation.density
-            rates = blocks.estimate_rates(
-                seen, pairs + 1e-12, rule, blocks.rate_cap(relation, rule)
-            )
+            cap = Treatment(relation, rule, corrected=False).cap
+            rates = blocks.estimate_rates(seen, pairs + 1e-12, rule, cap)
         self.rates[j] = rates if relation.directed else (rates + rates.T) / 2
         if isinstance(relation.family, Normal) and self.settings.start.frozen is None:
-            # Σ φφ (R − B)², expanded about the overall mean so that large levels lose no digits.
-            mean, spread = relation.density, relation.ends * relation.variation
-            shift = rates - mean
-            residual = spread - (2 * shift * (ties - mean * pairs) - shift**2 * pairs).sum()
-            variance = max(residual, 1e-8 * spread) / pairs.sum()
-            self.families[j] = Normal(float(variance) or 1.0)
+            self.families[j] = blocks.normal_given(relation, ties, pairs, rates)

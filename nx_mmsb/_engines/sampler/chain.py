@@ -7,28 +7,31 @@ from scipy.optimize import linear_sum_assignment
 
 from nx_mmsb._compute.products import widened
 from nx_mmsb._compute.sides import sides_of
-from nx_mmsb._compute.threads import Threads, even_chunks
-from nx_mmsb._engines import costs
+from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.pairs import PairLayout
 from nx_mmsb._engines.sampler.bursts import Bursts
+from nx_mmsb._engines.sampler.changes import Spells, draw_changes
 from nx_mmsb._engines.sampler.layout import TieLayout, absences
 from nx_mmsb._engines.sampler.memberships import LEAST_SHARE, Sums, draw_memberships
 from nx_mmsb._engines.sampler.pair_effects import PairEffects
 from nx_mmsb._engines.sampler.priors import Concentration, NodeEffects
 from nx_mmsb._engines.sampler.rates import Parameters, count_roles, draw_rates
 from nx_mmsb._engines.sampler.steps import FEW_UNITS
+from nx_mmsb._engines.sampler.values import Values
+from nx_mmsb._engines.treatment import ValuedTreatment, treatments
 from nx_mmsb._model.batches import pair_products
 from nx_mmsb._model.data import bursts, modes
+from nx_mmsb._model.data.dyads import split
 from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.parameters.blocks import rate_cap
 from nx_mmsb._model.parameters.families import FLOOR
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 
 #: Ties times blocks between two checks for an interrupt.
 WORK_BETWEEN_CHECKS = 1e8
+NO_SHARES = np.empty((0, 0), np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,7 @@ class Target:
     rules: tuple[BlockRule, ...]
     prior: Array | None
     reference: Array  # The memberships whose order of the blocks the draws should have.
+    learns_persistence: bool = False
 
 
 class Chain:
@@ -48,86 +52,105 @@ class Chain:
     """
 
     def __init__(self, network: Network, target: Target, rng: np.random.Generator) -> None:
-        network, estimate = bursts.as_fitted(network, target.estimate)
-        self.network, self.target, self.rng = network, replace(target, estimate=estimate), rng
-        self.sides, self.modes, k = sides_of(network, estimate.k), estimate.modes, estimate.k
-        corrected, relations = estimate.propensities is not None, network.relations
-        self.chunks = even_chunks(network.n, network.n * WORK_BETWEEN_CHECKS / (network.n_ties * k))
-
-        self.pi = np.array(np.maximum(estimate.memberships, LEAST_SHARE), order="C")
+        rules = network.for_each_part(target.rules)
+        network, estimate = bursts.as_fitted(split(network, target.estimate), target.estimate)
+        target = replace(target, estimate=estimate, rules=rules)
+        self.network, self.target, self.rng, self.modes = network, target, rng, estimate.modes
+        #: One period of several has the others in its priors, which stay as they were fitted.
+        self.is_one_period = estimate.persistence is not None and network.gaps is None
+        persistence = estimate.persistence or 0.0
+        self.spells = Spells(network.n, network.gaps, persistence, target.learns_persistence)
+        self.pi = self.spells.begin(np.maximum(estimate.memberships, LEAST_SHARE), rng)
         self.priors = [self._prior_of(i, mode) for i, mode in enumerate(self.modes)]
-        self.rates, self.free = np.array(estimate.rates, float, order="C"), {}
-        for j, (relation, rule) in enumerate(zip(relations, target.rules, strict=True)):
-            if rule.free_parameters(k, relation.directed) and len(relation.values):
-                cap = rate_cap(relation, rule) * (1 - (rule.rho or 0))
-                cap = np.inf if corrected and not rule.rho else cap
-                start = modes.cropped(self.rates[j], estimate.shape)
-                self.free[j] = Parameters.of(start, rule, relation.symmetry, cap, relation.density)
-                self.rates[j] = self.free[j].rates()
-        self.values = [relation.values for relation in relations]
-        self.bursts = {j: Bursts(r.weights, r.values) for j, r in enumerate(relations) if r.weights}
-
-        self.theta = np.ones((len(self.sides), network.n))
-        if estimate.propensities is not None:
-            self.theta = np.array([estimate.propensities[s.j, int(s.incoming)] for s in self.sides])
-        self.pair_effects = []
-        for j, effects in enumerate([] if estimate.pair_effects is None else estimate.pair_effects):
-            own = [s for s, side in enumerate(self.sides) if side.j == j]
-            theta = self.theta[own] if corrected else None
-            self.pair_effects.append(PairEffects([self.sides[s] for s in own], effects, theta))
-        self.weights = [effects.weights for effects in self.pair_effects] or [
-            relation.evenly for relation in relations
-        ]
-
-        listed = [not corrected and costs.lists_absences(relation) for relation in relations]
-        self.absent = [
-            absences(relation) if visited else np.empty((0, 0), np.float32)
-            for relation, visited in zip(relations, listed, strict=True)
-        ]
-        self.layouts = TieLayout(self.sides, self.absent), PairLayout(self.sides)
-        self.many = (
-            bool(self.bursts) or max(x.max(initial=0) for x in self.values) > FEW_UNITS or None
-        )
-        self._arrange()
+        self.rates = np.array(estimate.rates, float, order="C")
+        self._work = (network.n_ties + 1) * estimate.k
+        self._set_up_relations()
+        self._set_up_pairs()
         orders = [self._order_of(mode, target.reference) for mode in self.modes]
         self.anchor = modes.reordered(self.pi, self.modes, orders)
 
+    def _set_up_relations(self) -> None:
+        estimate, self.free, self.valued, self.absent = self.target.estimate, {}, {}, []
+        relations, corrected = list(self.network.relations), estimate.propensities is not None
+        for j, x in enumerate(treatments(self.network, self.target.rules, corrected)):
+            r, is_exact = x.relation, x.visits_every_pair and x.has_exact_form
+            self.absent.append(absences(r) if is_exact else np.empty((0, 0), np.float32))
+            if isinstance(x, ValuedTreatment):  # The other steps see it as never observed.
+                self.valued[j] = Values(x, estimate.families[j], estimate.shape)
+                relations[j] = replace(r, ties=r.ties[:, :0], values=r.values[:0], coverage=0.0)
+            elif x.rule.free_parameters(estimate.k, r.directed) and len(r.values):
+                start = modes.cropped(self.rates[j], estimate.shape)
+                self.free[j] = Parameters.of(start, x.rule, r.symmetry, x.cap, r.density)
+                self.rates[j] = self.free[j].rates()
+        self.sides = sides_of(replace(self.network, relations=tuple(relations)), estimate.k)
+        self.values = [relation.values for relation in relations]
+        self.bursts = {j: Bursts(r.weights, r.values) for j, r in enumerate(relations) if r.weights}
+        has_many = self.bursts or max(x.max(initial=0) for x in self.values) > FEW_UNITS
+        self.many = True if has_many else None
+
+    def _set_up_pairs(self) -> None:
+        estimate, sides = self.target.estimate, self.sides
+        corrected = estimate.propensities is not None
+        self.theta = np.ones((len(sides), self.network.n))
+        if estimate.propensities is not None:
+            self.theta = np.array([estimate.propensities[s.j, int(s.incoming)] for s in sides])
+        self.pair_effects = []
+        for j, effects in enumerate([] if estimate.pair_effects is None else estimate.pair_effects):
+            own = [s for s, side in enumerate(sides) if side.j == j]
+            theta = self.theta[own] if corrected else None
+            self.pair_effects.append(PairEffects([sides[s] for s in own], effects, theta))
+        self.weights = [x.weights for x in self.pair_effects]
+        self.weights = self.weights or [relation.evenly for relation in self.network.relations]
+        self.layouts = TieLayout(sides, self.absent), PairLayout(sides)
+        self._arrange()
+
     def sweep(self, threads: Threads, warming: bool = False) -> None:
         """While `warming` up, the steps for the effects tune themselves."""
+        (n, k), rng, prior = self.pi.shape, self.rng, self._dirichlets()
+        if self.valued:
+            prior = prior + np.zeros((n, k))
+            for j, values in self.valued.items():
+                values.draw(self.pi, self.rates[j], prior, rng)
         tables = np.array(
             [self.rates[s.j].T if s.incoming else self.rates[s.j] for s in self.sides]
         )
         np.maximum(tables, FLOOR * tables.max(axis=(1, 2), keepdims=True), out=tables)
-        heard, prior, k = self.pi @ tables.swapaxes(1, 2), self._dirichlets(), self.pi.shape[1]
-        shares = widened(self.pi.T if len(self.ties.absent) else np.empty((0, 0)))
+        heard = self.pi @ tables.swapaxes(1, 2)
+        shares = widened(self.pi.T) if len(self.ties.absent) else NO_SHARES
         sums = Sums(heard.reshape(-1, k), self.writes @ heard.reshape(-1, k), shares)
         given = self.ties, self.pairs, tables, prior, self.pi, sums, np.empty((len(tables) + 5, k))
-        for rows in self.chunks if k > 1 else []:
+        if self.spells.gaps is not None:
+            draw_changes(self.spells.keeps, self.spells.fresh, *given, rng)
+            self.spells.draw(rng)
+        heads, size = self.spells.heads, max(int(WORK_BETWEEN_CHECKS * n / self._work), 1)
+        for first in range(0, len(heads), size) if k > 1 else []:
             threads.check()
-            draw_memberships(rows.start, rows.stop, *given, self.rng, self.many)
+            draw_memberships(heads[first : first + size + 1], *given, rng, self.many)
         for mode, own in zip(self.modes, self.priors, strict=True):
-            own.draw(mode.of(self.pi), warming, self.rng)
-        for s, side in ((s, side) for s, side in enumerate(self.sides) if not side.incoming):
+            own.draw(mode.of(self.pi), self.spells.fresh[mode.rows], warming, rng)
+        for s, side in enumerate(self.sides):
             threads.check()
-            j, pairs = side.j, side.relation.ties
-            if j in self.bursts:
+            if side.j in self.bursts and not side.incoming:
                 self._draw_bursts(s, heard[s])
-            if j in self.free:
-                roles, room = np.zeros((k + 2, k)), np.zeros((7, k * k))
-                values, pi, rng = self.values[j], self.pi, self.rng
-                count_roles(pairs, values, pi, heard[s], tables[s], roles, rng, self.many)
-                draw_rates(
-                    self.free[j], roles[:k], self._pairs(s), pi, shares, self.absent[j], room, rng
-                )
-                self.rates[j] = self.free[j].rates()
+            if side.j in self.free and not side.incoming:
+                self._draw_rates(s, heard[s], tables[s], shares)
         for j, effects in enumerate(self.pair_effects):
-            effects.draw(self.pi, self.rates[j], self.free.get(j), warming, self.rng)
+            effects.draw(self.pi, self.rates[j], self.free.get(j), warming, rng)
             self.weights[j] = effects.weights
             self.theta[[side.j == j for side in self.sides]] = effects.theta(effects.effects)
             self.rates[j] = self.free[j].rates() if j in self.free else self.rates[j]
         if self.pair_effects or self.bursts:
             self._arrange()
         threads.swept()
+
+    def _draw_rates(self, s: int, heard: Array, table: Array, shares: Array) -> None:
+        j, relation, pi, k = self.sides[s].j, self.sides[s].relation, self.pi, len(table)
+        roles, room = np.zeros((k + 2, k)), np.zeros((7, k * k))
+        count_roles(relation.ties, self.values[j], pi, heard, table, roles, self.rng, self.many)
+        senders, receivers = pi * self.pairs.theta[:, s, :, None]
+        pairs = senders.T @ self.weights[j].times(receivers) / relation.ends
+        draw_rates(self.free[j], roles[:k], pairs, pi, shares, self.absent[j], room, self.rng)
+        self.rates[j] = self.free[j].rates()
 
     def snapshot(self) -> dict[str, Array]:
         """The current draw, in the fit's order of blocks and in the weights' unit."""
@@ -141,11 +164,13 @@ class Chain:
             "rates": self.rates[:, orders[0]][:, :, orders[-1]],
             "alpha": modes.stacked([prior.alpha[order] for _, prior, order in by_mode]),
         }
-        if design is not None and self.target.estimate.effects is not None:
+        if design is not None and self.target.estimate.effects and not self.is_one_period:
             draw["beta"] = np.zeros((design.columns, self.pi.shape[1]))
             for mode, prior, order in by_mode:
                 if isinstance(prior, NodeEffects):
                     draw["beta"][design.columns_of(mode), : mode.k] = prior.beta[:, order]
+        if self.spells.gaps is not None:
+            draw["persistence"] = np.array([self.spells.persistence])
         if self.pair_effects:
             draw["pair_effects"] = np.array([effects.effects for effects in self.pair_effects])
         if self.bursts:
@@ -162,17 +187,18 @@ class Chain:
         observed, design = network.observed[mode.rows], network.covariates
         # As in the fit, a node with a prior of its own says nothing about the others' α.
         typical = observed if known is None else observed & ~known[mode.rows].any(axis=1)
-        is_learned = estimate.alpha_learned and estimate.persistence is None
-        plain = Concentration(mode.entries(estimate.alpha), is_learned, np.flatnonzero(typical))
-        if design is None or estimate.effects is None or not estimate.effects.ridges[i]:
+        is_learned = estimate.alpha_learned and not self.is_one_period
+        plain = Concentration(mode.entries(estimate.alpha), is_learned, typical)
+        effects = None if self.is_one_period else estimate.effects
+        if design is None or effects is None or not effects.ridges[i]:
             return plain
-        beta = estimate.effects.beta[design.columns_of(mode), : mode.k]
-        return NodeEffects(plain, design.part(mode), beta, estimate.effects.ridges[i], observed)
+        beta = effects.beta[design.columns_of(mode), : mode.k]
+        return NodeEffects(plain, design.part(mode), beta, effects.ridges[i], observed)
 
     def _dirichlets(self) -> Array:
-        """Each node's prior, or one for all. In one period of several, it stays as fitted."""
+        """Each node's prior, or one for all."""
         estimate, known = self.target.estimate, self.target.prior
-        if estimate.persistence is not None:
+        if self.is_one_period:
             return np.array(estimate.priors(known), order="C")
         prior = modes.joined(self.modes, [own.by_node() for own in self.priors], modes.SPARE)
         return np.ascontiguousarray(prior if known is None else prior + known)
@@ -209,10 +235,4 @@ class Chain:
             fixed.append((mode.of(target.prior), mode.of(target.prior)[:, order]))
         if not estimate.alpha_learned:
             fixed.append((mode.entries(estimate.alpha), mode.entries(estimate.alpha)[order]))
-        return estimate.persistence is None and all(np.array_equal(*both) for both in fixed)
-
-    def _pairs(self, s: int) -> Array:
-        """Σ w_pq θ_p θ_q π_p π_q′ over a relation's observed pairs, without visiting them."""
-        relation = self.sides[s].relation
-        senders, receivers = self.pi * self.pairs.theta[:, s, :, None]
-        return senders.T @ self.weights[self.sides[s].j].times(receivers) / relation.ends
+        return not self.is_one_period and all(np.array_equal(*both) for both in fixed)

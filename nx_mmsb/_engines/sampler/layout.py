@@ -47,4 +47,4 @@ class TieLayout:
 def absences(relation: Relation) -> Array:
     """How often each pair was seen without a tie, wide. An undirected pair is there once."""
     pairs, weights = relation.absences()
-    return widened(sparse.coo_array((weights, tuple(pairs)), (relation.n,) * 2).toarray())
+    return widened(sparse.coo_array((weights, tuple(pairs[:2])), (relation.n,) * 2).toarray())

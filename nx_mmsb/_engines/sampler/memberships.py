@@ -43,8 +43,7 @@ class Sums(NamedTuple):
 
 @random_kernel
 def draw_memberships(
-    first: int,
-    stop: int,
+    heads: Array,
     ties: Ties,
     pairs: Pairs,
     tables: Array,
@@ -55,59 +54,38 @@ def draw_memberships(
     rng: Rng,
     many: bool | None,
 ) -> None:
-    """Redraw `pi` for a run of nodes, one after another.
+    """Redraw `pi` for one node after another. Over time, the rows from a head to the next share it.
 
     `tables` has each side's rates, with the node's own block as the row. `prior` has a row for each
     node, or one for all. `work` has a row of k for each side, and five more.
     """
-    (n, k), sides = pi.shape, len(tables)
-    exposure, new, scratch, old_means, new_means = work[-1], work[-2], work[-3], work[-4], work[-5]
-    for p in range(first, stop):
-        _expose(p, pairs, sums, work, exposure)
-        own, old = prior[p if len(prior) > 1 else 0], pi[p]
+    k, exposure, new, scratch = pi.shape[1], work[-1], work[-2], work[-3]
+    for i in range(len(heads) - 1):
+        head, tail = heads[i], heads[i + 1]
+        expose(head, tail, pairs, sums, work, exposure)
+        own, old = prior[head if len(prior) > 1 else 0], pi[head]
         for move in range(2):
             if move == 0:
-                _conjugate_draw(
-                    p, ties.by_node, sums.heard, old, own, exposure, new, scratch, rng, many
+                _count_roles(
+                    head, tail, ties.by_node, sums.heard, old, exposure, new, scratch, rng, many
                 )
-            elif not _trade_two_shares(
-                p, ties.by_node, sums.heard, old, own, exposure, new, scratch, rng
-            ):
-                continue
+                _add(new, 1.0, own)
+                draw_dirichlet(new, rng)
+            else:
+                _trade_two_shares(old, own, new, scratch, rng)
             log_ratio, change = 0.0, 0.0
             for g in range(k):
                 change += abs(new[g] - old[g])
-            for i in range(len(ties.listed_sides)):
-                side = ties.listed_sides[i]
-                for h in range(k):  # The exact likelihood takes the exposure's place.
-                    log_ratio += work[side, h] * (new[h] - old[h])
-                    old_means[h], new_means[h] = 0, 0
-                    for g in range(k):
-                        old_means[h] += old[g] * tables[side, g, h]
-                        new_means[h] += new[g] * tables[side, g, h]
-                if change > NO_CHANGE:
-                    log_ratio += absence_log_ratio(
-                        ties.absent[i, p], sums.shares, old_means, new_means
-                    )
-            if change <= NO_CHANGE or accepted(log_ratio, rng):
+            if move == 1 and change > 0:
+                log_ratio = log_likelihood_ratio(
+                    head, tail, ties.by_node, sums.heard, exposure, old, new
+                )
+            if change > NO_CHANGE:
+                log_ratio += _exact_log_ratio(head, ties, tables, sums.shares, old, new, work)
+            if accepted(log_ratio, rng):
                 for g in range(k):
                     old[g] = new[g]
-        for g in range(len(sums.shares)):
-            sums.shares[g, p] = old[g]
-        indptr, columns, weights = pairs.writes
-        for side in range(sides):
-            for g in range(k):
-                heard = 0.0
-                for h in range(k):
-                    heard += tables[side, g, h] * old[h]
-                work[side, g], sums.heard[side * n + p, g] = (
-                    heard - sums.heard[side * n + p, g],
-                    heard,
-                )
-        for layer in range(len(pairs.cells)):
-            side, cell = pairs.layer_sides[layer], pairs.cells[layer, p]
-            for e in range(indptr[cell], indptr[cell + 1]):
-                _add(sums.totals[columns[e]], weights[e] * pairs.theta[1, side, p], work[side])
+        publish(head, tail, old, pairs, tables, pi, sums, work)
 
 
 @step
@@ -117,79 +95,105 @@ def _add(sums: Array, size: float, row: Array) -> None:
 
 
 @step
-def _expose(p: int, pairs: Pairs, sums: Sums, by_side: Array, exposure: Array) -> None:
-    """The ties that p could expect, were it wholly in each block: on each side, and in all."""
+def expose(head: int, tail: int, pairs: Pairs, sums: Sums, by_side: Array, exposure: Array) -> None:
+    """The ties that these rows could expect, wholly in each block: on each side, and in all."""
     _, sides, n = pairs.theta.shape
+    (indptr, columns, weights), (starts, partners, sizes) = pairs.reads, pairs.corrections
     for g in range(len(exposure)):
         exposure[g] = 0
         for side in range(sides):
             by_side[side, g] = 0
-    indptr, columns, weights = pairs.reads
-    for layer in range(len(pairs.cells)):
-        side, cell = pairs.layer_sides[layer], pairs.cells[layer, p]
-        for e in range(indptr[cell], indptr[cell + 1]):
-            _add(by_side[side], weights[e] * pairs.theta[0, side, p], sums.totals[columns[e]])
-    indptr, partners, weights = pairs.corrections
+    for p in range(head, tail):
+        for layer in range(len(pairs.cells)):
+            side, cell = pairs.layer_sides[layer], pairs.cells[layer, p]
+            for e in range(indptr[cell], indptr[cell + 1]):
+                _add(by_side[side], weights[e] * pairs.theta[0, side, p], sums.totals[columns[e]])
+        for side in range(sides):
+            for e in range(starts[p * sides + side], starts[p * sides + side + 1]):
+                size = sizes[e] * pairs.theta[0, side, p] * pairs.theta[1, side, partners[e]]
+                _add(by_side[side], size, sums.heard[side * n + partners[e]])
     for side in range(sides):
-        for e in range(indptr[p * sides + side], indptr[p * sides + side + 1]):
-            size = weights[e] * pairs.theta[0, side, p] * pairs.theta[1, side, partners[e]]
-            _add(by_side[side], size, sums.heard[side * n + partners[e]])
         _add(exposure, 1.0, by_side[side])
 
 
 @step
-def _conjugate_draw(
-    p: int,
-    ties: Csr,
-    rows: Array,
-    old: Array,
-    prior: Array,
-    exposure: Array,
+def publish(
+    head: int,
+    tail: int,
     new: Array,
+    pairs: Pairs,
+    tables: Array,
+    pi: Array,
+    sums: Sums,
+    work: Array,
+) -> None:
+    """Give these rows the `new` π, and bring the sums into step."""
+    (n, k), (indptr, columns, weights) = pi.shape, pairs.writes
+    for p in range(head, tail):
+        for g in range(k):
+            pi[p, g] = new[g]
+            if len(sums.shares):
+                sums.shares[g, p] = new[g]
+            for side in range(len(tables)):
+                heard = 0.0
+                for h in range(k):
+                    heard += tables[side, g, h] * new[h]
+                work[side, g] = heard - sums.heard[side * n + p, g]
+                sums.heard[side * n + p, g] = heard
+        for layer in range(len(pairs.cells)):
+            side, cell = pairs.layer_sides[layer], pairs.cells[layer, p]
+            for e in range(indptr[cell], indptr[cell + 1]):
+                _add(sums.totals[columns[e]], weights[e] * pairs.theta[1, side, p], work[side])
+
+
+@step
+def _count_roles(
+    head: int,
+    tail: int,
+    ties: Csr,
+    heard: Array,
+    pi: Array,
+    exposure: Array,
+    counts: Array,
     work: Array,
     rng: Rng,
     many: bool | None,
 ) -> None:
-    """Draw the node's roles, and then a `new` π from the Dirichlet that they give.
+    """Draw the node's roles, given which its π is a Dirichlet.
 
     exp(−c · π) is proportional to exp((max c − c) · π), which is the total chance of Poisson counts
     with the means (max c − c_g) π_g. Those count as further roles.
     """
-    (indptr, columns, values), k, most = ties, len(new), exposure[0]
-    for g in range(k):
+    (indptr, columns, values), most = ties, exposure[0]
+    for g in range(len(pi)):
         most = max(most, exposure[g])
-    for g in range(k):
-        new[g] = prior[g] + poisson((most - exposure[g]) * old[g], rng)
-    for tie in range(indptr[p], indptr[p + 1]):
-        add_roles(old, rows[columns[tie]], units_of(values[tie], rng), new, work, rng, many)
-    top, total = -1e300, 0.0
-    for g in range(k):
-        new[g] = log_gamma_draw(new[g], rng)
-        top = max(top, new[g])
-    for g in range(k):
-        new[g] = np.exp(new[g] - top)
-        total += new[g]
-    for g in range(k):
-        new[g] = max(new[g] / total, LEAST_SHARE)
+    for g in range(len(pi)):
+        counts[g] = poisson((most - exposure[g]) * pi[g], rng, many)
+    for tie in range(indptr[head], indptr[tail]):
+        add_roles(pi, heard[columns[tie]], units_of(values[tie], rng), counts, work, rng, many)
 
 
 @step
-def _trade_two_shares(
-    p: int,
-    ties: Csr,
-    rows: Array,
-    old: Array,
-    prior: Array,
-    exposure: Array,
-    new: Array,
-    work: Array,
-    rng: Rng,
-) -> bool:
-    """Propose to divide the sum of two shares afresh, by their prior. Returns whether to.
+def draw_dirichlet(values: Array, rng: Rng) -> None:
+    """Replace a Dirichlet's parameters by a draw."""
+    top, total = -1e300, 0.0
+    for g in range(len(values)):
+        values[g] = log_gamma_draw(values[g], rng)
+        top = max(top, values[g])
+    for g in range(len(values)):
+        values[g] = np.exp(values[g] - top)
+        total += values[g]
+    for g in range(len(values)):
+        values[g] = max(values[g] / total, LEAST_SHARE)
+
+
+@step
+def _trade_two_shares(old: Array, prior: Array, new: Array, work: Array, rng: Rng) -> None:
+    """Propose to divide the sum of two shares afresh, by their prior.
 
     With a small α, roles and π hold each other in place. This lets a node jump between corners.
     """
-    (indptr, columns, values), k, total = ties, len(new), 0.0
+    k, total = len(new), 0.0
     for g in range(k):
         total += old[g]
         work[g], new[g] = total, old[g]
@@ -200,16 +204,40 @@ def _trade_two_shares(
     new[g] = max(both * odds / (1 + odds), LEAST_SHARE)
     new[h] = max(both / (1 + odds), LEAST_SHARE)
 
-    log_ratio = exposure[g] * (old[g] - new[g]) + exposure[h] * (old[h] - new[h])
-    if new[g] == old[g] and new[h] == old[h]:
-        return False
-    for tie in range(indptr[p], indptr[p + 1]):
-        before, after, row = 0.0, 0.0, columns[tie]
-        for f in range(k):
-            before += old[f] * rows[row, f]
-            after += new[f] * rows[row, f]
-        log_ratio += values[tie] * np.log(after / before)
-    return accepted(log_ratio, rng)
+
+@step
+def log_likelihood_ratio(
+    head: int, tail: int, ties: Csr, heard: Array, exposure: Array, old: Array, new: Array
+) -> float:
+    """Of Π (π · heard)^value · exp(−exposure · π), at the `new` π over the `old`."""
+    (indptr, columns, values), total = ties, 0.0
+    for g in range(len(new)):
+        total += exposure[g] * (old[g] - new[g])
+    for tie in range(indptr[head], indptr[tail]):
+        before, after = 0.0, 0.0
+        for g in range(len(new)):
+            before += old[g] * heard[columns[tie], g]
+            after += new[g] * heard[columns[tie], g]
+        total += values[tie] * np.log(after / before)
+    return total
+
+
+@step
+def _exact_log_ratio(
+    p: int, ties: Ties, tables: Array, shares: Array, old: Array, new: Array, work: Array
+) -> float:
+    """What changes where the absent ties take the exposure's place."""
+    total, old_means, new_means = 0.0, work[-4], work[-5]
+    for i in range(len(ties.listed_sides)):
+        side = ties.listed_sides[i]
+        for h in range(len(new)):
+            total += work[side, h] * (new[h] - old[h])
+            old_means[h], new_means[h] = 0, 0
+            for g in range(len(new)):
+                old_means[h] += old[g] * tables[side, g, h]
+                new_means[h] += new[g] * tables[side, g, h]
+        total += absence_log_ratio(ties.absent[i, p], shares, old_means, new_means)
+    return total
 
 
 @random_kernel

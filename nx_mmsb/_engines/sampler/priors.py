@@ -28,17 +28,12 @@ class Concentration:
     def by_node(self) -> Array:
         return self.alpha[None]
 
-    def draw(self, pi: Array, warming: bool, rng: Rng) -> None:
+    def draw(self, pi: Array, fresh: Array, warming: bool, rng: Rng) -> None:
+        """Over time, only the `fresh` rows were drawn from this prior."""
         if self.is_learned:
-            most = len(self.alpha) * MOST_ALPHA
-            draw_alpha(
-                np.ascontiguousarray(pi),
-                self.typical,
-                self.alpha,
-                most,
-                np.zeros((3, len(self.alpha))),
-                rng,
-            )
+            k, rows = len(self.alpha), (self.typical & fresh).nonzero()[0]
+            room = np.zeros((3, k))
+            draw_alpha(np.ascontiguousarray(pi), rows, self.alpha, k * MOST_ALPHA, room, rng)
 
 
 class NodeEffects(Concentration):
@@ -48,7 +43,7 @@ class NodeEffects(Concentration):
         self, plain: Concentration, design: Design, beta: Array, ridge: float, observed: Array
     ) -> None:
         super().__init__(plain.alpha, plain.is_learned, plain.typical)
-        self.design, self.unobserved = design, np.flatnonzero(~observed)
+        self.design, self.observed, self.silent = design, observed, ~observed
         self.beta, self.ridge = beta, ridge
         self.shares = design.shares(self.alpha, beta)
         self.pseudo_effects = ridge_prior(design, len(self.alpha))
@@ -57,10 +52,12 @@ class NodeEffects(Concentration):
     def by_node(self) -> Array:
         return np.maximum(self.alpha.sum() * self.shares, 1e-30)
 
-    def draw(self, pi: Array, warming: bool, rng: Rng) -> None:
-        logs, tiny, typical = np.log(pi), pi <= LEAST_SHARE, self.typical
+    def draw(self, pi: Array, fresh: Array, warming: bool, rng: Rng) -> None:
+        logs, tiny, typical = np.log(pi), pi <= LEAST_SHARE, self.typical & fresh
+        self.silent = ~(self.observed & fresh)
         if warming:  # Each share that is not tiny says about as much as one normal observation.
-            self.weights = 0.9 * self.weights + 0.1 * (1 + self.by_node() - tiny).mean(axis=0)
+            said = (1 + self.by_node() - tiny).mean(axis=0) * fresh.mean()
+            self.weights = 0.9 * self.weights + 0.1 * said
         chance = self._draw_effects(logs, tiny, rng)
         if warming:
             self.tunings += 1
@@ -77,7 +74,7 @@ class NodeEffects(Concentration):
         a = np.maximum(self.alpha.sum() * shares, 1e-30)
         terms, slopes = _dirichlet_terms(a, logs, tiny), a * (logs - digamma(a + tiny))
         slopes -= shares * slopes.sum(axis=1, keepdims=True)
-        terms[self.unobserved] = slopes[self.unobserved] = 0
+        terms[self.silent] = slopes[self.silent] = 0
         # α / α₀ is uniform, as without covariates.
         density = terms.sum() - self.ridge * np.vdot(beta, beta) / 2 + np.log(mean).sum()
         by_beta = self.design.transpose_times(slopes) - self.ridge * beta

@@ -47,16 +47,11 @@ class Parameters(NamedTuple):
         k, (rows, columns) = max(rates.shape), np.indices(rates.shape)
         within = (rows == columns) | (symmetry == "two-mode")
         coefficients: Array = np.ones(rates.shape)
-        if rule.form == "full":
-            ends = np.sort([rows, columns], axis=0) if symmetry == "undirected" else (rows, columns)
-            names = ends[0] * k + ends[1]
-        elif rule.form == "assortative":
-            names = np.where(within, rows, k)
-        else:
-            names, coefficients = 0 * rows, np.eye(k) if rule.B is None else rule.B.astype(float)
+        if not rule.is_learned:
+            coefficients = np.eye(k) if rule.B is None else rule.B.astype(float)
             cap = cap if rule.B is None else 1.0
-        _, first, index = np.unique(names, return_index=True, return_inverse=True)
-        index = index.reshape(rates.shape).astype(np.int64)
+        index = cells_of(rates.shape, rule, symmetry)
+        first = np.unique(index, return_index=True)[1]
         totals, weights = (np.bincount(index.ravel(), x.ravel()) for x in (rates, coefficients))
         values = np.clip(totals / weights, 1e-6 * density, 0.999 * cap)  # Off the boundaries.
         pools = (~within).ravel()[first].astype(np.int64)
@@ -68,6 +63,16 @@ class Parameters(NamedTuple):
 
     def rates(self) -> Array:
         return self.coefficients * self.values[self.cells]
+
+
+def cells_of(shape: tuple[int, ...], rule: BlockRule, symmetry: Symmetry) -> Array:
+    """Number the cells of B, alike where they share a parameter."""
+    rows, columns = np.indices(shape)
+    if symmetry == "undirected":
+        rows, columns = np.minimum(rows, columns), np.maximum(rows, columns)
+    forms = {"full": rows * shape[1] + columns, "assortative": np.where(rows == columns, rows, -1)}
+    names = forms.get(rule.form, 0 * rows)
+    return np.unique(names, return_inverse=True)[1].reshape(shape).astype(np.int64)
 
 
 @random_kernel

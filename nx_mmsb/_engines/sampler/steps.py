@@ -30,11 +30,22 @@ def log_gamma_draw(shape: float, rng: Rng) -> float:
     return np.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential() / shape
 
 
-def _poisson(mean: float, rng: Rng) -> int:
+def _large_poisson(mean: float, rng: Rng) -> int:
     return rng.poisson(mean)
 
 
-poisson = step(_poisson, _nrt=True)  # Numba's method allocates a list.
+large_poisson = step(_large_poisson, _nrt=True)  # Numba's method allocates a list.
+
+
+@step
+def poisson(mean: float, rng: Rng, many: bool | None) -> int:
+    """The arrivals within that time. To count them one by one costs no more than the ties do."""
+    if many is not None:
+        return large_poisson(mean, rng)
+    count, time = 0, rng.standard_exponential()
+    while time < mean:
+        count, time = count + 1, time + rng.standard_exponential()
+    return count
 
 
 @step

@@ -15,6 +15,7 @@ from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._engines.sparse.repair import repair
 from nx_mmsb._engines.sparse.search import rounds
 from nx_mmsb._engines.sparse.search.starts import Beginning, Starter, kinds_of_start
+from nx_mmsb._engines.sparse.search.values import starts_for_values
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import NOTABLE, Estimate, margin_among
 from nx_mmsb._model.settings import BlockRule, Settings
@@ -27,7 +28,11 @@ def fit_sparse(
     starter = Starter(network, sides_of(network, settings.k), threads, rng)
     model, stage = corrected_if_uneven(network, settings), settings.effort.stage
     sweeps = settings.effort.max_iter if stage == "short" else DRAFT_SWEEPS
-    best = _best(starter.beginnings(model), sweeps)
+    beginnings = starter.beginnings(model)
+    if network.has_values and model.start.memberships is None and not model.start.runs:
+        found = starts_for_values(network, model, threads, rng)
+        beginnings = (starter.as_found(model, m) for m in found)
+    best = _best(beginnings, sweeps)
     if stage != "short" and network.gaps is None:  # Over time, the pooled periods were searched.
         runs = settings.start.runs
         if len(runs) > 1:
@@ -39,7 +44,7 @@ def fit_sparse(
         best = repair(best, margin_among([run.evidence for run in runs]), rng)
     estimate = (best.run_to_the_end() if stage == "whole" else best).estimate
     one = Settings(
-        1 if network.second is None else (1, 1),
+        1,
         tuple(BlockRule() for _ in settings.rules),
         degree_correction=estimate.propensities is not None,
     )

@@ -12,19 +12,20 @@ import numpy as np
 
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines import costs
 from nx_mmsb._engines.pairs import PairLayout, Pairs
+from nx_mmsb._engines.treatment import Treatment, treatments
 from nx_mmsb._model.covariates.pair_sums import PairWeights
 from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.modes import SPARE, Mode, Shape
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.parameters import blocks, propensities
-from nx_mmsb._model.parameters.families import FLOOR
+from nx_mmsb._model.parameters.families import Family, Normal
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
 #: Products of two pseudo-counts must not underflow in float32.
 LEAST_PRIOR = 1e-8
+TRACE = 1e-6
 
 
 class Parameters:
@@ -33,6 +34,8 @@ class Parameters:
     Updates replace arrays and never write into them, so a shallow copy is a snapshot.
     """
 
+    settings: Settings
+    treatments: list[Treatment]
     shape: Shape
     modes: list[Mode]
     theta: Array  # (sides, n): the propensities, or 1, times the sides' factors.
@@ -41,22 +44,20 @@ class Parameters:
     ties: list[Array]  # By relation, (k, k): the expected ties between roles.
     pairs: list[Array]  # Likewise the expected pairs, each weighted by its two θ.
     exact_rates: list[Array]  # Likewise (1 − ρ) B.
-    rates: list[Array]  # The same in float32, and never 0.
+    rates: list[Array]  # The same, for ties in float32 and never 0.
+    families: list[Family]
     phase: Literal["search", "draft", "converge"]
-    listed: frozenset[int]  # The relations whose absent ties are visited after all.
+    listed: frozenset[int]  # The relations in which every pair is visited.
     _theta_terms: float | None = None
     _pairs: Pairs | None = None
 
     def __init__(
         self, network: Network, sides: Sequence[Side], settings: Settings, threads: Threads
     ) -> None:
-        self.network, self.sides, self.settings, self.threads = network, sides, settings, threads
-        self.phase, self.listed, self.rates, self.layout = (
-            "search",
-            frozenset(),
-            [],
-            PairLayout(sides),
-        )
+        self.network, self.sides, self.threads = network, sides, threads
+        self.phase, self.listed, self.rates = "search", frozenset(), []
+        self.layout, self.families = PairLayout(sides), [r.family for r in network.relations]
+        self.adopt_settings(settings)
         self.set_shape(settings.shape)
         effects = settings.start.pair_effects
         if effects is None and network.has_pair_terms:
@@ -66,6 +67,10 @@ class Parameters:
         if settings.degree_correction:
             self.theta = self._propensities([side.even_degrees for side in sides])
 
+    def adopt_settings(self, settings: Settings) -> None:
+        self.settings = settings
+        self.treatments = treatments(self.network, settings.rules, bool(settings.degree_correction))
+
     def without_memberships(self) -> "Parameters":
         """A copy, without the large arrays that a `State` adds."""
         new = Parameters.__new__(Parameters)
@@ -73,10 +78,9 @@ class Parameters:
         return new
 
     def for_the_finish(self, phase: Literal["draft", "converge"]) -> "Parameters":
-        new, relations = self.without_memberships(), enumerate(self.network.relations)
+        new = self.without_memberships()
         new.phase = phase
-        if not self.settings.degree_correction:
-            new.listed = frozenset(j for j, r in relations if costs.lists_absences(r))
+        new.listed = frozenset(j for j, x in enumerate(self.treatments) if x.visits_every_pair)
         return new
 
     def pairs_between(self, j: int, m: Array) -> Array:
@@ -113,32 +117,31 @@ class Parameters:
                 self.ties[j] = (self.ties[j] + self.ties[j].T) / 2
                 self.pairs[j] = (self.pairs[j] + self.pairs[j].T) / 2
             rule, seen, exposed = self.settings.rules[j], self.ties[j], self.pairs[j]
+            if relation.is_valued:  # A trace of the mean gives two empty blocks a valid one.
+                seen, exposed = seen + TRACE * relation.density, exposed + TRACE
             if rule.form == "full":
-                shrunk = blocks.shrink(
-                    *self.block_totals(j), relation.symmetry, self.phase != "search"
-                )
-                seen, exposed = map(modes.squared, shrunk)
+                parts = modes.cropped(seen, self.shape), modes.cropped(exposed, self.shape)
+                if not relation.is_valued:
+                    parts = blocks.shrink(*parts, relation.symmetry, self.phase != "search")
+                seen, exposed = map(modes.squared, parts)
             rates.append(blocks.estimate_rates(seen, exposed, rule, self.cap(j)))
+            if isinstance(relation.family, Normal) and self.settings.start.frozen is None:
+                normal = blocks.normal_given(relation, self.ties[j], self.pairs[j], rates[j])
+                self.families = [*self.families[:j], normal, *self.families[j + 1 :]]
         self.set_rates(rates)
 
     def cap(self, j: int) -> float:
-        """The largest entry of B.
+        """The largest rate.
 
         A cap of 1 would reward splitting a block that is denser than its mixed members suggest,
         so it waits until the blocks are chosen, unless the exact likelihood or a fixed ρ needs it.
-        With degree correction it never applies, because θ can absorb any scale.
         """
-        waits = self.phase != "converge" or self.settings.degree_correction
-        if waits and j not in self.listed and self.settings.rules[j].rho is None:
-            return np.inf
-        return blocks.rate_cap(self.network.relations[j], self.settings.rules[j])
+        waits = self.phase != "converge" and j not in self.listed
+        return np.inf if waits and self.settings.rules[j].rho is None else self.treatments[j].cap
 
     def set_rates(self, rates: Sequence[Array]) -> None:
         self.exact_rates = list(rates)
-        self.rates = [
-            np.maximum(B, FLOOR * max(relation.density, FLOOR)).astype(np.float32)
-            for B, relation in zip(rates, self.network.relations, strict=True)
-        ]
+        self.rates = [x.floored(B) for x, B in zip(self.treatments, rates, strict=True)]
 
     def expected_ties(self) -> float:
         """Minus the log-likelihood of the pairs that are not visited."""

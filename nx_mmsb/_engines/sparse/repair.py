@@ -32,7 +32,7 @@ def repair(best: Finish, margin: float, rng: np.random.Generator) -> Finish:
     """While some blocks are in doubt: free them, split others, and keep what gains a `margin`."""
     settings = best.parameters.settings
     is_huge = settings.k > MOST_SEARCHED or best.parameters.network.n * settings.k > MOST_SHARES
-    if settings.orders_blocks or is_huge:
+    if settings.orders_blocks or is_huge or best.parameters.network.has_values:
         return best
     rounds = ceil(ROUNDS * settings.effort.search)
     for i, mode in enumerate(best.parameters.modes):

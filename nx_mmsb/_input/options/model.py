@@ -1,10 +1,12 @@
 """Check the options that describe the model, and bundle them as `Settings`."""
 
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from nx_mmsb._engines import costs
 from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Observations
 from nx_mmsb._input.options.known import known_nodes, pseudo_counts, read_start
@@ -50,7 +52,7 @@ def read_settings(data: Observations, k: Any, options: Mapping[str, Any]) -> tup
         "degree_correction", options["degree_correction"], ["auto", True, False]
     )
     method = _method(network, options["method"], correction)
-    may_choose = correction == "auto" and not method.visits_every_pair
+    may_choose = correction == "auto" and not (method.visits_every_pair or network.has_values)
     n_init, tol = options["n_init"], options["tol"]
     settings = Settings(
         shape=shape,
@@ -120,27 +122,28 @@ def _refuse_empty(data: Observations) -> None:
 
 def _method(network: Network, name: Any, degree_correction: Any) -> Method:
     name = checks.choice("method", name, ["auto", *METHODS])
-    others = [family_name(r.family) for r in network.relations if not counts_ties(r.family)]
-    method = METHODS.get(name, NESTED if others else SPARSE)
-    if others and not method.visits_every_pair:
-        raise ValueError(
-            f"method='sparse' skips pairs without an edge, which the {others[0]} family does not "
-            "allow. Use method='auto' or 'nested', or family='bernoulli' or 'poisson'."
-        )
-    extras = {
+    is_bursty = any(isinstance(r.family, NegativeBinomial) for r in network.relations)
+    of_ties = {
         "degree_correction=True": degree_correction is True,
-        "covariates=": network.covariates is not None,
         "pair_covariates=": network.has_pair_terms,
-        "bipartite=": network.second is not None,
-        "The negative binomial family": any(
-            isinstance(r.family, NegativeBinomial) for r in network.relations
-        ),
+        "The negative binomial family": is_bursty,
     }
-    for option in (option for option, used in extras.items() if used and method.visits_every_pair):
-        cause = f"the {others[0]} family" if others else f"method={name!r}"
+    for option, relation in product(of_ties, network.relations):
+        if of_ties[option] and relation.is_valued:
+            raise ValueError(
+                f"{option} is about the rate of ties, which the {family_name(relation.family)} "
+                "family does not have. Leave it out, or fit ties or counts."
+            )
+    extras = of_ties | {
+        "covariates=": network.covariates is not None,
+        "bipartite=": network.second is not None,
+    }
+    used = [option for option, is_used in extras.items() if is_used]
+    method = METHODS.get(name, SPARSE if used or costs.suits_sparse(network) else NESTED)
+    if used and method.visits_every_pair:
         raise ValueError(
-            f"{option} needs the sparse engine, which {cause} rules out. Leave it out, or fit ties "
-            "or counts with method='sparse'."
+            f"{used[0]} needs the sparse engine, which method={name!r} rules out. Leave it out, "
+            "or use method='sparse'."
         )
     return method
 

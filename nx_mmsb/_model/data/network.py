@@ -1,9 +1,10 @@
 """The observed data: one or more relations on the nodes 0..n-1."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import Literal, Self
+from typing import Literal, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -13,10 +14,12 @@ from nx_mmsb._model.covariates.design import Design
 from nx_mmsb._model.covariates.pair_effects import PairRegression
 from nx_mmsb._model.covariates.pair_sums import PairSums, PairWeights
 from nx_mmsb._model.covariates.pair_terms import Term, values_at
+from nx_mmsb._model.data.levels import Levels
 from nx_mmsb._model.parameters.families import Family, NegativeBinomial, counts_ties
 from nx_mmsb._model.parameters.propensities import SIGNIFICANCE, Degrees
 from nx_mmsb._types import Array
 
+Value = TypeVar("Value")
 Symmetry = Literal["directed", "undirected", "two-mode"]
 
 
@@ -54,6 +57,7 @@ class Relation:
     periods: Array | None = None  # (n,): each row's period.
     levels: Array | None = None  # (n,): that period's density over that of all the periods.
     weights: Weights | None = None
+    reciprocal: bool = False  # Whether a pair is one draw with four outcomes. See `dyads`.
 
     @property
     def n(self) -> int:
@@ -63,6 +67,11 @@ class Relation:
     def ends(self) -> int:
         """How many ordered pairs each listed pair stands for."""
         return 1 if self.directed else 2
+
+    @property
+    def is_valued(self) -> bool:
+        """Whether 0 is a value like any other, and not the absence of a tie."""
+        return not counts_ties(self.family)
 
     @property
     def symmetry(self) -> Symmetry:
@@ -191,15 +200,31 @@ class Relation:
         codes[self.ties[0, ties] - rows.start, self.ties[1, ties]] = index
         return codes, values
 
-    def absences(self) -> tuple[Array, Array]:
-        """The observed pairs whose value is below 1, as (2, pairs), and how far below it is."""
-        pairs, shortfalls = [], []
+    def every_pair(self) -> tuple[Array, Array]:
+        """The observed pairs, in the order of `pair_keys`, and their values."""
+        pairs, values = [], []
         for replicate, rows in product(range(len(self.present)), batches(self.n, self.n)):
-            codes, values = self.coded_rows(replicate, rows)
-            p, q = np.nonzero(np.isin(codes, np.flatnonzero(values < 1)))
-            pairs.append(np.array([p + rows.start, q], np.int32))
-            shortfalls.append(1 - values[codes[p, q]])
-        return np.hstack(pairs), np.concatenate(shortfalls)
+            codes, distinct = self.coded_rows(replicate, rows)
+            p, q = np.nonzero(codes >= 0)
+            pairs.append(np.array([p + rows.start, q, np.full(len(p), replicate)], np.int32))
+            values.append(distinct[codes[p, q]])
+        return np.hstack(pairs), np.concatenate(values)
+
+    def absences(self) -> tuple[Array, Array]:
+        """The observed pairs whose value is below 1, and how far below it is."""
+        pairs, values = self.every_pair()
+        return pairs[:, values < 1], 1 - values[values < 1]
+
+    @cached_property
+    def rounded(self) -> Levels:
+        """The values of `every_pair`."""
+        return Levels.of(self.every_pair()[1])
+
+    def block_totals(self, m: Array) -> tuple[Array, Array]:
+        """Σ R m_pg m_qh and Σ m_pg m_qh over the observed ordered pairs."""
+        senders, receivers = m * self.acts[..., None]
+        pairs = senders.T @ self.evenly.times(receivers)
+        return m.T @ (self.adjacency() @ m), np.maximum(pairs, 1e-30)
 
     def lookup(self, sources: Array, targets: Array) -> tuple[Array, Array]:
         """Each pair's value, averaged over replicates, and whether it was observed at all."""
@@ -210,15 +235,17 @@ class Relation:
             times += seen
         return total / np.maximum(times, 1), times > 0
 
-    def values_in(self, replicate: int, sources: Array, targets: Array) -> tuple[Array, Array]:
+    def values_in(
+        self, replicate: Array | int, sources: Array, targets: Array
+    ) -> tuple[Array, Array]:
         """Each pair's value in one replicate, and whether it was observed there."""
         sources, targets = self.oriented(sources, targets)
         wanted = pair_keys(np.array([sources, targets, 0 * sources + replicate]), self.n)
         (_, is_gap), (place, is_tie) = (_find(keys, wanted) for keys in self._keys)
-        values, present = np.zeros(len(sources)), self.present[replicate]
+        values, present = np.zeros(len(sources)), self.present[replicate, [sources, targets]]
         values[is_tie] = self.values[place[is_tie]]
         exists = self.acts[0, sources] & self.acts[1, targets]
-        return values, present[sources] & present[targets] & ~is_gap & exists
+        return values, present.all(axis=0) & ~is_gap & exists
 
     @cached_property
     def _keys(self) -> list[Array]:
@@ -276,6 +303,19 @@ class Network:
         return np.array([self.n]) if self.second is None else np.bincount(self.second)
 
     @property
+    def owners(self) -> list[int]:
+        """The relation of each *part*. After the relations come their mutual ties, if modelled."""
+        mutual = (j for j, relation in enumerate(self.relations) if relation.reciprocal)
+        return [*range(len(self.relations)), *mutual]
+
+    def for_each_part(self, by_relation: Sequence[Value]) -> tuple[Value, ...]:
+        return tuple(by_relation[j] for j in self.owners)
+
+    @property
+    def has_values(self) -> bool:
+        return any(relation.is_valued for relation in self.relations)
+
+    @property
     def has_pair_terms(self) -> bool:
         """If one relation has pair covariates, all have, and as many."""
         return bool(self.relations[0].terms)
@@ -299,8 +339,7 @@ class Network:
     @cached_property
     def isolated(self) -> Array:
         """Which nodes have no tie. None is, where 0 is a value like any other, or over time."""
-        has_ties = all(counts_ties(r.family) for r in self.relations)
-        return (self.degrees == 0) & (has_ties and self.gaps is None)
+        return (self.degrees == 0) & (not self.has_values and self.gaps is None)
 
     @cached_property
     def observed(self) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import digamma, log_softmax, logsumexp
 
 from nx_mmsb._model.data.network import Relation, Symmetry
-from nx_mmsb._model.parameters.families import Bernoulli, Family, counts_ties
+from nx_mmsb._model.parameters.families import Family, Normal, counts_ties
 from nx_mmsb._model.parameters.propensities import gamma_poisson
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
@@ -30,7 +30,7 @@ FAINT = 1e-3
 def estimate_rates(ties: Array, pairs: Array, rule: BlockRule, cap: float) -> Array:
     """The paper's B̂(g, h) = Σ R φ_g φ_h / Σ φ_g φ_h, under the rule's constraints.
 
-    `cap` is the largest rate that the family allows.
+    `cap` is the largest rate.
     """
     k = len(ties)
     if rule.form in ("identity", "fixed"):
@@ -44,7 +44,15 @@ def estimate_rates(ties: Array, pairs: Array, rule: BlockRule, cap: float) -> Ar
     if rule.form == "assortative":
         between = ~np.eye(k, dtype=bool)
         rates[between] = ties[between].sum() / max(pairs[between].sum(), TINY)
-    return np.minimum(rates, cap * (1 - (rule.rho or 0.0)))
+    return np.minimum(rates, cap)
+
+
+def normal_given(relation: Relation, ties: Array, pairs: Array, rates: Array) -> Normal:
+    """The variance is Σ φφ (R − B)² / Σ φφ, expanded about the overall mean to lose no digits."""
+    mean, spread = relation.density, relation.ends * relation.variation
+    shift = rates - mean
+    residual = spread - (2 * shift * (ties - mean * pairs) - shift**2 * pairs).sum()
+    return Normal(float(max(residual, 1e-8 * spread) / pairs.sum()) or 1.0)
 
 
 def most_likely_scale(ties: Array, pairs: Array, B: Array) -> float:
@@ -130,16 +138,6 @@ def _log_marginals(ties: Array, expected: Array) -> Array:
         growth = np.log1p(expected / np.float32(shape))
         logs[i] += ties.sum() * (digamma(shape) - np.log(shape)) - (shape + ties) @ growth
     return logs
-
-
-def rate_cap(relation: Relation, rule: BlockRule) -> float:
-    """The largest entry of B.
-
-    Unless a fixed ρ caps the means at 1 − ρ, counts have none. Nor have ties with pair covariates,
-    where a cap on the pairs whose covariates are 0 would bias the effects.
-    """
-    is_probability = isinstance(relation.family, Bernoulli) and not relation.terms
-    return 1.0 if is_probability or rule.rho else np.inf
 
 
 def factor(rates: Array, rule: BlockRule, family: Family) -> tuple[float, Array]:

@@ -1,12 +1,16 @@
 """How likely a fitted model finds the data, and the paper's BIC."""
 
+from itertools import product
+
 import numpy as np
 
 from nx_mmsb._model.batches import batches
+from nx_mmsb._model.data.dyads import split
 from nx_mmsb._model.data.network import Network, Relation
 from nx_mmsb._model.data.participation import taking_part
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import Counts, NegativeBinomial, Normal
+from nx_mmsb._model.prediction.dyads import DyadPredictor, predictor
 from nx_mmsb._model.prediction.high_pairs import HighPairs
 from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._model.settings import BlockRule
@@ -22,7 +26,10 @@ def log_likelihood(network: Network, estimate: Estimate) -> float:
     """log p(R | π̂, B̂, ρ̂), with the roles summed out."""
     total = 0.0
     for j, relation in enumerate(network.relations):
-        model = Predictor(network, estimate, j)
+        model = predictor(network, estimate, j)
+        if isinstance(model, DyadPredictor):
+            total += _of_dyads(model)
+            continue
         total += model.log_densities(relation.ties[0], relation.ties[1], relation.values).sum()
         if model.is_mixture:  # A mixture over roles has no place for a node's activity.
             total += _zeros_one_by_one(model, taking_part(network, estimate.activity).relations[j])
@@ -33,6 +40,25 @@ def log_likelihood(network: Network, estimate: Estimate) -> float:
         else:
             total += _zeros_by_series(model, relation)
     return float(total)
+
+
+def _of_dyads(model: DyadPredictor) -> float:
+    """Among many nodes, the pairs without any tie count to first order: log(1 − μ) ≈ −μ."""
+    relation, total = model.relation, 0.0
+    if relation.n <= EXACT_NODES:
+        for replicate, rows in product(
+            range(len(relation.present)), batches(relation.n, 8 * relation.n)
+        ):
+            p, q = np.nonzero(np.arange(rows.start, rows.stop)[:, None] < np.arange(relation.n))
+            total += model.log_likelihoods(p + rows.start, q, replicate).sum()
+        return total
+    p, q, replicates = np.unique(
+        np.vstack([np.sort(relation.ties[:2], 0), relation.ties[2]]), axis=1
+    )
+    seen = [relation.values_in(replicates, *ends)[1] for ends in ((p, q), (q, p))]
+    raw = model.raw_outcomes(p, q)
+    total = model.log_likelihoods(p, q, replicates).sum() + (raw[:2] * seen).sum() + raw[2].sum()
+    return total - sum(part.total_over_pairs() for part in model.parts)
 
 
 def _sum_over_zeros(model: Predictor, relation: Relation, power: int) -> float:
@@ -81,7 +107,7 @@ def bic(network: Network, rules: tuple[BlockRule, ...], estimate: Estimate, fit:
     """
     parameters = estimate.effects.free if estimate.effects else 0.0
     parameters += estimate.alpha_learned * sum(mode.k for mode in estimate.modes if mode.k > 1)
-    for relation, rule in zip(network.relations, rules, strict=True):
+    for relation, rule in zip(split(network).relations, network.for_each_part(rules), strict=True):
         parameters += rule.free_parameters(estimate.shape, relation.directed)
         parameters += isinstance(relation.family, Normal | NegativeBinomial) + len(relation.terms)
     return float(2 * fit - parameters * np.log(max(network.n_ties, 1)))

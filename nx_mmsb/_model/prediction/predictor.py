@@ -32,8 +32,9 @@ class Predictor:
         self.is_scaled = estimate.propensities is not None or len(self.effects) > 0
         self.ceiling = HUB_CEILING if self.is_scaled else 1.0
         #: The paper draws two roles and then a value, which gives a mixture of f over roles.
-        #: The sparse engine, and any Bernoulli, has f itself with the mixed mean.
-        self.is_mixture = estimate.method.mixes_densities and not isinstance(self.family, Bernoulli)
+        #: The sparse engine's counts, and any Bernoulli, have f itself with the mixed mean.
+        mixes_counts = estimate.method.mixes_densities and isinstance(self.family, Counts)
+        self.is_mixture = mixes_counts or self.relation.is_valued
 
     @cached_property
     def of_ties(self) -> "Predictor":
@@ -49,6 +50,20 @@ class Predictor:
     @cached_property
     def weights(self) -> PairWeights:
         return self.relation.sums.at(self.effects)
+
+    @property
+    def parts(self) -> list["Predictor"]:
+        """The predictors whose means add up to this one's."""
+        return [self]
+
+    def predict(self, sources: Array, targets: Array) -> Array:
+        return self.probabilities(self.raw_means(sources, targets))
+
+    def predict_by_roles(self, sources: Array, targets: Array, phi: tuple[Array, Array]) -> Array:
+        """With the pairs' own roles in place of the memberships."""
+        theta = self.theta[0, sources] * self.theta[1, targets]
+        means = ((phi[0] @ self.rates) * phi[1]).sum(axis=1)
+        return self.probabilities(means * theta * self.pair_weights(sources, targets))
 
     def raw_means(self, sources: Array, targets: Array) -> Array:
         means = pair_products(self.senders, self.receivers, sources, targets)

@@ -7,7 +7,8 @@ from scipy import sparse
 
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.parameters.families import Bernoulli, Counts, Normal
-from nx_mmsb._model.prediction.predictor import Predictor
+from nx_mmsb._model.prediction.dyads import DyadPredictor
+from nx_mmsb._model.prediction.predictor import HUB_CEILING, Predictor
 from nx_mmsb._types import Array
 
 Rng = np.random.Generator
@@ -23,6 +24,8 @@ def simulate(model: Predictor, directed: bool, rng: Rng) -> tuple[Array, Array]:
             f"{type(family).__name__} gives only a density, so values cannot be drawn from it. "
             "Draw them yourself from memberships and block_probabilities."
         )
+    if isinstance(model, DyadPredictor):
+        return _dyads(model, rng)
     if model.relation.terms:
         return _with_pair_terms(model, rng)
     senders, receivers = m * model.theta[:, :, None]
@@ -90,25 +93,10 @@ def _with_pair_terms(model: Predictor, rng: Rng) -> tuple[Array, Array]:
             else 1 * (rng.random(means.shape) < model.bounded(means))
         )
 
-    # w is the product of these, so a tie's receiver is found by a random walk from its sender.
-    C = sparse.csr_array((np.ones(n), (np.arange(n), sums.cells)))
-    steps = [C, model.weights.U, model.weights.U.T.tocsr()[sums.mirror], C.T.tocsr()]
-    ahead = [model.receivers]
-    for step in steps[::-1]:
-        ahead.insert(0, step @ ahead[0])
-    expected = excess * model.senders * ahead[0]
-    if sums.lists_all or expected.sum() > CROWDED * n * n:
+    if (found := _proposals(model, excess, rng)) is None:
         return _every_pair(lambda rows: draw(model.row_means(rows)), n, relation.directed, 8)
-
-    keys = []
-    for h, sent in enumerate(rng.poisson(expected).T):
-        senders = places = np.repeat(np.arange(n, dtype=np.int64), sent)
-        for step, weights in zip(steps, ahead[1:], strict=True):
-            places = _walk(step, weights[:, h], places, rng)
-        keys.append(senders * n + places)
-    found, values = np.unique(np.concatenate(keys), return_counts=True)
-    ordinary = ~np.isin(found, sums.special[0] * np.int64(n) + sums.special[1])
-    pairs, values = np.array(np.divmod(found[ordinary], n)), values[ordinary]
+    ordinary = ~np.isin(found[0], sums.special[0] * np.int64(n) + sums.special[1])
+    pairs, values = np.array(np.divmod(found[0][ordinary], n)), found[1][ordinary]
     if counts is None:
         means = model.raw_means(*pairs)
         values = 1 * (rng.random(len(means)) * -np.expm1(-excess * means) < model.bounded(means))
@@ -118,6 +106,60 @@ def _with_pair_terms(model: Predictor, rng: Rng) -> tuple[Array, Array]:
     values = np.concatenate([values, draw(model.raw_means(*sums.special))])
     kept = _is_listed(pairs, relation.directed) & (values != 0)
     return pairs[:, kept], values[kept]
+
+
+def _dyads(model: DyadPredictor, rng: Rng) -> tuple[Array, Array]:
+    """Pairs are proposed by all their outcomes' Poisson processes, and then draw one outcome."""
+    n, excess = model.relation.n, -np.log1p(-HUB_CEILING) / HUB_CEILING
+
+    def draw(p: Array, q: Array, proposed: Array | float) -> Array:
+        points = rng.random(len(p)) * proposed
+        outcome = (model.outcomes(p, q).cumsum(axis=0) < points).sum(axis=0)
+        return np.hstack(
+            [[p[outcome % 2 == 0], q[outcome % 2 == 0]], [q[outcome % 3 > 0], p[outcome % 3 > 0]]]
+        )
+
+    def unordered(keys: Array) -> Array:
+        p, q = np.divmod(keys[keys % (n + 1) > 0], n)
+        return np.unique(np.minimum(p, q) * n + np.maximum(p, q))
+
+    # A mutual pair is proposed from both of its ends.
+    alone, both = _proposals(model.one_way, excess, rng), _proposals(model.mutual, excess / 2, rng)
+    if alone is None or both is None:
+        ties = []
+        for rows in batches(n, 8 * n):
+            p, q = np.nonzero(np.arange(rows.start, rows.stop)[:, None] < np.arange(n))
+            ties.append(draw(p + rows.start, q, 1.0))
+    else:
+        special = unordered(np.array([n, 1], np.int64) @ model.one_way.relation.sums.special)
+        p, q = np.divmod(np.setdiff1d(unordered(np.append(alone[0], both[0])), special), n)
+        proposed = -np.expm1(-excess * model.raw_outcomes(p, q).sum(axis=0))
+        ties = [draw(p, q, proposed), draw(special // n, special % n, 1.0)]
+    return np.hstack(ties), np.ones(sum(x.shape[1] for x in ties))
+
+
+def _proposals(model: Predictor, excess: float, rng: Rng) -> tuple[Array, Array] | None:
+    """Ordered pairs, as p × n + q, and their Poisson counts, with `excess` times the model's means.
+
+    Those are wrong at the special pairs. It is None if it would be quicker to visit every pair.
+    """
+    sums, n = model.relation.sums, model.relation.n
+    # w is the product of these, so a tie's receiver is found by a random walk from its sender.
+    C = sparse.csr_array((np.ones(n), (np.arange(n), sums.cells)))
+    steps = [C, model.weights.U, model.weights.U.T.tocsr()[sums.mirror], C.T.tocsr()]
+    ahead = [model.receivers]
+    for step in steps[::-1]:
+        ahead.insert(0, step @ ahead[0])
+    expected = excess * model.senders * ahead[0]
+    if sums.lists_all or expected.sum() > CROWDED * n * n:
+        return None
+    keys = []
+    for h, sent in enumerate(rng.poisson(expected).T):
+        senders = places = np.repeat(np.arange(n, dtype=np.int64), sent)
+        for step, weights in zip(steps, ahead[1:], strict=True):
+            places = _walk(step, weights[:, h], places, rng)
+        keys.append(senders * n + places)
+    return np.unique(np.concatenate(keys), return_counts=True)
 
 
 def _walk(step: sparse.csr_array, weights: Array, rows: Array, rng: Rng) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.parameters.families import Counts
-from nx_mmsb._model.prediction.high_pairs import HighPairs
+from nx_mmsb._model.prediction.dyads import high_pairs
 from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._results.export.views import empty_graph
 from nx_mmsb._results.fitted import Fitted
@@ -37,18 +37,17 @@ def pair_scores(
     """π′Bπ or φ′Bφ for each pair, as a probability where the family has ties."""
     model = _ties_and_chances(fitted, name)[1]
     if using == "pi":
-        return model.probabilities(model.raw_means(sources, targets))
-    means = np.empty(len(sources))
+        return model.predict(sources, targets)
+    scores = np.empty(len(sources))
     for part in batches(len(sources), fitted.k):
         p, q = sources[part], targets[part]
-        senders, receivers = pair_roles(fitted, name, p, q)
-        means[part] = ((senders @ model.rates) * receivers).sum(axis=1) * model.factors(p, q)
-    return model.probabilities(means)
+        scores[part] = model.predict_by_roles(p, q, pair_roles(fitted, name, p, q))
+    return scores
 
 
 def likely_links(fitted: Fitted, name: Hashable, count: int) -> list[tuple[Node, Node, float]]:
     relation, model = _ties_and_chances(fitted, name)
-    search = HighPairs(model, -np.inf)
+    search = high_pairs(model, -np.inf)
     ends, means = np.empty((2, 0), int), np.empty(0)
     for p, q, found in search:
         absent = relation.lookup(p, q)[0] == 0
@@ -64,7 +63,7 @@ def likely_links(fitted: Fitted, name: Hashable, count: int) -> list[tuple[Node,
 
 def denoise(fitted: Fitted, name: Hashable, threshold: float, using: str) -> nx.Graph:
     relation, model = _ties_and_chances(fitted, name)
-    search = HighPairs(model, _least_mean(model, threshold, using))
+    search = high_pairs(model, _least_mean(model, threshold, using))
 
     def candidates() -> Iterator[tuple[Array, Array]]:
         p, q = np.unique(relation.ties[:2], axis=1)
@@ -93,7 +92,7 @@ def denoise(fitted: Fitted, name: Hashable, threshold: float, using: str) -> nx.
 
 def _least_mean(model: Predictor, threshold: float, using: str) -> float:
     """A mean below which no pair without a tie can score `threshold`."""
-    if using == "phi" and model.is_mixture:
+    if using == "phi" and (model.is_mixture or model.relation.reciprocal):
         return -np.inf
     # Otherwise the absence of a tie can only lower a score: φ′Bφ ≤ π′Bπ. That is the inequality
     # of Atkinson, Watterson and Moran (1960), for the matrix 1 − B.

@@ -12,14 +12,16 @@ from scipy import sparse
 from scipy.special import betainc, betaincinv, betaln, xlog1py, xlogy
 
 from nx_mmsb._engines import costs
+from nx_mmsb._engines.treatment import treatments
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.data import bursts, modes
+from nx_mmsb._model.data.dyads import split
 from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.data.participation import taking_part
 from nx_mmsb._model.draws import Draws
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.methods import SPARSE
-from nx_mmsb._model.parameters.families import FLOOR, Bernoulli, counts_ties, log_table
+from nx_mmsb._model.parameters.families import FLOOR, Bernoulli, log_table
 from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.posterior import run_chains
@@ -61,8 +63,10 @@ class Marginals:
     def __init__(self, fitted: Fitted) -> None:
         self.fitted, estimate = fitted, _calibrated(fitted)
         network = taking_part(fitted.data.network, estimate.activity)
-        self.network, self.estimate = bursts.as_fitted(network, estimate)
-        self.models = [Predictor(self.network, self.estimate, j) for j in range(len(fitted.rules))]
+        self.network, self.estimate = bursts.as_fitted(split(network, estimate), estimate)
+        rules = network.for_each_part(fitted.rules)
+        self.models = [Predictor(self.network, self.estimate, j) for j in range(len(rules))]
+        self.treatments = treatments(self.network, rules, estimate.propensities is not None)
         self.priors = self.estimate.priors(fitted.prior)
 
     def interval(self, p: int, level: float) -> tuple[Array, Array]:
@@ -91,7 +95,7 @@ class Marginals:
                 model = self.models[j]
                 if not relation.acts[int(incoming), p]:
                     continue  # With two modes, a node acts on one side only.
-                if model.is_mixture or (costs.lists_absences(relation) and not model.is_scaled):
+                if model.is_mixture or self.treatments[j].visits_every_pair:
                     parts = list(_every_pair(p, relation, model, incoming))
                 else:
                     part, expected = self._ties_alone(p, j, incoming)
@@ -183,12 +187,12 @@ def _quantiles(
 
 
 def _calibrated(fitted: Fitted) -> Estimate:
-    """The estimate; or for ties and counts under the paper's methods, a sparse refit from there.
+    """The estimate; or under the paper's methods, a sparse refit from there.
 
     Mean field finds nodes too pure and α too small, and intervals given those would be as well.
     """
     estimate = fitted.estimate
-    if not estimate.method.visits_every_pair or not all(map(counts_ties, estimate.families)):
+    if not estimate.method.visits_every_pair or not costs.suits_sparse(fitted.data.network):
         return estimate
     from nx_mmsb._compute.workers import Workers
     from nx_mmsb._fitting.restarts import Problem

@@ -115,5 +115,5 @@ def _graph_terms(data: Observations) -> dict[Any, dict[Any, nx.Graph]]:
 
 def _ties_of(nodes: Array, relation: Relation) -> Relation:
     """Drop the ties between fitted nodes, which would only cost time."""
-    kept = nodes[relation.ties[:2]].any(axis=0)
+    kept = nodes[relation.ties[:2]].any(axis=0) | relation.is_valued
     return replace(relation, ties=relation.ties[:, kept], values=relation.values[kept])

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import entr, gammaln, xlog1py
 
-from nx_mmsb._engines import costs
 from nx_mmsb._engines.sparse.finish.concentration import MIXED_NODES
-from nx_mmsb._engines.sparse.finish.messages import LEAST_ABSENCE, Messages
+from nx_mmsb._engines.sparse.finish.messages import Messages
 from nx_mmsb._engines.sparse.parameters import Parameters
+from nx_mmsb._engines.treatment import LEAST_ABSENCE, ValuedTreatment
 from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.parameters import blocks
@@ -23,10 +23,8 @@ from nx_mmsb._types import Array
 def log_evidence(messages: Messages) -> float:
     parameters, lists = messages.parameters, messages.lists
     b, integrals = lists.b, np.zeros_like(lists.b.m)
-    unlisted = [
-        costs.lists_absences(side.relation) and side.j not in parameters.listed
-        for side in parameters.sides
-    ]
+    by_side = (parameters.treatments[side.j] for side in parameters.sides)
+    unlisted = [x.has_exact_form and not x.visits_every_pair for x in by_side]
     chances = np.zeros(len(messages.links.partners) * any(unlisted), np.float32)
     # Each link as its two ends see it, less once as it sees them.
     _, by_links, by_ends = messages.sweep(0, integrals=integrals, chances=chances)
@@ -56,10 +54,13 @@ def evidence_without_blocks(parameters: Parameters) -> float:
     total = _of_the_parameters(parameters)
     for j, relation in enumerate(network.relations):
         rate, seen = float(parameters.rates[j][0, 0]), relation.values.sum()
+        if relation.is_valued:  # Its one table is 1, so the offset is all.
+            total += parameters.treatments[j].tables(parameters.rates[j], parameters.families[j])[1]
+            continue
         total += seen * np.log(rate)
         if j in parameters.listed:
             total += (relation.observed_pairs - seen) * np.log(max(1 - rate, LEAST_ABSENCE))
-        elif costs.lists_absences(relation):
+        elif parameters.treatments[j].has_exact_form:
             theta = parameters.theta[[side.j == j for side in parameters.sides]]
             means = rate * theta[0, relation.ties[0]] * theta[-1, relation.ties[1]]
             total += relation.values @ bernoulli_gain(means)
@@ -68,6 +69,8 @@ def evidence_without_blocks(parameters: Parameters) -> float:
 
 def _of_the_parameters(parameters: Parameters) -> float:
     occam = sum(rate_factor(*parts) for parts in _by_relation(parameters))
+    for treatment, family in zip(parameters.treatments, parameters.families, strict=True):
+        occam += treatment.lost_in_rounding(family) if isinstance(treatment, ValuedTreatment) else 0
     return occam + parameters.multiplier_terms() - parameters.expected_ties()
 
 
@@ -120,11 +123,12 @@ def dirichlet_weight(m: Array, mixed: Array) -> Array:
 def rate_factor(
     relation: Relation, rule: BlockRule, ties: Array, pairs: Array, shape: Shape
 ) -> float:
-    if rule.form == "full":
+    if rule.form == "full" and not relation.is_valued:
         return blocks.occam_factor(ties, pairs, relation.symmetry)
     # As BIC would charge, with the ties shared out among the parameters.
     free = rule.free_parameters(shape, relation.directed)
-    return float(-free * np.log1p(relation.values.sum() / max(ties.shape)) / 2)
+    seen = relation.observed_pairs if relation.is_valued else relation.values.sum()
+    return float(-free * np.log1p(seen / max(ties.shape)) / 2)
 
 
 def alpha_factor(sizes: Array) -> float:
@@ -143,7 +147,7 @@ def free_rates(state: Parameters) -> tuple[float, ...]:
 
 def free_in(relation: Relation, rule: BlockRule, ties: Array, pairs: Array, shape: Shape) -> float:
     """A relation's effective number of learned rates."""
-    if rule.form == "full":
+    if rule.form == "full" and not relation.is_valued:
         return blocks.effective_rates(ties, pairs, relation.symmetry)
     return rule.free_parameters(shape, relation.directed)
 

@@ -1,6 +1,6 @@
-"""The links that the finish visits: every tie and, in some small relations, every absent tie."""
+"""The links that the finish visits: every tie and, in some relations, every other pair."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,26 +8,30 @@ from scipy import sparse
 
 from nx_mmsb._compute.sides import Rows, Side, directions
 from nx_mmsb._engines.sparse.kernels.arrays import Links
+from nx_mmsb._engines.treatment import Treatment
 from nx_mmsb._types import Array
 
 
 class Kind(NamedTuple):
-    """One side's ties, or its absent ties. Kind s is the ties of side s."""
+    """One side's links of one level. Kind s is the first level of side s, which is its ties."""
 
     side: Side
-    tied: bool
+    level: int
     opposite: int  # The kind that has the other end of each link.
     matrix: Rows
 
 
-def kinds_of(sides: Sequence[Side], listed: Collection[int]) -> list[Kind]:
-    kinds = [Kind(side, True, side.opposite, side.ties) for side in sides]
-    for j in sorted(listed):
-        own = [side for side in sides if side.j == j]
-        matrices = directions(own[0].relation, *own[0].relation.absences())
-        last = len(kinds) + len(own) - 1
-        for i, (side, matrix) in enumerate(zip(own, matrices, strict=True)):
-            kinds.append(Kind(side, False, last - i, Rows.of(matrix, 1)))
+def kinds_of(sides: Sequence[Side], treatments: Sequence[Treatment]) -> list[Kind]:
+    kinds = [Kind(side, 0, side.opposite, side.ties) for side in sides]
+    for j, treatment in ((j, x) for j, x in enumerate(treatments) if x.visits_every_pair):
+        own = [s for s, side in enumerate(sides) if side.j == j]
+        for level, links in enumerate(treatment.links()):
+            first = len(kinds) if level else own[0]
+            matrices = directions(treatment.relation, *links)
+            kinds[first : first + len(own)] = [
+                Kind(sides[s], level, first + own[-1] - s, Rows.of(matrix, 1))
+                for s, matrix in zip(own, matrices, strict=True)
+            ]
     return kinds
 
 

@@ -48,7 +48,9 @@ class Finish:
             parameters.adopt_pair_effects(earlier.pair_effects)
         self.messages = Messages(parameters, m)
         self.trace: list[float] = []
-        self._guessing = REVISING if earlier is None and parameters.k > MOST_SEARCHED else 0
+        self.converged = False
+        is_a_guess = earlier is None and parameters.k > MOST_SEARCHED
+        self._guessing = REVISING if is_a_guess and not parameters.network.has_values else 0
         self.prior = prior_for(parameters, m, alpha, earlier.effects if earlier else None)
         if parameters.network.gaps is not None:
             self.prior = StickyPrior(parameters, alpha, earlier.persistence if earlier else None)
@@ -56,32 +58,36 @@ class Finish:
         pairs = self.messages.tally()
         if earlier is not None:
             parameters.set_rates(list(earlier.rates))
+            parameters.families = list(earlier.families)
             self.keep_within_caps()
         else:
             self._first_rates(pairs)
         self.progress = Progress(parameters.settings.effort.tol)
         self.momentum, self.damping = Momentum(), Damping(parameters.network.n)
-        self.converged = False
 
     def _first_rates(self, pairs: list[Array]) -> None:
         parameters = self.parameters
         if not parameters.rates:  # Under flat rates, roles are as the memberships.
-            parameters.set_rates([np.full_like(among, 0.5) for among in pairs])
-            parameters.ties = self._by_relation(self.messages.sweep(0)[0], pairs)[0]
+            flat = (r.density if r.is_valued else 0.5 for r in parameters.network.relations)
+            parameters.set_rates(list(map(np.full_like, pairs, flat)))
+            parameters.ties = self.messages.by_relation(self.messages.sweep(0)[0], pairs)[0]
         spread = [
             (1 - BACKGROUND) * ties + BACKGROUND * ties.sum() * among / max(among.sum(), 1e-30)
             for ties, among in zip(parameters.ties, pairs, strict=True)
         ]
         parameters.estimate_rates(self._discounted(spread, pairs), pairs)
-        _limit_rates(parameters, parameters.exact_rates, [1 - BACKGROUND] * len(spread))
+        limits = (
+            1 - BACKGROUND if x.visits_every_pair and x.has_exact_form else np.inf
+            for x in parameters.treatments
+        )
+        _limit_rates(parameters, list(map(np.minimum, parameters.exact_rates, limits)))
 
     def keep_within_caps(self) -> None:
         """From now on the blocks are chosen, and probabilities stay within 1."""
         parameters, parameters.phase = self.parameters, "converge"
-        capped = [np.minimum(B, parameters.cap(j)) for j, B in enumerate(parameters.exact_rates)]
-        if not np.array_equal(capped, parameters.exact_rates):
-            parameters.set_rates(capped)
-            self.converged = False
+        before = parameters.exact_rates
+        parameters.set_rates([np.minimum(B, parameters.cap(j)) for j, B in enumerate(before)])
+        self.converged &= np.array_equal(before, parameters.exact_rates)
 
     def run(self, sweeps: int) -> Self:
         """Go on until nothing moves, or until there have been this many `sweeps` in all."""
@@ -120,7 +126,7 @@ class Finish:
             if parameters.adapts_propensities:
                 parameters.adapt_propensities(m)
             messages.set_pairs()
-        ties, pairs = self._by_relation(roles, messages.tally())
+        ties, pairs = self.messages.by_relation(roles, messages.tally())
         parameters.estimate_rates(self._discounted(ties, pairs), pairs)
         self.trace.append(logs - parameters.expected_ties() + parameters.multiplier_terms())
         prior.update(lists)
@@ -161,29 +167,17 @@ class Finish:
         spreads = lists.by_node(
             np.sqrt(np.maximum(lists.b.m * (1 - lists.b.m) - lists.b.mixing, 0))
         )
-        noise = min(np.sqrt(ties).sum() / max(ties.sum(), 1) for ties in parameters.ties)
+        noise = min(np.sqrt(seen).sum() / max(seen.sum(), 1) for seen in _information(parameters))
+        by_relation = zip(parameters.treatments, parameters.exact_rates, strict=True)
         return Point(
             lists.dense(nodes=moving),
-            np.array(parameters.exact_rates),
+            np.array([x.deviations(rates) for x, rates in by_relation]),
             self.prior.alpha,
             np.append(_unit_effects(parameters), self.prior.watched()),
             np.array(parameters.pairs),
             spreads[moving].mean() / 2,
             (noise, (1 + lists.b.mixing.sum(dtype=float)) ** -0.5),
         )
-
-    def _by_relation(
-        self, roles: list[Array], pairs: list[Array]
-    ) -> tuple[list[Array], list[Array]]:
-        """The expected ties and pairs. Where every pair is a link, the links' roles give both."""
-        ties = [np.zeros_like(among) for among in pairs]
-        pairs = [among * (j not in self.parameters.listed) for j, among in enumerate(pairs)]
-        for kind, counts in zip(self.messages.kinds, roles, strict=True):
-            j, ends = kind.side.j, kind.side.relation.ends
-            ties[j] += kind.tied * ends * counts
-            if j in self.parameters.listed:
-                pairs[j] += ends * counts
-        return ties, pairs
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -202,7 +196,7 @@ class Finish:
             gamma,
             prior.alpha,
             np.array(parameters.exact_rates),
-            tuple(relation.family for relation in network.relations),
+            tuple(parameters.families),
             parameters.propensities(),
             np.array(self.trace),
             self.converged,
@@ -243,34 +237,35 @@ def _units(state: Parameters) -> Array:
 
 
 def _parameters(state: Parameters, prior: SharedPrior) -> Array:
-    """What the momentum carries along: the log of every rate, η, and the prior's parameters."""
-    logs = np.log(np.ravel(state.rates), dtype=float)
-    return np.concatenate([logs, _unit_effects(state), prior.parameters()])
+    """What the momentum carries along: every rate, η, and the prior's parameters."""
+    rates = [x.coordinates(B) for x, B in zip(state.treatments, state.rates, strict=True)]
+    return np.concatenate([np.ravel(rates), _unit_effects(state), prior.parameters()])
+
+
+def _information(state: Parameters) -> list[Array]:
+    return [x.information(state.ties[j], state.pairs[j]) for j, x in enumerate(state.treatments)]
 
 
 def _importance(state: Parameters, size: int) -> Array:
-    ties = np.ravel(state.ties)
+    ties = np.ravel(_information(state))
     return np.concatenate([ties / ties.sum(), np.full(size - len(ties), OTHERS_WEIGHT / state.k)])
 
 
 def _adopt(state: Parameters, prior: SharedPrior, point: Array) -> None:
     """Take whatever is learned from a vector of `_parameters`."""
     sizes = np.cumsum([np.size(state.rates), len(_unit_effects(state))])
-    logs, effects, rest = np.split(point, sizes)
+    rates, effects, rest = np.split(point, sizes)
     if len(effects):
         state.adopt_pair_effects(effects.reshape(len(state.rates), -1) / _units(state))
-    halfway_to_one = [(1 + rates) / 2 for rates in state.exact_rates]
-    _limit_rates(state, list(np.exp(logs).reshape(-1, state.k, state.k)), halfway_to_one)
+    given = zip(state.treatments, rates.reshape(-1, state.k, state.k), state.rates, strict=True)
+    _limit_rates(state, [x.rates_at(coordinates, now) for x, coordinates, now in given])
     prior.adopt(rest)
 
 
-def _limit_rates(
-    state: Parameters, proposed: Sequence[Array], if_listed: Sequence[Array | float]
-) -> None:
-    """Set the learned rates, within their cap and, where absent ties are listed, another limit."""
+def _limit_rates(state: Parameters, proposed: Sequence[Array]) -> None:
+    """Set the learned rates, within their cap."""
     rates = list(state.exact_rates)
     for j, rule in enumerate(state.settings.rules):
         if rule.is_learned:
-            capped = np.minimum(proposed[j], state.cap(j) * (1 - (rule.rho or 0)))
-            rates[j] = np.minimum(capped, if_listed[j]) if j in state.listed else capped
+            rates[j] = np.minimum(proposed[j], state.cap(j))
     state.set_rates(rates)

@@ -17,8 +17,6 @@ from nx_mmsb._types import Array
 
 Value = TypeVar("Value")
 
-#: An absent tie between blocks that are fully tied stays this likely.
-LEAST_ABSENCE = 1e-4
 #: A chunk has at least so many ends. A node is like this many more.
 CHUNK, NODE_WORK = 16_000, 8
 #: A sweep has at least this many rounds before any has several chunks, and a round at most so many.
@@ -35,7 +33,13 @@ class Messages:
 
     def __init__(self, parameters: Parameters, m: Array) -> None:
         self.parameters, network, self.k = parameters, parameters.network, parameters.k
-        self.kinds = kinds_of(parameters.sides, parameters.listed)
+        self.kinds = kinds_of(parameters.sides, parameters.treatments)
+        self._incoming = np.array([kind.side.incoming for kind in self.kinds])
+        #: By relation and kind, a link's part in the expected ties, and in the expected pairs.
+        self._parts = np.zeros((2, len(network.relations), len(self.kinds)))
+        for i, (side, level, _, _) in enumerate(self.kinds):
+            value = parameters.treatments[side.j].level_values[level]
+            self._parts[:, side.j, i] = side.relation.ends * np.array([value, 1])
         self.links, self.layout = links_of(self.kinds), parameters.layout
         n, indptr = network.n, self.links.indptr[:: len(self.kinds)]
         self.heads = np.arange(n + 1)
@@ -88,14 +92,10 @@ class Messages:
         history: History | None = None,
         integrals: Array = NO_ROWS,
         chances: Array = NO_ENDS,
-    ) -> tuple[list[Array], float, float]:
+    ) -> tuple[Array, float, float]:
         """The E step, after `tally`. Returns Σ φ_gh by kind of link, and `sweep.sweep`'s sums."""
-        b, model, k, steps = (
-            self.lists.b,
-            self._model(),
-            self.k,
-            (self.moving * step).astype(np.float32),
-        )
+        b, model, k = self.lists.b, self._model(), self.k
+        steps = (self.moving * step).astype(np.float32)
         roles = np.zeros((len(self.boxes), len(self.kinds), k + 1, k + 1))
 
         def update(slot: int, nodes: slice, is_alone: bool) -> tuple[Outbox, Array, Array]:
@@ -119,12 +119,22 @@ class Messages:
                     b.m[out.first_row :][: len(out.m)] = out.m
                     b.sent[out.first_letter :][: len(out.sent)] = out.sent
         tables = model.tables.reshape(len(self.kinds), k + 1, -1)[:, :k, :k]
-        counts = []
-        for kind, table, sums in zip(self.kinds, tables, roles.sum(axis=0), strict=True):
-            own, other = self.lists.means[[-1, 0] if kind.side.incoming else [0, -1]]
-            expected = np.maximum(_spread(_spread(sums, own).T, other), 0) * table.T
-            counts.append(expected.T if kind.side.incoming else expected)
-        return counts, logs[0], logs[1]
+        own, other = self._means()
+        counts = np.maximum(_spread(_spread(roles.sum(axis=0), own).swapaxes(1, 2), other), 0)
+        counts *= tables.swapaxes(1, 2)
+        counts[self._incoming] = counts[self._incoming].swapaxes(1, 2)
+        return counts, logs[0] + self._offset, logs[1] + 2 * self._offset
+
+    def by_relation(self, roles: Array, pairs: list[Array]) -> tuple[list[Array], list[Array]]:
+        """The expected ties and pairs. Where every pair is a link, the links' roles give both."""
+        ties, visited = np.tensordot(self._parts, roles, 1)
+        listed = self.parameters.listed
+        return list(ties), [visited[j] if j in listed else among for j, among in enumerate(pairs)]
+
+    def _means(self) -> tuple[Array, Array]:
+        """By kind, the prior's mean at a link's own end and at the other: (kinds, 1, k)."""
+        ends = self.lists.means[[0, -1], None]
+        return ends[1 * self._incoming], ends[1 - self._incoming]
 
     def revise(self, prior: Array, alpha: Array) -> None:
         """Let each node list the blocks that it has most use for."""
@@ -149,13 +159,14 @@ class Messages:
     def _model(self) -> Model:
         k, parameters = self.k, self.parameters
         tables = np.zeros((len(self.kinds), k + 1, (k // LANES + 1) * LANES), np.float32)
-        for kind, table in zip(self.kinds, tables, strict=True):
-            rates = parameters.rates[kind.side.j]
-            rates = rates if kind.side.incoming or not kind.side.relation.directed else rates.T
-            table[:k, :k] = rates if kind.tied else np.maximum(1 - rates, LEAST_ABSENCE)
-            own, other = self.lists.means[[-1, 0] if kind.side.incoming else [0, -1]].astype("f")
-            table[k, :k] = other @ table[:k, :k]
-            table[:, k] = table[:, :k] @ own
+        given = zip(parameters.treatments, parameters.rates, parameters.families, strict=True)
+        by_level, offsets = zip(*(x.tables(B, family) for x, B, family in given), strict=True)
+        self._offset = sum(offsets)
+        for (side, level, _, _), table in zip(self.kinds, tables, strict=True):
+            table[:k, :k] = by_level[side.j][level] if side.incoming else by_level[side.j][level].T
+        own, other = (means.astype("f") for means in self._means())
+        tables[:, k:, :k] = other @ tables[:, :k, :k]
+        tables[:, :, k : k + 1] = tables[:, :, :k] @ own.swapaxes(1, 2)
         fields = [
             totals.astype("f") @ table[:k]
             for totals, table in zip(self.totals, tables, strict=False)
@@ -186,4 +197,4 @@ class Messages:
 
 def _spread(amounts: Array, mean: Array) -> Array:
     """Give the last column, which is block k's, to the blocks that it is the average of."""
-    return amounts[:, :-1] + amounts[:, -1:] * mean
+    return amounts[..., :-1] + amounts[..., -1:] * mean

@@ -13,8 +13,8 @@ from nx_mmsb._types import Array
 class Links(NamedTuple):
     """The ends of all links, by node and then by kind, as a CSR matrix has them.
 
-    A link is a tie, or an absent tie that is visited. A *kind* is one side's ties, or its absent
-    ties. A weight below 1 is a fraction of a link, and one above 1 is so many copies.
+    A link is a pair that is visited. A *kind* is one side's ties, its absent ties, or its pairs of
+    one value. A weight below 1 is a fraction of a link, and one above 1 is so many copies.
     """
 
     kinds: int

@@ -82,6 +82,8 @@ class Starter:
         return self.parameters(settings), m.astype(np.float32, copy=False)
 
     def unblurred(self, settings: Settings, m: Array) -> Beginning:
+        if self.network.has_values:
+            return self.as_found(settings, m)
         state = self._state(settings, m)
         state.unblur_rates()
         return state, state.m
@@ -91,14 +93,14 @@ class Starter:
             m = self._guess(settings, kind)
             m = m if kind == "covariates" else _leaning(m.argmax(axis=1), settings.k, SOFTENING)
             yield from (
-                (x, x.m) for x in self._ordered(self._state(_unordered(settings), m), settings)
+                (x, x.m) for x in self._ordered(self._state(unordered(settings), m), settings)
             )
 
     def parameters(self, settings: Settings) -> Parameters:
         return Parameters(self.network, self.sides, settings, self.threads)
 
     def _searched(self, settings: Settings, kinds: list[str]) -> Beginning:
-        alpha, free = rounds.search_alpha(self.network, settings.k), _unordered(settings)
+        alpha, free = rounds.search_alpha(self.network, settings.k), unordered(settings)
         if settings.k <= MOST_SEARCHED:
             state, is_clear = rounds.best_start(self._states(free, kinds, alpha), alpha)
             if not is_clear or settings.effort.search > 1:
@@ -113,7 +115,7 @@ class Starter:
         if settings.orders_blocks:
             states = (rounds.cooled(x, alpha) for x in self._ordered(state, settings))
             state = max(states, key=lambda x: smoothed.objective(x, np.full(x.k, alpha)))
-        state.settings = settings
+        state.adopt_settings(settings)
         return state.without_memberships(), state.m
 
     def _states(self, settings: Settings, kinds: list[str], alpha: float) -> Iterator[State]:
@@ -161,7 +163,7 @@ def _leaning(parts: Array, k: int, share: float) -> Array:
     return soften(np.eye(k, dtype=np.float32), share)[parts]
 
 
-def _unordered(settings: Settings) -> Settings:
+def unordered(settings: Settings) -> Settings:
     """Splits and merges relabel blocks, so the search ignores whatever tells blocks apart."""
     rules = tuple(BlockRule("full" if r.form == "fixed" else r.form) for r in settings.rules)
     return replace(settings, rules=rules, prior=None)

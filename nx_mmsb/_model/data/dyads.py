@@ -1,0 +1,79 @@
+"""Returned ties. A pair is one draw with four outcomes: none, p→q only, q→p only, or both.
+
+The pairs with one tie are then a directed relation, and the mutual pairs an undirected one, on the
+same memberships. The engines get those two *parts*, and need to know no more.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nx_mmsb._model.covariates.pair_terms import MatrixTerm
+from nx_mmsb._model.data.network import Network, Relation, pair_keys
+from nx_mmsb._model.estimate import Estimate
+from nx_mmsb._model.prediction.predictor import Predictor
+from nx_mmsb._types import Array
+
+REVERSED = [1, 0, 2]
+
+
+def split(network: Network, estimate: Estimate | None = None) -> Network:
+    """The network's parts.
+
+    A tie whose reverse was not observed is divided between them: by the chance that an `estimate`
+    gives it of being returned, or else by the share of all ties that are.
+    """
+    count, parts = len(network.relations), list(network.for_each_part(network.relations))
+    if len(parts) == count:
+        return network
+    rough = None if estimate is None else split(network)
+    for i, j in list(enumerate(network.owners))[count:]:
+        relation = network.relations[j]
+        returned, seen = _reverses(relation, relation.ties)
+        returned[~seen] = returned @ relation.values / max(relation.values @ seen, 1)
+        if rough and estimate and not seen.all():
+            alone, both = (
+                Predictor(rough, estimate, x).raw_means(*relation.ties[:2]) for x in (j, i)
+            )
+            returned[~seen] = (both / (alone + both + 1e-300))[~seen]
+        parts[j], parts[i] = _one_way(relation, returned), _mutual(relation, returned, seen)
+    return replace(network, relations=tuple(parts))
+
+
+def has_unknown_returns(network: Network) -> bool:
+    return any(r.reciprocal and not _reverses(r, r.ties)[1].all() for r in network.relations)
+
+
+def _reverses(relation: Relation, pairs: Array) -> tuple[Array, Array]:
+    """The value of each pair's reverse, and whether that was observed."""
+    return relation.values_in(pairs[2], pairs[1], pairs[0])
+
+
+def _one_way(relation: Relation, returned: Array) -> Relation:
+    values = relation.values * (1 - returned)
+    return replace(
+        relation, reciprocal=False, ties=relation.ties[:, values > 0], values=values[values > 0]
+    )
+
+
+def _mutual(relation: Relation, returned: Array, seen: Array) -> Relation:
+    """A pair is listed once, and is unobserved only if both of its directions are."""
+    ties, gaps, values = relation.ties, relation.missing, relation.values * returned
+    kept = (values > 0) & ((ties[0] < ties[1]) | ~seen)
+    ties = np.where(ties[0] < ties[1], ties, ties[REVERSED])[:, kept]
+    order = np.argsort(pair_keys(ties, relation.n))
+    terms = (
+        replace(term, matrix=(term.matrix + term.matrix.T) / 2)
+        if isinstance(term, MatrixTerm)
+        else term
+        for term in relation.terms
+    )
+    return replace(
+        relation,
+        reciprocal=False,
+        directed=False,
+        ties=np.ascontiguousarray(ties[:, order]),
+        values=values[kept][order],
+        missing=gaps[:, (gaps[0] < gaps[1]) & ~_reverses(relation, gaps)[1]],
+        terms=tuple(terms),
+    )
