@@ -12,6 +12,7 @@ from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Observations, Reading, observe
 from nx_mmsb._input.options.limits import refuse_if_too_large
 from nx_mmsb._input.options.model import check_k, read_settings
+from nx_mmsb._input.options.reciprocity import with_returned_ties
 from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import Bernoulli
@@ -46,7 +47,7 @@ class Call:
         if isinstance(init, MMSBResult):
             options = {**options, "init": dict(zip(init.nodes, init.memberships, strict=True))}
         self.n_jobs, self.progress = checks.running(options["n_jobs"], options["progress"])
-        self.data = read(G, reading, options)
+        self.data = with_returned_ties(read(G, reading, options), options["reciprocity"])
         self.settings, self.k_is_open = read_settings(self.data, k, options)
         self.entropy = checks.entropy(options["seed"])
 
@@ -147,7 +148,7 @@ class Call:
                 ConvergenceWarning,
             )
         for name, rule, rates, family in zip(
-            self.data.names, settings.rules, estimate.rates, estimate.families, strict=True
+            self.data.names, settings.rules, estimate.rates, estimate.families, strict=False
         ):
             if rule.is_learned and rule.rho and rates.max() > (1 - rule.rho) * (1 - 1e-6):
                 where = "" if name is None else f" in {name!r}"

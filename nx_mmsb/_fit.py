@@ -34,6 +34,7 @@ def fit(
     prior: Any = None,
     covariates: Any = None,
     pair_covariates: Mapping[Any, Any] | None = None,
+    reciprocity: bool = False,
     method: Literal["auto", "sparse", "nested", "naive"] = "auto",
     init: Any = None,
     n_init: int | None = None,
@@ -106,9 +107,14 @@ def fit(
         What else makes ties; see `MMSBResult.pair_coefficients`. It maps names to `same`,
         `difference`, a graph (1 on its edges), or an n×n array or DataFrame. With several
         relations, a name may also map to a dict of graphs or arrays, by relation.
+    reciprocity : bool
+        Whether to model that directed ties are returned. A pair is then one draw with four
+        outcomes: no tie, one either way, or both. See `MMSBResult.mutual_probabilities`.
+        ``False`` is the paper's model, in which the two directions are independent.
     method : {"auto", "sparse", "nested", "naive"}
-        ``"sparse"`` costs time in proportion to the edges. The other two are the paper's
-        schedules, which visit every pair. ``"auto"`` is sparse if the families allow it.
+        ``"sparse"`` costs time in proportion to the edges, or to the pairs if each has a real
+        value. The other two are the paper's schedules, which always visit every pair. ``"auto"``
+        is sparse, except for more than 20 million real values, where nested needs less memory.
     init : MMSBResult, list of sets, labels, n×k array or DataFrame, optional
         Start here instead of searching, and keep the blocks' order. Labels, which are sorted, come
         as a mapping, a Series or a list. Whatever names its nodes need not have all of them.

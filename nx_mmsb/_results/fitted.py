@@ -10,11 +10,13 @@ from scipy.special import entr
 
 from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Observations
-from nx_mmsb._model.data import modes
+from nx_mmsb._model.data import dyads, modes
 from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.estimate import NOTABLE, Estimate
 from nx_mmsb._model.parameters import blocks
+from nx_mmsb._model.parameters.families import Family
 from nx_mmsb._model.prediction import likelihood
+from nx_mmsb._model.prediction.dyads import predictor
 from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._model.settings import BlockRule, Settings
 from nx_mmsb._types import Array
@@ -110,6 +112,11 @@ class Fitted:
             entropies[mode.rows] /= np.log(max(mode.k, 2))
         return np.clip(entropies, 0, 1)
 
+    @property
+    def families(self) -> tuple[Family, ...]:
+        """By relation. The estimate's are by part."""
+        return self.estimate.families[: len(self.rules)]
+
     @cached_property
     def factors(self) -> list[tuple[float, Array]]:
         """ρ and B for each relation."""
@@ -118,7 +125,18 @@ class Fitted:
     @property
     def rates(self) -> Array:
         """By relation, without spare blocks."""
-        return modes.cropped(self.estimate.rates, self.estimate.shape)
+        return dyads.chances(
+            self.data.network, modes.cropped(self.estimate.rates, self.estimate.shape)
+        )[0]
+
+    @property
+    def mutual_rates(self) -> list[Array | None]:
+        """By relation, the chances of both ties, where they are modelled."""
+        both = dyads.chances(self.data.network, self.estimate.rates)[1]
+        return [
+            x if r.reciprocal else None
+            for x, r in zip(both, self.data.network.relations, strict=True)
+        ]
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -172,7 +190,7 @@ class Fitted:
         """One relation's data, and the model's view of it."""
         j = self.data.relation_index(name)
         if j not in self._predictors:
-            self._predictors[j] = Predictor(self.data.network, self.estimate, j)
+            self._predictors[j] = predictor(self.data.network, self.estimate, j)
         return self.data.network.relations[j], self._predictors[j]
 
     @cached_property

@@ -8,12 +8,12 @@ import numpy as np
 
 from nx_mmsb._compute.progress import watched_workers
 from nx_mmsb._input import checks
-from nx_mmsb._model.covariates.pair_terms import values_at
-from nx_mmsb._model.data import modes
+from nx_mmsb._model.data import dyads, modes
 from nx_mmsb._model.data.participation import taking_part
 from nx_mmsb._model.draws import AGREED, Draws, Sample
 from nx_mmsb._model.methods import SPARSE
 from nx_mmsb._model.parameters.families import Counts
+from nx_mmsb._model.prediction.dyads import predictor
 from nx_mmsb._results.export import coefficients, frames
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
@@ -57,7 +57,7 @@ class Posterior:
     @property
     def block_probabilities(self) -> Any:
         """The posterior mean of ``(1 - rho) * B``, k×k; a dict by relation, with several."""
-        return self._fitted.by_relation(map(read_only, self._draws["rates"].mean))
+        return self._fitted.by_relation(map(read_only, self._reported("rates").mean))
 
     @property
     def alpha(self) -> Array:
@@ -98,19 +98,21 @@ class Posterior:
         """The probability of a tie for each ``(u, v)``, averaged over the draws."""
         fitted = self._fitted
         p, q = fitted.pairs(pairs)
-        model, j = fitted.relation(relation)[1], fitted.data.relation_index(relation)
-        memberships, all_rates = (self._draws[name].pooled for name in ("memberships", "rates"))
-        changes = self._reported("pair_effects").pooled[:, j] - model.effects
-        total = np.zeros(len(p))
-        factors = model.factors(p, q)
-        d = values_at(model.relation.terms, p, q)
-        sizes = np.ones(len(memberships))
-        if "burst_sizes" in self._draws and isinstance(model.family, Counts):
-            sizes = self._draws["burst_sizes"].pooled[:, j] / model.family.burst
-        for m, rates, change, size in zip(memberships, all_rates, changes, sizes, strict=True):
-            means = np.einsum("ig,ig->i", m[p] @ modes.squared(rates[j]), m[q]) / size
-            total += model.probabilities(means * factors * np.exp(d @ change))
-        return total / len(memberships)
+        j, network, estimate = (
+            fitted.data.relation_index(relation),
+            fitted.data.network,
+            fitted.estimate,
+        )
+        draws, parts = {name: own.pooled for name, own in self._draws.items()}, dyads.split(network)
+        total, family = np.zeros(len(p)), fitted.families[j]
+        for i, m in enumerate(draws["memberships"]):
+            rates = modes.squared(draws["rates"][i])
+            if "burst_sizes" in draws and isinstance(family, Counts):
+                rates = rates * family.burst / draws["burst_sizes"][i, j]
+            eta = draws["pair_effects"][i] if "pair_effects" in draws else None
+            drawn = replace(estimate, gamma=m.astype(float), rates=rates, pair_effects=eta)
+            total += predictor(network, drawn, j, parts).predict(p, q)
+        return total / len(draws["memberships"])
 
     def to_pandas(
         self,
@@ -177,6 +179,14 @@ class Posterior:
             )
             shape = *self._draws["alpha"].kept.shape[:2], *fixed.shape
             return Draws(fixed, np.broadcast_to(fixed, shape), np.ones(fixed.shape))
+        if name == "rates":  # A relation's R-hat is the worst of its parts'.
+            network = fitted.data.network
+            mean, kept = (dyads.chances(network, x)[0] for x in (draws.mean, draws.kept))
+            np.maximum.at(r_hat := np.zeros_like(mean), network.owners, draws.r_hat)
+            return Draws(mean, kept, r_hat)
+        if name == "pair_effects":
+            arrays = draws.mean, draws.kept, draws.r_hat
+            return Draws(*(coefficients.pair_effects(fitted, x) for x in arrays))
         if name != "beta":
             return draws
         mean, kept = (coefficients.node_effects(fitted, x) for x in (draws.mean, draws.kept))
@@ -199,7 +209,7 @@ class Posterior:
             "rates": between,
             "alpha": ({} if data.network.second is None else {"mode": [0, 1]}) | {"block": blocks},
             "beta": {"covariate": coefficients.node_names(self._fitted), "block": blocks},
-            "pair_effects": relations | {"pair_covariate": [label.name for label in data.terms]},
+            "pair_effects": relations | {"pair_covariate": coefficients.pair_names(self._fitted)},
         }
         return axes[name]
 

@@ -91,13 +91,23 @@ class MMSBResult:
         return self._fitted.by_relation(map(read_only, self._fitted.rates))
 
     @property
+    def mutual_probabilities(self) -> Any:
+        """With ``reciprocity=True``, the k×k probabilities of ties both ways. Otherwise None.
+
+        Divided by `block_probabilities`, they are the chances that a tie is returned.
+        """
+        return self._fitted.by_relation(self._fitted.mutual_rates)
+
+    @property
     def propensities(self) -> Any:
         """Each node's factors for sending and for receiving, n×2.
 
-        Without degree correction they are 1, except for isolated nodes that were set aside.
+        Without degree correction they are 1, except for isolated nodes that were set aside. With
+        ``reciprocity=True`` they are for one-way ties, and a third column is for mutual ones.
         """
-        theta = self._fitted.estimate.node_factors
-        return self._fitted.by_relation(read_only(both.T) for both in theta)
+        theta, owners = self._fitted.estimate.node_factors, self._fitted.data.network.owners
+        own = (np.vstack(list(theta[np.equal(owners, j)])) for j in range(len(self._fitted.rules)))
+        return self._fitted.by_relation(read_only(rows[:3].T) for rows in own)
 
     @property
     def dispersion(self) -> Any:
@@ -105,7 +115,7 @@ class MMSBResult:
 
         It is 1 for the Poisson family, and None for families that are not of counts.
         """
-        families = self._fitted.estimate.families
+        families = self._fitted.families
         return self._fitted.by_relation(
             f.dispersion if isinstance(f, Counts) else None for f in families
         )
@@ -122,7 +132,10 @@ class MMSBResult:
 
     @property
     def pair_coefficients(self) -> dict[Hashable, Any]:
-        """Each pair covariate's effect on the log rate of ties; by relation, with several."""
+        """Each pair covariate's effect on the log rate of ties; by relation, with several.
+
+        With ``reciprocity=True``, ``"x"`` acts on one-way ties and ``"x (mutual)"`` on mutual ones.
+        """
         return coefficients.by_term(self._fitted, coefficients.pair_effects(self._fitted))
 
     @property
@@ -212,8 +225,7 @@ class MMSBResult:
         also allows for the uncertainty in B, α and the other nodes. In two cases the first call is
         slower. Where two modes have different numbers of blocks, it runs the sampler. After the
         paper's methods, which are far too sure of their `gamma`, it refits by the sparse engine,
-        so the intervals need not be centred on `memberships`. With the normal family or your own
-        there is no such refit, and the intervals are too narrow.
+        so the intervals need not be centred on `memberships`.
         """
         return self._marginals.interval(self._row(node), checks.number("level", level, "(0, 1)"))
 
@@ -231,7 +243,7 @@ class MMSBResult:
         The first chain starts at this fit. Where other seeds find other blocks that are about as
         good, the other chains start there, so that the intervals span those solutions. All keep
         this fit's order of the blocks. What the fit held fixed stays fixed, and so do the
-        propensities. It serves ties and counts.
+        propensities.
 
         Parameters
         ----------
@@ -335,7 +347,8 @@ class MMSBResult:
 
         It is multiplied by any propensities and effects of pair covariates, and then stops at 0.99.
         For counts it is the probability of at least one. The normal family and your own have
-        no ties, so for them it is the same as `expected_values`.
+        no ties, so for them it is the same as `expected_values`. With ``reciprocity=True`` it is
+        the probability given what was observed of ``(v, u)``, which `expected_values` ignores.
         """
         return links.pair_scores(self._fitted, relation, *self._fitted.pairs(pairs), "pi")
 

@@ -23,10 +23,7 @@ def refuse_if_too_large(network: Network, settings: Settings) -> None:
     elif all(counts_ties(relation.family) for relation in network.relations):
         remedy = "It visits every pair. Use method='sparse', whose cost follows the edges."
     else:
-        remedy = (
-            "It visits every pair. Fit a subgraph, or turn the values into ties or counts, which "
-            "method='sparse' can fit."
-        )
+        remedy = "It visits every pair. Fit a subgraph, or turn the values into ties or counts."
     raise ValueError(
         f"method={settings.method.name!r} with k={settings.k:,} on {network.n:,} nodes would "
         f"need about {need}. {remedy}"

@@ -137,6 +137,7 @@ def _method(network: Network, name: Any, degree_correction: Any) -> Method:
     extras = of_ties | {
         "covariates=": network.covariates is not None,
         "bipartite=": network.second is not None,
+        "reciprocity=True": any(r.reciprocal for r in network.relations),
     }
     used = [option for option, is_used in extras.items() if is_used]
     method = METHODS.get(name, SPARSE if used or costs.suits_sparse(network) else NESTED)
@@ -159,6 +160,11 @@ def _block_rule(relation: Relation, blocks: Any, rho: Any) -> BlockRule:
         raise ValueError(
             "The negative binomial family learns its scale together with its dispersion, so "
             "neither rho nor B can be fixed. Leave them out, or use family='poisson'."
+        )
+    if relation.reciprocal and (rho is not None or not is_named):
+        raise ValueError(
+            "reciprocity=True learns one B for one-way ties and another for mutual ones, so "
+            "neither rho nor B can be fixed. Leave them out, or it."
         )
     if not counts_ties(relation.family):
         if not (rho is None or (isinstance(rho, int | float) and rho == 0)):

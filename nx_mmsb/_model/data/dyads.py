@@ -40,6 +40,20 @@ def split(network: Network, estimate: Estimate | None = None) -> Network:
     return replace(network, relations=tuple(parts))
 
 
+def chances(network: Network, rates: Array) -> tuple[Array, Array]:
+    """From the parts' rates, or draws of them: by relation, those of p→q and of both ties.
+
+    The second are NaN where they are not modelled.
+    """
+    count = len(network.relations)
+    sent, both = rates[..., :count, :, :].copy(), np.full_like(rates[..., :count, :, :], np.nan)
+    for i, j in list(enumerate(network.owners))[count:]:
+        alone, mutual = rates[..., j, :, :], rates[..., i, :, :]
+        whole = np.maximum(alone + alone.swapaxes(-1, -2) + mutual, 1)  # They exclude each other.
+        sent[..., j, :, :], both[..., j, :, :] = (alone + mutual) / whole, mutual / whole
+    return sent, both
+
+
 def has_unknown_returns(network: Network) -> bool:
     return any(r.reciprocal and not _reverses(r, r.ties)[1].all() for r in network.relations)
 

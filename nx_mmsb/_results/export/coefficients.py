@@ -27,10 +27,21 @@ def node_effects(fitted: Fitted, beta: Array | None = None) -> Array:
     return fitted.data.coding.in_users_units(beta) if fitted.data.coding else beta
 
 
-def pair_effects(fitted: Fitted) -> Array:
-    """η, (relations, terms)."""
-    found = fitted.estimate.pair_effects
-    return np.empty((len(fitted.rules), 0)) if found is None else found
+def pair_effects(fitted: Fitted, eta: Array | None = None) -> Array:
+    """η, the fit's or some draws, as (relations, `pair_names`). NaN stands for no such effect."""
+    eta, count = fitted.estimate.pair_effects if eta is None else eta, len(fitted.rules)
+    if eta is None:
+        return np.empty((count, 0))
+    mutual = np.full_like(eta[..., :count, :], np.nan)
+    mutual[..., fitted.data.network.owners[count:], :] = eta[..., count:, :]
+    return np.concatenate([eta[..., :count, :], mutual], axis=-1)[..., : len(pair_names(fitted))]
+
+
+def pair_names(fitted: Fitted) -> list[Hashable]:
+    """The terms, and with reciprocity the same again for mutual ties."""
+    names = [label.name for label in fitted.data.terms]
+    is_reciprocal = any(relation.reciprocal for relation in fitted.data.network.relations)
+    return names + [f"{name} (mutual)" for name in names if is_reciprocal]
 
 
 def node_names(fitted: Fitted) -> list[Hashable]:
@@ -92,8 +103,8 @@ def by_covariate(fitted: Fitted, effects: Array) -> dict[Hashable, Array]:
 
 def by_term(fitted: Fitted, effects: Array) -> dict[Hashable, Any]:
     """From each term's name to its effect, or with several relations to a dict of them."""
-    columns = zip(fitted.data.terms, effects.T.tolist(), strict=True)
-    return {label.name: fitted.by_relation(column) for label, column in columns}
+    columns = zip(pair_names(fitted), effects.T.tolist(), strict=True)
+    return {name: fitted.by_relation(column) for name, column in columns}
 
 
 def table(fitted: Fitted, columns: dict[str, tuple[Array, Array]]) -> Any:
@@ -109,7 +120,7 @@ def table(fitted: Fitted, columns: dict[str, tuple[Array, Array]]) -> Any:
         for name in node_names(fitted)
         for on in fitted.names or map("block {}".format, range(fitted.k))
     ]
-    rows += [(label.name, on) for label in data.terms for on in ties]
+    rows += [(name, on) for name in pair_names(fitted) for on in ties]
     index = pd.MultiIndex.from_tuples(rows, names=["covariate", "on"])
     values = {name: np.append(nodes, pairs.T) for name, (nodes, pairs) in columns.items()}
-    return pd.DataFrame(values, index=index)
+    return pd.DataFrame(values, index=index).dropna(how="all")

@@ -14,7 +14,7 @@ from nx_mmsb._input.graphs.layers import graphs_in
 from nx_mmsb._input.observations import Observations, observe_again
 from nx_mmsb._input.options.limits import refuse_if_too_large
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm
-from nx_mmsb._model.data import bursts, modes
+from nx_mmsb._model.data import bursts, dyads, modes
 from nx_mmsb._model.data.network import Network, Relation
 from nx_mmsb._model.methods import NESTED
 from nx_mmsb._model.settings import BlockRule, Settings, Start
@@ -31,7 +31,7 @@ def transform(
     from nx_mmsb._fitting.restarts import Problem
 
     old, estimate = fitted.data, fitted.estimate
-    grown = observe_again(G, missing, old, estimate.families)
+    grown = observe_again(G, missing, old, fitted.families)
     rows = np.array([old.index.get(node, -1) for node in grown.nodes])
     new = rows < 0
     if new.all():
@@ -51,9 +51,16 @@ def transform(
     )
     if estimate.activity is not None:  # Those who were set aside still are, unless now tied.
         network = network.without(~new & (estimate.activity[rows] < 1) & network.isolated)
+    marked = zip(network.relations, (old.network.relations[j] for j in js), strict=True)
+    network = dyads.split(Network(tuple(replace(r, reciprocal=x.reciprocal) for r, x in marked)))
+    owners = old.network.owners
+    js += [owners.index(j, j + 1) for j in js if old.network.relations[j].reciprocal]
     if not estimate.method.visits_every_pair:
         network = Network(tuple(_ties_of(new, relation) for relation in network.relations))
-    theta, rates = estimate.propensities, bursts.as_fitted(old.network, estimate)[1].rates
+    theta, rates = (
+        estimate.propensities,
+        bursts.as_fitted(dyads.split(old.network), estimate)[1].rates,
+    )
     settings = Settings(
         shape=estimate.shape,
         rules=tuple(BlockRule("fixed", rates[j], 0.0) for j in js),

@@ -70,7 +70,7 @@ def restored(fitted: Fitted, header: dict[str, Any], file: Reader) -> Fitted:
         network = replace(data.network, relations=tuple(relations))
         data = replace(data, network=network, terms=labels)
         estimate = replace(
-            estimate, pair_effects=file.take("pair_effects", len(relations), len(labels))
+            estimate, pair_effects=file.take("pair_effects", len(network.owners), len(labels))
         )
     return replace(fitted, data=data, estimate=estimate)
 

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any
 from zipfile import ZipFile
 
@@ -35,6 +35,25 @@ MOST_RUNS = range(10**7)
 MOST_BLOCKS = range(1, 10**5)
 #: Or a header with more bytes.
 MOST_HEADER = range(2**32)
+
+#: The estimate's fields that are arrays, with their axes. A missing one takes its default.
+ARRAYS: dict[str, tuple[Any, ...]] = {
+    "gamma": ("n", "k"),
+    "rates": ("parts", "k", "k"),
+    "propensities": ("parts", 2, "n"),
+    "node_alpha": ("n", "k"),
+    "activity": ("n",),
+    "trace": (MOST_RUNS,),
+    "rivals": (MOST_RUNS, 2),
+    "movements": (MOST_RUNS, 6),
+}
+#: Those that are in the header. In the second group, NaN is written as null.
+SCALARS, UNKNOWABLE = (
+    ("converged", "alpha_learned", "coarse", "persistence"),
+    ("support", "evidence"),
+)
+#: A relation's arrays.
+DATA = "ties", "values", "missing", "present"
 
 
 class _Refusal(ValueError):
@@ -95,6 +114,7 @@ def _migrate(header: dict[str, Any]) -> dict[str, Any]:
     if header["version"] <= 2:
         for fit in [period["fit"] for period in header.get("periods", [])] or [header]:
             fit |= {"evidence": None, "noise": 0.0}
+            fit["relations"] = [entry | {"reciprocal": False} for entry in fit["relations"]]
     return header
 
 
@@ -104,6 +124,7 @@ def _header(fitted: Fitted) -> dict[str, Any]:
         {
             "name": encode(name),
             "directed": relation.directed,
+            "reciprocal": relation.reciprocal,
             "family": family_name(family),
             "variance": family.variance if isinstance(family, Normal) else None,
             "bursts": astuple(family) if isinstance(family, NegativeBinomial) else None,
@@ -111,7 +132,7 @@ def _header(fitted: Fitted) -> dict[str, Any]:
             "rho": rule.rho,
         }
         for name, relation, family, rule in zip(
-            data.names, data.network.relations, estimate.families, fitted.rules, strict=True
+            data.names, data.network.relations, fitted.families, fitted.rules, strict=True
         )
     ]
     by_relation = isinstance(weight, Mapping)
@@ -126,14 +147,13 @@ def _header(fitted: Fitted) -> dict[str, Any]:
         "block_names": fitted.names,
         "block_colors": fitted.colors,
         "remarks": data.remarks,
-        "persistence": estimate.persistence,
         "self_loops": data.self_loops,
         "method": estimate.method.name,
-        "converged": estimate.converged,
-        "alpha_learned": estimate.alpha_learned,
-        "coarse": estimate.coarse,
-        "support": None if np.isnan(estimate.support) else float(estimate.support),
-        "evidence": None if np.isnan(estimate.evidence) else float(estimate.evidence),
+        **{name: getattr(estimate, name) for name in SCALARS},
+        **{
+            name: None if np.isnan(x := float(getattr(estimate, name))) else x
+            for name in UNKNOWABLE
+        },
         "noise": fitted.comparison.noise if fitted.comparison else 0.0,
         "criterion": fitted.comparison and fitted.comparison.criterion,
     }
@@ -142,25 +162,13 @@ def _header(fitted: Fitted) -> dict[str, Any]:
 def _arrays(fitted: Fitted) -> dict[str, Array]:
     estimate, comparison = fitted.estimate, fitted.comparison
     arrays = {
-        "gamma": estimate.gamma,
-        "alpha": estimate.alpha,
-        "rates": estimate.rates,
-        "trace": estimate.trace,
-        "propensities": estimate.propensities,
-        "activity": estimate.activity,
-        "rivals": estimate.rivals,
-        "movements": estimate.movements,
-        "second": estimate.second,
-        "node_alpha": estimate.node_alpha,
+        **{name: getattr(estimate, name) for name in (*ARRAYS, "alpha", "second")},
         "prior": fitted.prior,
         "ks": None if comparison is None else comparison.ks,
         "scores": None if comparison is None else comparison.scores,
     }
     for j, relation in enumerate(fitted.data.network.relations):
-        arrays |= {
-            f"{part}_{j}": getattr(relation, part)
-            for part in ("ties", "values", "missing", "present")
-        }
+        arrays |= {f"{name}_{j}": getattr(relation, name) for name in DATA}
         arrays[f"B_{j}"] = fitted.rules[j].B
     return {name: array for name, array in arrays.items() if array is not None}
 
@@ -184,28 +192,15 @@ def rebuild(header: dict[str, Any], file: Reader, custom: Any) -> Fitted:
         remarks=tuple(header["remarks"]),
     )
     alpha = file.take("alpha", *[2] * (second is not None), MOST_BLOCKS)
-    k, rivals = alpha.shape[-1], file.maybe("rivals", MOST_RUNS, 2)
+    k = alpha.shape[-1]
+    sizes = {"n": n, "k": k, "parts": len(data.network.owners)}
+    fields: dict[str, Any] = {"propensities": None} | {name: header[name] for name in SCALARS}
+    fields |= {name: header[name] for name in UNKNOWABLE if header[name] is not None}
+    for name in filter(file.has, ARRAYS):
+        fields[name] = file.take(name, *(sizes.get(axis, axis) for axis in ARRAYS[name]))
+    families = data.network.for_each_part(families)
     estimate = Estimate(
-        method=METHODS[header["method"]],
-        gamma=file.take("gamma", n, k),
-        alpha=alpha,
-        rates=file.take("rates", len(entries), k, k),
-        families=families,
-        propensities=file.maybe("propensities", len(entries), 2, n),
-        trace=file.take("trace", MOST_RUNS),
-        converged=header["converged"],
-        alpha_learned=header["alpha_learned"],
-        coarse=header["coarse"],
-        activity=file.maybe("activity", n),
-        support=np.nan if header["support"] is None else header["support"],
-        evidence=np.nan if header["evidence"] is None else header["evidence"],
-        rivals=np.empty((0, 2)) if rivals is None else rivals,
-        node_alpha=file.maybe("node_alpha", n, k),
-        movements=file.take("movements", MOST_RUNS, 6)
-        if file.has("movements")
-        else np.empty((0, 6)),
-        second=second,
-        persistence=header["persistence"],
+        METHODS[header["method"]], alpha=alpha, families=families, second=second, **fields
     )
     rules = tuple(
         BlockRule(
@@ -242,9 +237,9 @@ def _relation(
     for pairs in (ties, missing):
         _check_pairs(pairs, n, len(present))
     values = file.take(f"values_{j}", ties.shape[1])
-    return Relation(
-        header["relations"][j]["directed"], family, ties, values, missing, present, second=second
-    )
+    entry = header["relations"][j]
+    relation = Relation(entry["directed"], family, ties, values, missing, present)
+    return replace(relation, second=second, reciprocal=entry["reciprocal"])
 
 
 def _family(entry: dict[str, Any], custom: Any) -> Family:

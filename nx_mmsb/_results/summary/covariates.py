@@ -48,13 +48,13 @@ def _pair_table(fitted: Fitted) -> Table:
     caption = "Effects of pair covariates on the log rate of ties"
     if len(data.names) > 1:
         rows = [
-            [short(x.name, 32), *map(_signed, row)]
-            for x, row in zip(data.terms, effects.T, strict=True)
+            [short(name, 32), *map(_signed, row)]
+            for name, row in zip(coefficients.pair_names(fitted), effects.T, strict=True)
         ]
         return Table(caption, [["", *(short(name, 12) for name in data.names)], *rows], 0)
     rows = [
-        [short(label.name, 32), _signed(effect), f"{np.exp(min(effect, 700)):.{_digits(effect)}g}"]
-        for label, effect in zip(data.terms, effects[0], strict=True)
+        [short(name, 32), _signed(effect), f"{np.exp(min(effect, 700)):.{_digits(effect)}g}"]
+        for name, effect in zip(coefficients.pair_names(fitted), effects[0], strict=True)
     ]
     return Table(caption, [["", "effect", "rate times"], *rows], 0)
 
