@@ -1,6 +1,6 @@
 """One call's work: read the input, run the inference, and warn about the outcome."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from nx_mmsb._compute.progress import watched_workers
 from nx_mmsb._engines import costs
 from nx_mmsb._input import checks
-from nx_mmsb._input.observations import Observations, Reading, observe
+from nx_mmsb._input.observations import Reading, observe
 from nx_mmsb._input.options.limits import refuse_if_too_large
 from nx_mmsb._input.options.model import check_k, read_settings
 from nx_mmsb._input.options.reciprocity import with_returned_ties
@@ -31,13 +31,7 @@ FOLDS = 5
 class Call:
     """Checked input, ready to fit. The engines, and Numba, are imported only when it runs."""
 
-    def __init__(
-        self,
-        G: Any,
-        k: Any,
-        options: Mapping[str, Any],
-        read: Callable[..., Observations] = observe,
-    ) -> None:
+    def __init__(self, G: Any, k: Any, options: Mapping[str, Any]) -> None:
         weight, init = options["weight"], options["init"]
         weight = None if weight is False else weight
         replicates = checks.flag("replicates", options["replicates"])
@@ -47,7 +41,7 @@ class Call:
         if isinstance(init, MMSBResult):
             options = {**options, "init": dict(zip(init.nodes, init.memberships, strict=True))}
         self.n_jobs, self.progress = checks.running(options["n_jobs"], options["progress"])
-        self.data = with_returned_ties(read(G, reading, options), options["reciprocity"])
+        self.data = with_returned_ties(observe(G, reading, options), options["reciprocity"])
         self.settings, self.k_is_open = read_settings(self.data, k, options)
         self.entropy = checks.entropy(options["seed"])
 

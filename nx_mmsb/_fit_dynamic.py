@@ -10,25 +10,15 @@ import numpy as np
 from nx_mmsb._call import Call
 from nx_mmsb._fit import DEFAULTS
 from nx_mmsb._input import checks
-from nx_mmsb._input.graphs import periods
 from nx_mmsb._input.graphs.layers import graphs_in
-from nx_mmsb._input.observations import observe_periods
 from nx_mmsb._input.options.limits import refuse_if_too_large
-from nx_mmsb._model.data.timeline import Timeline
+from nx_mmsb._input.time.periods import Periods, read_periods
 from nx_mmsb._results.dynamic import DynamicResult
 from nx_mmsb._results.export import attributes
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.history import History
 from nx_mmsb._signatures import plain_signature
 from nx_mmsb._types import Array
-
-#: The options of `fit` that do not carry over, and why.
-REFUSED = {
-    "replicates": "each period is one measurement",
-    "covariates": "each node's prior comes from its other periods",
-    "pair_covariates": "they are not modelled over time",
-    "bipartite": "two modes are not modelled over time",
-}
 
 
 @plain_signature
@@ -37,6 +27,7 @@ def fit_dynamic(
     k: int | Literal["auto"] = "auto",
     *,
     time: Hashable = None,
+    every: Any = None,
     persistence: float | None = None,
     **fit_options: Any,
 ) -> DynamicResult:
@@ -50,18 +41,24 @@ def fit_dynamic(
     G : list, mapping or graph
         A list of graphs or matrices (the periods 0, 1, …), or a mapping from periods to them, in
         time order. A node that a period lacks is absent then, and a period may have several
-        relations, as for `fit`. Or one graph or multigraph, with `time`.
+        relations, as for `fit`. Or one multigraph, with `time`.
     k : int or "auto"
         The number of blocks. ``"auto"`` chooses it for the pooled periods.
     time : hashable, optional
         The edge attribute that holds each edge's period: a number, a date or a name. A node is
         present in the periods in which it has an edge.
+    every : number, timedelta, "hour", "day", "week", "month" or "year", optional
+        Bins the values of `time`. A period's key is its start, and a bin without edges is a gap.
+        Weeks start on Monday, and a timedelta counts from the first day's midnight. Times with
+        several offsets from UTC are binned in UTC.
     persistence : float in [0, 1], optional
-        By default it is learned.
+        By default it is learned. Where the periods are numbers or dates, it is for the median gap
+        between them, and a gap j times as long has ``persistence ** j``.
     **fit_options
-        Options of `fit`, other than `replicates`, `bipartite` and covariates. Each period's graph
-        gets its attributes; a single graph gets each node's latest. `missing` is for all periods,
-        or maps periods to their own.
+        Options of `fit`, other than `replicates`. Covariates that are attributes are read from
+        each period's graph, so they may change. A table or a matrix of covariates is for all
+        periods, as is `missing`, and a mapping gives each period its own. Each period's graph gets
+        its memberships; a single graph gets each node's latest.
 
     Returns
     -------
@@ -77,24 +74,28 @@ def fit_dynamic(
     from nx_mmsb._fitting.over_time import fit_over_time
 
     checks.keywords("fit_dynamic", fit_options, DEFAULTS)
-    for name, reason in REFUSED.items():
-        if fit_options.get(name) is not None and fit_options[name] is not False:
-            raise ValueError(
-                f"fit_dynamic cannot use {name}=, because {reason}. Leave it out, or fit each "
-                "period by itself."
-            )
     options = DEFAULTS | fit_options
+    if options["replicates"]:
+        raise ValueError(
+            "fit_dynamic cannot use replicates=, because each period is one measurement. Leave it "
+            "out, or fit each period by itself."
+        )
+    options["replicates"] = False
     attach, prefix = options["attach"], options["prefix"]
     attributes.check_form(attach, prefix)
     kept = None if persistence is None else checks.number("persistence", persistence, "[0, 1]")
-    snapshots = periods.snapshots(G, time)
+    periods = read_periods(G, time, every)
 
-    call = Call(snapshots, k, options, observe_periods)
-    if call.settings.method.visits_every_pair:
+    call = Call(periods, k, options)
+    if call.data.network.has_values:
         raise ValueError(
-            "fit_dynamic needs the sparse engine. Leave method= out, and fit ties or counts."
+            "fit_dynamic fits ties or counts, because it scales each period by its number of ties. "
+            "Use family='bernoulli', 'poisson' or 'negative_binomial', or call fit for each period."
         )
-    timeline = Timeline(call.data.network)
+    if call.settings.method.visits_every_pair:
+        raise ValueError("fit_dynamic needs the sparse engine. Leave method= out.")
+    timeline = call.data.timeline
+    assert timeline is not None
     refuse_if_too_large(timeline.stacked, call.settings)
     with call.watched("Fitting") as workers:
         pooled = call.run(workers)
@@ -103,18 +104,18 @@ def fit_dynamic(
     call.warn_about(whole)
 
     fits = {}
-    for t, (period, estimate) in enumerate(zip(snapshots, estimates, strict=True)):
+    for t, (period, estimate) in enumerate(zip(periods.graphs, estimates, strict=True)):
         rows, network = timeline.period(t)
         nodes = tuple(call.data.nodes[row] for row in rows.tolist())
-        data = replace(call.data, nodes=nodes, network=network, self_loops=0)
+        data = replace(call.data, nodes=nodes, network=network, self_loops=0, timeline=None)
         prior = None if settings.prior is None else settings.prior[rows]
         fitted = Fitted(data, settings.rules, prior, estimate, pooled.comparison)
         fits[period] = fitted.in_order(
-            _own_order(snapshots[period], fitted) if options["nodelist"] is None else None
+            _own_order(periods.graphs[period], fitted) if options["nodelist"] is None else None
         )
-    history = History(tuple(call.data.nodes_as_given), fits, persistence_learned=kept is None)
+    history = History(tuple(call.data.nodes_as_given), fits, periods.positions, kept is None)
     if attach:
-        attributes.attach_to_nodes(_targets(G, history), attach, prefix)
+        attributes.attach_to_nodes(_targets(G, periods, history), attach, prefix)
     return DynamicResult(history)
 
 
@@ -126,9 +127,8 @@ def _own_order(G: Any, fitted: Fitted) -> Array | None:
     )
 
 
-def _targets(G: Any, history: History) -> list[tuple[Fitted, list[nx.Graph]]]:
+def _targets(G: Any, periods: Periods, history: History) -> list[tuple[Fitted, list[nx.Graph]]]:
     """What to attach to which graphs."""
     if isinstance(G, nx.Graph):
         return [(history.as_of_last_sight(), [G])]
-    inputs = periods.snapshots(G, None)
-    return [(fit, graphs_in(inputs[period])) for period, fit in history.periods.items()]
+    return [(fit, graphs_in(periods.graphs[period])) for period, fit in history.periods.items()]

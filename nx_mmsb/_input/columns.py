@@ -3,7 +3,7 @@
 import numbers
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from itertools import islice
 from typing import Any
@@ -38,9 +38,50 @@ class Source:
     places: Array  # Of those nodes, in the graph's own order.
     size: int  # How many nodes the graph has.
     second: Array | None = None  # Which of the nodes are in the second mode.
+    #: Over time, a row is one node in one period. Each period that has nodes has its rows here,
+    #: and a source of its own.
+    periods: Mapping[Hashable, tuple[Array, "Source"]] = field(default_factory=dict)
 
     def rows_of(self, mode: int | None) -> Array:
         return np.full(len(self.nodes), True) if self.second is None else self.second == mode
+
+    def take(self, rows: Array) -> "Source":
+        nodes = [self.nodes[row] for row in rows.tolist()]
+        second = None if self.second is None else self.second[rows]
+        return replace(self, nodes=nodes, places=self.places[rows], second=second, periods={})
+
+    def parts(self, option: str, given: Any) -> list[tuple[Array, Any, "Source"]]:
+        """Rows, what is given for them, and their source: by period for a mapping, or else all."""
+        if not (self.periods and isinstance(given, Mapping)):
+            return [(np.arange(len(self.nodes)), given, self)]
+        for period in (period for period in self.periods if given.get(period) is None):
+            raise ValueError(
+                f"{option} is a mapping, so it needs an entry for each period, and has none for "
+                f"{period!r}. It has {checks.listing(given, 3)}."
+            )
+        return [(rows, given[period], part) for period, (rows, part) in self.periods.items()]
+
+
+def joined(parts: Sequence[tuple[Array, Column]]) -> Column:
+    """One column from those of some sets of rows."""
+    if len(parts) == 1:
+        return parts[0][1]
+    name, known = parts[0][1].name, [column for _, column in parts if len(column.known)]
+    if len({column.levels is None for column in known}) > 1:
+        raise ValueError(
+            f"The covariate {name!r} holds numbers in some periods and categories in others. "
+            "Give it one type."
+        )
+    levels = max((column.levels or () for column in known), key=len, default=())
+    if len(every := {x for column in known for x in column.levels or ()}) > len(levels):
+        levels = tuple(sorted(every, key=natural_order))
+        _refuse_near_twins(name, levels)
+    values = np.full(sum(len(rows) for rows, _ in parts), np.nan)
+    for rows, column in parts:
+        codes = np.array([levels.index(level) for level in column.levels or ()])
+        found = codes[column.known.astype(int)] if levels else column.known
+        values[rows[~np.isnan(column.values)]] = found
+    return Column(name, values, levels or None)
 
 
 def within(column: Column, rows: Array) -> Column:
@@ -53,21 +94,15 @@ def within(column: Column, rows: Array) -> Column:
     return Column(column.name, values, tuple(column.levels[int(code)] for code in used))
 
 
-def attribute_values(
-    option: str, name: Hashable, graphs: Sequence[nx.Graph], nodes: Sequence[Node]
-) -> list[Any]:
-    """A node attribute, from the first graph that gives the node a value."""
+def attribute_values(option: str, name: Hashable, source: Source) -> list[Any]:
+    """A node attribute, from the first graph of the row's period that gives the node a value."""
+    graphs = source.graphs
     if not graphs:
         raise ValueError(
             f"{option} names the node attribute {name!r}, but a matrix has no attributes. Pass the "
             "values themselves, in a pandas table that is indexed by row number."
         )
-    found: dict[Node, Any] = {}
-    for G in reversed(graphs):
-        found |= {
-            node: x for node, x in G.nodes(data=True) if name in x and not is_missing(x[name])
-        }
-    if not found and not any(name in x for G in graphs for _, x in G.nodes(data=True)):
+    if not any(name in x for G in graphs for _, x in G.nodes(data=True)):
         existing = sorted(
             {key for G in graphs for _, x in G.nodes(data=True) for key in x}, key=str
         )
@@ -76,7 +111,14 @@ def attribute_values(
             f"{option} names {name!r}, but no node has that attribute. The nodes {have}."
             + (checks.suggestion(name, existing) or " Set it with nx.set_node_attributes.")
         )
-    return [found[node][name] if node in found else None for node in nodes]
+    values: list[Any] = [None] * len(source.nodes)
+    for rows, part in source.periods.values() or [(np.arange(len(values)), source)]:
+        for G in reversed(part.graphs):
+            found = {node: x.get(name) for node, x in G.nodes(data=True)}
+            for row, node in zip(rows.tolist(), part.nodes, strict=True):
+                if not is_missing(found.get(node)):
+                    values[row] = found[node]
+    return values
 
 
 def places_of(option: str, labels: Iterable[Node], nodes: Sequence[Node]) -> Array:
@@ -174,6 +216,8 @@ def is_missing(value: Any) -> bool:
         return not value.strip()
     if isinstance(value, float | np.floating | Decimal):
         return bool(value != value)
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return bool(np.isnat(value))
     return value is None or type(value).__name__ in ("NAType", "NaTType")  # pandas' own.
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from nx_mmsb._input.covariates.coding import Coding
 from nx_mmsb._input.covariates.of_nodes import read_covariates
 from nx_mmsb._input.covariates.of_pairs import TermLabel, read_pair_covariates
 from nx_mmsb._input.graphs import remarks, two_modes
-from nx_mmsb._input.graphs.alignment import Alignment
-from nx_mmsb._input.graphs.layers import Layer, graphs_in, read_layers
+from nx_mmsb._input.graphs.alignment import Alignment, own_order
+from nx_mmsb._input.graphs.layers import Layer, read_layers
 from nx_mmsb._input.graphs.measurements import Measurement, as_replicates
-from nx_mmsb._model.data.network import Network, Relation
+from nx_mmsb._input.time.periods import Periods
+from nx_mmsb._model.data.network import Network
+from nx_mmsb._model.data.timeline import Timeline
 from nx_mmsb._model.parameters.families import FAMILIES, Family
 from nx_mmsb._types import Array, Node
 
@@ -44,6 +47,7 @@ class Observations:
     terms: tuple[TermLabel, ...] = ()  # The pair covariates.
     remarks: tuple[str, ...] = ()  # For the summary: what was noticed in reading.
     order: Array | None = None  # The rows in the graph's own order, where that is another.
+    timeline: Timeline | None = None  # Over time. `network` is then its periods pooled.
 
     @property
     def nodes_as_given(self) -> Sequence[Node]:
@@ -68,157 +72,165 @@ class Observations:
         )
 
 
-def observe(G: Any, reading: Reading, options: Mapping[str, Any]) -> Observations:
-    """`options` are those of `fit`."""
-    family = options["family"]
-    bipartite = options["bipartite"]
-    reading = replace(reading, rectangular=two_modes.is_flag(bipartite, True))
-    layers = read_layers(G, reading.relation, reading.weight is not None, reading.rectangular)
-    alignment = Alignment(layers, options["nodelist"])
-    second = two_modes.read_modes(bipartite, layers, alignment)
-    unseen = alignment.missing_by_layer(options["missing"], layers)
-    measured = [Measurement(layer, alignment, unseen[i], second) for i, layer in enumerate(layers)]
-    directed = [one.is_directed() for one in measured]
-    # One of the matrices may be symmetric by chance.
-    if reading.replicates and any(directed) and second is None:
-        directed = [layer.directed is not False for layer in layers]
-    names = [None] if reading.replicates else [layer.name for layer in layers]
-    families = [_family(item) for item in checks.by_relation("family", family, names, "bernoulli")]
-    data = _assemble(alignment, measured, directed, reading, names, families)
+def observe(
+    G: Any, reading: Reading, options: Mapping[str, Any], earlier: Observations | None = None
+) -> Observations:
+    """`options` are those of `fit`, and G may be `Periods`, each of which is a replicate.
+
+    With `earlier`, only the ties are read, and in the way that its were. G may have fewer
+    relations, but no others, and the only options are `missing` and a `family` for each relation.
+    """
+    if earlier is None:
+        reading = replace(reading, rectangular=two_modes.is_flag(options["bipartite"], True))
+    grid, layers = _layers(G, reading, earlier)
+    kind = "periods" if isinstance(G, Periods) else "relations"
+    alignment = Alignment(layers, options.get("nodelist"), kind)
+    second = None
+    if earlier is None:
+        second = two_modes.read_modes(options["bipartite"], layers, alignment)
+    elif earlier.network.second is not None:
+        known = dict(zip(earlier.nodes, earlier.network.second.tolist(), strict=True))
+        second = two_modes.modes_again(layers, alignment, known)
+
+    def each(option: str, value: Any, names: list[Hashable], default: Any) -> dict[Hashable, Any]:
+        if earlier is not None and isinstance(value, Mapping):
+            value = {name: value[name] for name in names if name in value}
+        return dict(zip(names, checks.by_relation(option, value, names, default), strict=True))
+
+    names, layer_names = list(grid), list(dict.fromkeys(x.name for x in chain(*grid.values())))
+    families = each("family", options["family"], names, "bernoulli")
+    weights = each("weight", reading.weight, layer_names if reading.replicates else names, None)
+    unseen = alignment.missing_by_layer(options["missing"], layer_names)
+    relations, loops, said = [], 0, list[str]()
+    for name, own in grid.items():
+        also = _missing_before(earlier, name, alignment)
+        measured = [
+            Measurement(x, alignment, np.hstack([unseen[x.name], also]), second) for x in own
+        ]
+        directed = _direction(measured, earlier, name, kind)
+        by = {one: weights[one.layer.name if reading.replicates else name] for one in measured}
+        family = _family(families[name])
+        parts = [one.relation(directed, by[one], family, reading.relation) for one in measured]
+        relations.append(as_replicates(parts))
+        loops += sum(one.self_loops for one in measured)
+        if earlier is None:
+            tied = [(one.layer, by[one]) for one in measured if one.usable.any()]
+            said += remarks.about_weights(tied, relations[-1], reading.relation)
+    network = Network(tuple(relations))
+    data = Observations(
+        alignment.nodes, tuple(names), network, reading, loops, order=alignment.order
+    )
+    if earlier is not None:
+        return data
+
     remarks.about_nodes(data.nodes)
-    weights = checks.by_relation("weight", reading.weight, [x.name for x in layers], None)
-    said: list[str] = []
-    for j, relation in enumerate(data.network.relations):
-        own = slice(None) if reading.replicates else slice(j, j + 1)
-        said += remarks.about_weights(layers[own], weights[own], relation, reading.relation)
     said = said[:1]  # One relation speaks for all.
-    if bipartite is None and two_modes.looks_two_mode(layers):
+    if options["bipartite"] is None and two_modes.looks_two_mode(layers):
         said.append(
             "The nodes have the attribute 'bipartite', but were fitted as one mode, so blocks may "
             "only tell the modes apart. Pass bipartite=True, or bipartite=False if you mean this."
         )
     data = replace(data, remarks=tuple(said))
-    if not data.network.n_ties:  # That has a message of its own.
+    if not network.n_ties:  # That has a message of its own.
         return data
-    source = Source(graphs_in(G), data.nodes, alignment.places, alignment.size, second)
+    source = Source(_graphs(layers), data.nodes, alignment.places, alignment.size, second)
+    if isinstance(G, Periods):
+        timeline = Timeline(network, G.positions)
+        source, network = _by_row(source, timeline, grid), timeline.stacked
     coding, design = read_covariates(options["covariates"], source)
-    terms, network = read_pair_covariates(options["pair_covariates"], source, data.network, names)
-    return replace(data, network=replace(network, covariates=design), coding=coding, terms=terms)
+    labels, network = read_pair_covariates(options["pair_covariates"], source, network, names)
+    data = replace(data, coding=coding, terms=labels)
+    if not isinstance(G, Periods):
+        return replace(data, network=replace(network, covariates=design))
+    timeline = replace(timeline, covariates=design, terms=tuple(r.terms for r in network.relations))
+    return replace(data, network=timeline.pooled, timeline=timeline)
 
 
-def observe_periods(
-    snapshots: Mapping[Hashable, Any], reading: Reading, options: Mapping[str, Any]
-) -> Observations:
-    """The periods pooled, so that each is a replicate of every relation."""
-    found = {
-        period: read_layers(G, reading.relation, reading.weight is not None)
-        for period, G in snapshots.items()
-    }
-    if reading.relation is not None:  # A graph without edges has no relations to be split into.
-        found = {
-            period: [x for x in layers if x.name is not None] for period, layers in found.items()
-        }
-    everything = [replace(x, name=period) for period, layers in found.items() for x in layers]
-    if not any(len(layer.nodes) for layer in everything):
+def _layers(
+    G: Any, reading: Reading, earlier: Observations | None
+) -> tuple[dict[Hashable, list[Layer]], list[Layer]]:
+    """Each relation's replicates, and all the layers in the order in which G has them."""
+
+    def read(item: Any) -> list[Layer]:
+        return read_layers(item, reading.relation, reading.weight is not None, reading.rectangular)
+
+    if not isinstance(G, Periods):
+        layers = read(G)
+        if reading.replicates:
+            return {None: layers}, layers
+        if earlier is not None:
+            layers = [
+                replace(x, name=earlier.names[earlier.relation_index(x.name)]) for x in layers
+            ]
+        return {x.name: [x] for x in layers}, layers
+
+    grid: dict[Hashable, list[Layer]] = {}
+    layers, nothing = [], np.empty((2, 0), int)
+    for t, (period, item) in enumerate(G.graphs.items()):
+        # A graph without edges has no relations to be split into.
+        for layer in (x for x in read(item) if reading.relation is None or x.name is not None):
+            if layer.name not in grid:
+                grid[layer.name] = [Layer(x, (), nothing, None, np.empty(0)) for x in G.graphs]
+            grid[layer.name][t] = replace(layer, name=period)
+            layers += [grid[layer.name][t]] * bool(layer.nodes)
+    if not layers:
         raise ValueError("No period has any edges to learn from. Check how they were read.")
-    alignment = Alignment(
-        sorted(everything, key=lambda layer: not layer.nodes), options["nodelist"], "periods"
-    )
-    names = list(dict.fromkeys(layer.name for layers in found.values() for layer in layers))
-    if None in names and len(names) > 1:
+    if None in grid and len(grid) > 1:
         raise ValueError(
             "Some periods have named relations and some do not. Give all the same form."
         )
-    families = [
-        _family(x) for x in checks.by_relation("family", options["family"], names, "bernoulli")
-    ]
-    weights = checks.by_relation("weight", reading.weight, names, None)
-    unseen = alignment.missing_by_layer(
-        options["missing"], [Layer(x, (), np.empty((2, 0), int), None, None) for x in found]
-    )
+    return grid, layers
 
-    relations: list[Relation] = []
-    said: list[str] = []
-    for name, family, weight in zip(names, families, weights, strict=True):
-        measured = []
-        for (period, layers), gaps in zip(found.items(), unseen, strict=True):
-            absent = Layer(name, (), np.empty((2, 0), int), None, np.empty(0))
-            layer = next((layer for layer in layers if layer.name == name), absent)
-            measured.append(Measurement(replace(layer, name=period), alignment, gaps))
-        tied = [one for one in measured if one.usable.any()]
-        directed = any(one.is_directed() for one in tied)
-        if directed and any(one.layer.directed is False for one in tied):
+
+def _missing_before(earlier: Observations | None, name: Hashable, alignment: Alignment) -> Array:
+    """The pairs that an earlier fit did not observe, in today's rows."""
+    ends = []
+    if earlier is not None:
+        pairs = earlier.network.relations[earlier.relation_index(name)].missing[:2].T.tolist()
+        named = ((earlier.nodes[p], earlier.nodes[q]) for p, q in pairs)
+        ends = [node for u, v in named if u in alignment and v in alignment for node in (u, v)]
+    return alignment.rows(ends).reshape(-1, 2).T
+
+
+def _direction(
+    measured: Sequence[Measurement], earlier: Observations | None, name: Hashable, kind: str
+) -> bool:
+    """Whether a relation is directed. A matrix may be symmetric by chance."""
+    tied = [one for one in measured if one.usable.any()] or measured
+    directed = any(one.is_directed() for one in tied)
+    if earlier is not None:
+        directed = earlier.network.relations[earlier.relation_index(name)].directed
+    for one in tied:
+        if (directed and one.layer.directed is None) or one.is_directed() == directed:
+            continue
+        if earlier is not None:
             raise ValueError(
-                "Some periods are directed and some are not. Convert them with to_directed()."
-            )
-        relations.append(
-            as_replicates(
-                [one.relation(directed, weight, family, reading.relation) for one in measured]
-            )
-        )
-        said += remarks.about_weights(
-            [x.layer for x in tied], [weight] * len(tied), relations[-1], reading.relation
-        )
-    remarks.about_nodes(alignment.nodes)
-    data = Observations(alignment.nodes, tuple(names), Network(tuple(relations)), reading, 0)
-    return replace(data, remarks=tuple(said[:1]), order=alignment.order)
-
-
-def observe_again(
-    G: Any, missing: Any, earlier: Observations, families: Sequence[Family]
-) -> Observations:
-    """Read G as the earlier graphs were read. It may have fewer relations, but no others."""
-    reading, second = earlier.reading, earlier.network.second
-    layers = read_layers(G, reading.relation, reading.weight is not None, reading.rectangular)
-    alignment = Alignment(layers, None)
-    if second is not None:
-        second = two_modes.modes_again(
-            layers, alignment, dict(zip(earlier.nodes, second.tolist(), strict=True))
-        )
-    js = [earlier.relation_index(None if reading.replicates else layer.name) for layer in layers]
-    measured, directed = [], [earlier.network.relations[j].directed for j in js]
-    for i, unseen in enumerate(alignment.missing_by_layer(missing, layers)):
-        pairs = earlier.network.relations[js[i]].missing[:2].T.tolist()
-        gaps = [(earlier.nodes[p], earlier.nodes[q]) for p, q in pairs]
-        ends = [node for u, v in gaps if u in alignment and v in alignment for node in (u, v)]
-        unseen = np.hstack([unseen, alignment.rows(ends).reshape(-1, 2).T])
-        layer = layers[i] if reading.replicates else replace(layers[i], name=earlier.names[js[i]])
-        measured.append(Measurement(layer, alignment, unseen, second))
-        if measured[i].is_directed() != directed[i] and not (
-            directed[i] and layer.directed is None
-        ):
-            raise ValueError(
-                f"The fitted graph{layer.where} was {'' if directed[i] else 'un'}directed, and G "
+                f"The fitted graph{one.layer.where} was {'' if directed else 'un'}directed, and G "
                 "is not. Pass it in the form that was fitted."
             )
-    if isinstance(reading.weight, Mapping):
-        weights = {one.layer.name: reading.weight.get(one.layer.name) for one in measured}
-        reading = replace(reading, weight=weights)
-    js = js[:1] if reading.replicates else js
-    names = [earlier.names[j] for j in js]
-    return _assemble(alignment, measured, directed, reading, names, [families[j] for j in js])
-
-
-def _assemble(
-    alignment: Alignment,
-    measured: Sequence[Measurement],
-    directed: Sequence[bool],
-    reading: Reading,
-    names: Sequence[Hashable],
-    families: Sequence[Family],
-) -> Observations:
-    weights = checks.by_relation("weight", reading.weight, [x.layer.name for x in measured], None)
-    relations = [
-        one.relation(
-            directed[i], weights[i], families[0 if reading.replicates else i], reading.relation
+        other = ", or leave replicates= out to give each its own B" * (kind != "periods")
+        raise ValueError(
+            f"{'Replicates' if other else 'Periods'} share one B, so they must be all directed or "
+            f"all undirected. Convert them with to_directed(){other}."
         )
-        for i, one in enumerate(measured)
-    ]
-    network = Network((as_replicates(relations),) if reading.replicates else tuple(relations))
-    loops = sum(one.self_loops for one in measured)
-    return Observations(
-        alignment.nodes, tuple(names), network, reading, loops, order=alignment.order
-    )
+    return directed
+
+
+def _graphs(layers: Sequence[Layer]) -> list[Any]:
+    return list(dict.fromkeys(layer.graph for layer in layers if layer.graph is not None))
+
+
+def _by_row(source: Source, timeline: Timeline, grid: Mapping[Hashable, list[Layer]]) -> Source:
+    """The source of the stacked rows, which knows each period's own graphs and order of nodes."""
+    source, periods = source.take(timeline.rows[0]), {}
+    for t, layers in enumerate(zip(*grid.values(), strict=True)):
+        if len(rows := timeline.rows_in(t)):
+            own = {x: i for i, x in enumerate(dict.fromkeys(chain(*map(own_order, layers))))}
+            part = source.take(rows)
+            places = np.array([own[node] for node in part.nodes])
+            part = replace(part, graphs=_graphs(layers), places=places, size=len(own))
+            periods[layers[0].name] = rows, part
+    return replace(source, periods=periods)
 
 
 def _family(family: Any) -> Family:

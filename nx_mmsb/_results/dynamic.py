@@ -3,11 +3,12 @@
 import os
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from nx_mmsb._input import checks
 from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.history import History
+from nx_mmsb._results.inference import links
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.storage import periods as stored_history
 from nx_mmsb._results.summary import periods as history_summary
@@ -54,9 +55,20 @@ class DynamicResult(Mapping[Hashable, MMSBResult]):
     def persistence(self) -> float:
         """The chance that a node keeps its membership from one period to the next.
 
-        Otherwise it draws a new one, which may happen to be like the old.
+        Otherwise it draws a new one, which may happen to be like the old. Where the periods are
+        unevenly spaced, it is for the median gap between them.
         """
         return self._history.persistence
+
+    @property
+    def coefficients(self) -> dict[Hashable, Array]:
+        """As `MMSBResult.coefficients`. The periods share them."""
+        return next(iter(self.values())).coefficients
+
+    @property
+    def pair_coefficients(self) -> dict[Hashable, Any]:
+        """As `MMSBResult.pair_coefficients`. The periods share them."""
+        return next(iter(self.values())).pair_coefficients
 
     def trajectory(self, node: Node) -> Array:
         """A node's memberships, periods×k, with NaN where it is absent."""
@@ -64,23 +76,23 @@ class DynamicResult(Mapping[Hashable, MMSBResult]):
             :, checks.rows_of("The call", [node], self._history.index)[0]
         ].copy()
 
-    def movers(self) -> list[tuple[Node, float]]:
+    def movers(self, *, by: Literal["ends", "path"] = "ends") -> list[tuple[Node, float]]:
         """``(node, distance)``, furthest first.
 
-        The distance is the total variation between a node's first and last memberships.
+        The distance is the total variation between a node's first and last memberships. With
+        ``by="path"`` it is the sum over all its steps, so that a round trip counts.
         """
-        return self._history.movers()
+        return self._history.movers(checks.choice("by", by, ["ends", "path"]))
 
     def predict(self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None) -> Array:
-        """The probability of a tie for each ``(u, v)`` in the next period.
+        """The probability of a tie for each ``(u, v)``, one usual gap after the last period.
 
-        Each node keeps its last membership with the chance `persistence` for each period since.
+        Each node keeps its last membership with the chance `persistence` for each such gap since.
         The level of activity and any propensities are averages, in which recent periods weigh more.
+        A node's covariates are its latest, and a pair's are those of the last period that had both.
         """
-        model = self._history.forecast(relation)
-        return model.probabilities(
-            model.raw_means(*checks.pairs_of("pairs", pairs, self._history.index))
-        )
+        following = self._history.forecast
+        return links.pair_scores(following, relation, *following.pairs(pairs), "pi")
 
     def with_names(self, names: Any, colors: Any = None) -> "DynamicResult":
         """The same fit, with `MMSBResult.with_names` applied to every period."""
@@ -95,7 +107,10 @@ class DynamicResult(Mapping[Hashable, MMSBResult]):
         return table
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write every period to one ``.npz`` file that `load` reads. Periods may be dates too."""
+        """Write every period to one ``.npz`` file that `load` reads.
+
+        A period that is an object of your own class comes back as its text, with a warning.
+        """
         stored_history.write(self._history, path)
 
     def __repr__(self) -> str:

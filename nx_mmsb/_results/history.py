@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from nx_mmsb._model.data.network import Network, Relation
-from nx_mmsb._model.prediction.predictor import Predictor
+from nx_mmsb._model.data.timeline import Timeline
 from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.inference.newcomers import fresh_priors
 from nx_mmsb._types import Array, Node
 
-#: In a forecast's levels and propensities, each period weighs this much beside the next.
+#: In a forecast's levels and propensities, a period weighs this much beside one a usual gap later.
 FADING = 0.7
 
 
@@ -19,6 +19,7 @@ FADING = 0.7
 class History:
     nodes: tuple[Node, ...]
     periods: dict[Hashable, Fitted]
+    positions: Array  # Of the periods, in units of the usual gap.
     persistence_learned: bool
 
     @property
@@ -42,6 +43,32 @@ class History:
         ]
 
     @cached_property
+    def timeline(self) -> Timeline:
+        """The periods' networks, joined again. Its nodes are in the order of `nodes`."""
+        networks = [fit.data.network for fit in self.periods.values()]
+        return Timeline.joined(networks, self.rows, self.positions)
+
+    @cached_property
+    def stacked_rows(self) -> list[Array]:
+        """By period, where its nodes are among the rows of `whole`."""
+        return [row[nodes] for row, nodes in zip(self.timeline.row, self.rows, strict=True)]
+
+    @cached_property
+    def whole(self) -> Fitted:
+        """The fit of the stacked network. Its nodes are called (node, period)."""
+        fits, labels, timeline = self.periods.values(), list(self.periods), self.timeline
+        nodes = tuple((self.nodes[p], labels[t]) for p, t in np.transpose(timeline.rows).tolist())
+        prior = None
+        if priors := [fit.prior for fit in fits if fit.prior is not None]:
+            prior = np.vstack(priors)[np.argsort(np.concatenate(self.stacked_rows))]
+        return replace(
+            self.first,
+            data=replace(self.first.data, nodes=nodes, network=timeline.stacked),
+            prior=prior,
+            estimate=timeline.whole_of([fit.estimate for fit in fits], self.stacked_rows),
+        )
+
+    @cached_property
     def memberships(self) -> Array:
         """(periods, n, k), with NaN where a node is absent."""
         m = np.full((len(self.periods), len(self.nodes), self.first.k), np.nan)
@@ -61,44 +88,47 @@ class History:
 
     def as_of_last_sight(self) -> Fitted:
         """A stand-in for a fit, with every node at its latest membership and no ties."""
-        data, estimate = replace(self.first.data, nodes=self.nodes), self.first.estimate
-        return replace(self.first, data=data, estimate=replace(estimate, gamma=self.latest))
+        network = self.timeline.latest
+        data = replace(self.first.data, nodes=self.nodes, network=network)
+        estimate = replace(
+            self.first.estimate, gamma=self.latest, second=network.second, node_alpha=None
+        )
+        return replace(self.first, data=data, prior=None, estimate=estimate)
 
-    def movers(self) -> list[tuple[Node, float]]:
-        earliest = self.memberships[self.spans[0], np.arange(len(self.nodes))]
-        distances = np.abs(self.latest - earliest).sum(axis=1) / 2
+    def movers(self, by: str = "ends") -> list[tuple[Node, float]]:
+        last = self.memberships[self.spans[0], np.arange(len(self.nodes))]
+        distances = np.zeros(len(self.nodes))
+        for m in self.memberships if by == "path" else [self.latest]:
+            m = np.where(np.isnan(m), last, m)
+            distances, last = distances + np.abs(m - last).sum(axis=1) / 2, m
         return [
             (self.nodes[p], float(distances[p]))
             for p in np.argsort(-distances, kind="stable").tolist()
         ]
 
-    def forecast(self, name: Hashable) -> Predictor:
-        """The model of the period after the last."""
-        j, estimate, n = self.first.data.relation_index(name), self.first.estimate, len(self.nodes)
-        keeps = self.persistence ** (len(self.periods) - self.spans[1])[:, None]
-        m = keeps * self.latest + (1 - keeps) * estimate.alpha / estimate.alpha.sum()
+    @cached_property
+    def forecast(self) -> Fitted:
+        """The model of the period one usual gap after the last."""
+        seen, n = self.as_of_last_sight(), len(self.nodes)
+        estimate, network = seen.estimate, seen.data.network
+        keeps = self.persistence ** (self.positions[-1] + 1 - self.positions[self.spans[1], None])
+        fresh = fresh_priors(seen, n, network.covariates, network.second)
+        m = keeps * self.latest + (1 - keeps) * fresh / fresh.sum(axis=1, keepdims=True)
 
-        rates, total = np.zeros_like(estimate.rates[j]), 1e-300
-        theta, weights = np.zeros((2, 2, n))
-        for rows, fit in zip(self.rows, self.periods.values(), strict=True):
-            if not len(fit.data.network.relations[j].values):  # It says nothing about either.
-                continue
-            own = fit.estimate.propensities
-            size = 1.0 if own is None else own[j].mean()  # Some of B's scale may have moved into θ.
-            rates, total = FADING * rates + size**2 * fit.estimate.rates[j], FADING * total + 1
-            theta[:, rows] = FADING * theta[:, rows] + (1 if own is None else own[j] / size)
-            weights[:, rows] = FADING * weights[:, rows] + 1
+        rates, total = np.zeros_like(estimate.rates), np.full((len(estimate.rates), 1, 1), 1e-300)
+        theta, weights = np.zeros((2, len(rates), 2, n))
+        fadings = FADING ** np.diff(self.positions, prepend=0)
+        for rows, fit, fading in zip(self.rows, self.periods.values(), fadings, strict=True):
+            # A relation without ties in a period says nothing about its level, or about θ.
+            for j in np.flatnonzero(fit.estimate.rates.any(axis=(1, 2))):
+                own = fit.estimate.node_factors[j]
+                # Some of B's scale may have moved into θ.
+                size = own.mean(where=fit.data.network.relations[0].acts)
+                rates[j] = fading * rates[j] + size**2 * fit.estimate.rates[j]
+                total[j] = fading * total[j] + 1
+                theta[j][:, rows] = fading * theta[j][:, rows] + own / size
+                weights[j][:, rows] = fading * weights[j][:, rows] + 1
         theta = np.divide(theta, weights, out=np.ones_like(theta), where=weights > 0)
-
-        template, nothing = self.first.data.network.relations[j], np.empty((3, 0), np.int32)
-        relation = Relation(
-            template.directed, template.family, nothing, np.empty(0), nothing, np.ones((1, n), bool)
-        )
-        following = replace(
-            estimate,
-            gamma=m,
-            rates=rates[None] / total,
-            families=(estimate.families[j],),
-            propensities=None if estimate.propensities is None else theta[None],
-        )
-        return Predictor(Network((relation,)), following, 0)
+        propensities = None if estimate.propensities is None else theta
+        following = replace(estimate, gamma=m, rates=rates / total, propensities=propensities)
+        return replace(seen, estimate=following)

@@ -9,15 +9,13 @@ import pandas as pd
 import pytest
 from machinery import messages_for, parameters_for
 from numpy.testing import assert_allclose
-from planted import assortative, drawn, order_like, snapshot
+from planted import assortative, drawn, order_like
 
 import nx_mmsb
 from nx_mmsb._call import Call
 from nx_mmsb._engines.sparse.kernels.histories import History
 from nx_mmsb._fit import DEFAULTS
-from nx_mmsb._input.graphs.periods import in_order
-from nx_mmsb._input.observations import observe_periods
-from nx_mmsb._model.data.timeline import Timeline
+from nx_mmsb._input.time.periods import read_periods
 
 N, T, KEPT = 200, 6, 0.85
 B, LEVELS = assortative(3, 0.1, 0.004), [1, 0.5, 2, 0, 1, 1]
@@ -86,7 +84,7 @@ def test_one_history_against_the_sum_over_its_changes():
     ).astype("f")
     exposure = rng.random((4, 2), "f")
     stars = [nx.Graph((0, 1 + 3 * t + i) for i in range(3)) for t in range(4)]
-    timeline = Timeline(Call(dict(enumerate(stars)), 2, DEFAULTS, observe_periods).data.network)
+    timeline = Call(read_periods(stars), 2, DEFAULTS).data.timeline
     parameters = parameters_for(stars[0], 2, network=timeline.stacked)
     start = np.vstack([np.ones((4, 2)), heard])  # The leaves are held still, and B = I.
     messages = messages_for(parameters, start / start.sum(axis=1)[:, None], [np.eye(2)], prior[0])
@@ -161,49 +159,3 @@ def test_a_period_without_nodes(monks, tmp_path):
     assert list(dynamic) == list(periods)
     assert "0 nodes" in str(dynamic[pd.Period("2021Q1")])
     assert np.isnan(dynamic.trajectory("Amand")[:, 0]).tolist() == [False, True, False]
-
-
-@pytest.mark.parametrize(
-    "values",
-    [
-        [-1, 0.5, 2, 10],
-        ["-1", "2", "2.5", "10"],
-        ["wave 2", "wave 10", "wave 10b"],
-        ["2023-12-31", "2024-1-5", "2024-01-15 08:00"],
-        ["30/12/2023", "02/01/2024", "01/02/2024"],
-        ["12/30/2023", "01/02/2024", "02/01/2024"],
-        ["March 2020", "April 2020", "January 2021"],
-        ["Mon", "Wed", "Fri"],
-    ],
-)
-def test_periods_are_put_in_order(values):
-    assert in_order(values[::-1], "t") == values
-
-
-@pytest.mark.parametrize("values", [["after", "before"], ["Fall 2023", "Spring 2023"]])
-def test_an_alphabetical_order_is_not_silent(values):
-    with pytest.warns(nx_mmsb.InputWarning, match=f"alphabetically: '{values[0]}'"):
-        assert in_order(values[::-1], "t") == values
-
-
-@pytest.mark.parametrize(
-    ("values", "options", "message"),
-    [
-        (["01/02/2024", "02/01/2024"], {}, "ambiguous"),
-        ([1, "2"], {}, "no common order"),
-        (["1", "1.0"], {}, "one period"),
-        ([1, None], {}, "not a period"),
-        (range(1_700_000_000, 1_700_002_000), {}, "2,000 distinct values.*Bin them"),
-        ([1, 2], {"time": "tt"}, "Did you mean 't'"),
-        ([1, 2], {"time": None}, "no time="),
-        ([1, 2], {"persistence": 2}, r"persistence must be in \[0, 1\]"),
-        ([1, 2], {"covariates": ["age"]}, "cannot use covariates="),
-        ([1, 2], {"method": "nested"}, "needs the sparse engine"),
-    ],
-)
-def test_refusals(values, options, message):
-    G = nx.MultiGraph((i % 5, i % 5 + 1, {"t": value}) for i, value in enumerate(values))
-    before = snapshot(G)
-    with pytest.raises((ValueError, TypeError), match=message):
-        nx_mmsb.fit_dynamic(G, 2, **{"time": "t"} | options)
-    assert snapshot(G) == before

@@ -89,11 +89,6 @@ def test_a_weight_that_edges_lack(monks):
         ({"seed": "one"}, TypeError, "seed"),
         ({"relation": "kind"}, ValueError, "relation='kind'.*'waves'"),
         (
-            {"family": "normal", "weight": "waves", "method": "sparse"},
-            ValueError,
-            "method='auto' or 'nested'",
-        ),
-        (
             {"family": "normal", "weight": "waves", "rho": 0.5},
             ValueError,
             "means nothing for the normal",

@@ -1,7 +1,7 @@
 """Read `covariates=` in whatever form it has, and refuse what cannot be of use."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -24,8 +24,12 @@ def read_covariates(given: Any, source: Source) -> tuple[Coding | None, Design |
     if given is None or (isinstance(given, list | tuple) and not given):
         return None, None
     variables, each_mode = [], [None] if source.second is None else [0, 1]
-    if sparse.issparse(given):
-        values, gaps = _sparse_rows(given, source)
+    rows, each, sources = zip(*source.parts("covariates", given), strict=True)
+    if is_sparse := all(map(sparse.issparse, each)):
+        _refuse_unlike([range(matrix.shape[-1]) for matrix in each])
+        by_part = zip(*map(_sparse_rows, each, sources), strict=True)
+        order = np.argsort(np.concatenate(rows))
+        values, gaps = (sparse.csr_array(sparse.vstack(x))[order] for x in by_part)
         for mode in each_mode:
             own, unknown = (x[np.flatnonzero(source.rows_of(mode))] for x in (values, gaps))
             counts, missing = (own != 0).sum(axis=0), unknown.sum(axis=0)
@@ -36,21 +40,28 @@ def read_covariates(given: Any, source: Source) -> tuple[Coding | None, Design |
                 if mode is None or counts[i]
             ]
     else:
-        found = _columns(given, source, None)
+        parts = [
+            {x.name: x for x in _columns(*one, None)} for one in zip(each, sources, strict=True)
+        ]
+        _refuse_unlike(parts)
+        found = [
+            columns.joined([(own, part[name]) for own, part in zip(rows, parts, strict=True)])
+            for name in parts[0]
+        ]
         for column, mode in product(found, each_mode):
             own = columns.within(column, source.rows_of(mode))
             if mode is None or (len(own.known) and np.ptp(own.known)):
                 variables.append(replace(variable_of(own), mode=mode))
-        _refuse_useless(found, {variable.name for variable in variables})
+        _refuse_useless(found, {variable.name for variable in variables}, len(set(source.nodes)))
     times = Counter(variable.name for variable in variables)
     variables = [replace(v, in_both=True) if times[v.name] > 1 else v for v in variables]
-    coding = Coding(tuple(variables), _names_attributes(given))
+    coding = Coding(tuple(variables), all(map(_names_attributes, each)))
     for twice, _ in (x for x in Counter(coding.names).most_common(1) if x[1] > 1):
         raise ValueError(f"Two covariates would both be called {twice!r}. Rename one of them.")
     if variables:
         X = (
             encode_sparse(coding, values, gaps, source)
-            if sparse.issparse(given)
+            if is_sparse
             else encode(coding, found, source)
         )
         if source.second is None:
@@ -83,6 +94,14 @@ def read_covariates_again(given: Any, source: Source, coding: Coding) -> sparse.
     return encode_sparse(coding, *_sparse_rows(given, source), source)
 
 
+def _refuse_unlike(names: Sequence[Collection[Hashable]]) -> None:
+    if odd := set().union(*names) - set(names[0]).intersection(*names):
+        raise ValueError(
+            f"covariates has the column {checks.listing(odd, 3)} in some periods only. Give all "
+            "the same columns, with NaN for what is not known."
+        )
+
+
 def _names_attributes(given: Any) -> bool:
     return isinstance(given, str | list | tuple) and all(
         isinstance(name, Hashable) for name in given
@@ -108,7 +127,7 @@ def _columns(given: Any, source: Source, coding: Coding | None) -> list[Column]:
     if _names_attributes(given):
         found = []
         for name in chosen([given] if isinstance(given, str) else given):
-            values = columns.attribute_values("covariates", name, source.graphs, nodes)
+            values = columns.attribute_values("covariates", name, source)
             read = name not in categorical
             found.append(
                 columns.read_column(name, values, nodes)
@@ -164,14 +183,14 @@ def _sparse_rows(matrix: Any, source: Source) -> tuple[sparse.csr_array, sparse.
     return values, gaps
 
 
-def _refuse_useless(found: Sequence[Column], used: set[Hashable]) -> None:
+def _refuse_useless(found: Sequence[Column], used: set[Hashable], n: int) -> None:
     """A column is not `used` if it is constant within each of two modes."""
     seen: dict[bytes, Hashable] = {}
     for column in found:
         name, known = column.name, column.known
-        if len(column.levels or ()) > max(IDENTIFYING * len(known), 2):
+        if len(column.levels or ()) > max(IDENTIFYING * (count := min(len(known), n)), 2):
             raise ValueError(
-                f"The covariate {name!r} has {len(column.levels or ())} levels for {len(known)} "
+                f"The covariate {name!r} has {len(column.levels or ())} levels for {count} "
                 "nodes, so it is an identifier and can explain nothing. Leave it out or, if it "
                 "holds numbers as text, convert them."
             )

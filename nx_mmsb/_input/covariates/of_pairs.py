@@ -13,6 +13,7 @@ from nx_mmsb._input.columns import Source
 from nx_mmsb._input.covariates import pair_matrices
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm, NodeTerm, Term
 from nx_mmsb._model.data.network import Network, Relation
+from nx_mmsb._model.data.timeline import node_term
 
 #: Two terms are duplicates if their correlation is this close to ±1, and likewise a constant.
 ROUNDING = 1e-9
@@ -59,14 +60,16 @@ def difference(attribute: Any) -> Any:
 
 
 def _comparison(kind: Literal["same", "difference"], attribute: Any) -> _Comparison:
-    if not (
-        _is_name(attribute) or isinstance(attribute, Mapping) or hasattr(attribute, "to_frame")
-    ):
+    if not (_is_name(attribute) or _is_by_node(attribute)):
         raise TypeError(
             f"{kind} takes the name of one node attribute, or a mapping or Series by node; "
             f"received a {type(attribute).__name__}."
         )
     return _Comparison(kind, attribute)
+
+
+def _is_by_node(values: Any) -> bool:
+    return isinstance(values, Mapping) or hasattr(values, "to_frame")
 
 
 def _is_name(attribute: Any) -> bool:
@@ -174,7 +177,8 @@ def _read(
         label = TermLabel(name, value.kind, attribute, missing=int((term.codes < 0).sum()))
         return label, [term] * count, [replace(term, kind="unknown")] * count
 
-    if isinstance(value, Mapping):
+    by_period = isinstance(value, Mapping) and any(period in value for period in source.periods)
+    if isinstance(value, Mapping) and not (by_period or (source.periods and None in relations)):
         values = [value.get(relation) for relation in relations]
         if lacking := [r for r, one in zip(relations, values, strict=True) if one is None]:
             raise ValueError(
@@ -188,6 +192,7 @@ def _read(
     else:
         values = [value]
         read = [pair_matrices.read(option, value, source, network.relations, origin)] * count
+    values = [one for value in values for _, one, _ in source.parts(option, value)]
     kind = "graph" if all(isinstance(one, nx.Graph) for one in values) else "matrix"
     if all(map(pair_matrices.is_reverse, (one.term for one in read), network.relations)):
         kind = "reverse"
@@ -198,21 +203,22 @@ def _read(
 def _node_term(option: str, comparison: _Comparison, source: Source) -> NodeTerm:
     attribute, nodes = comparison.attribute, source.nodes
     if _is_name(attribute):
-        values = columns.attribute_values(option, attribute, source.graphs, nodes)
+        values = columns.attribute_values(option, attribute, source)
         column = columns.read_column(attribute, values, nodes)
     else:
-        column = columns.labelled_column(
-            option, getattr(attribute, "name", None) or option, attribute, nodes
+        parts = [(np.arange(len(nodes)), attribute, source)]
+        if isinstance(attribute, Mapping) and all(map(_is_by_node, attribute.values())):
+            parts = source.parts(option, attribute)
+        name = getattr(attribute, "name", None) or option
+        column = columns.joined(
+            [(rows, columns.labelled_column(option, name, x, own.nodes)) for rows, x, own in parts]
         )
     if comparison.kind == "difference" and column.levels:
         raise ValueError(
             f"{option} is a difference, but {column.name!r} holds categories, such as "
             f"{column.levels[0]!r}. Convert them to numbers, or use nx_mmsb.same."
         )
-    levels, codes = np.unique(column.known, return_inverse=True)
-    all_codes = np.full(len(nodes), -1, np.int32)
-    all_codes[~np.isnan(column.values)] = codes
-    return NodeTerm(comparison.kind, all_codes, levels if len(levels) else np.zeros(1))
+    return node_term(comparison.kind, column.values)
 
 
 def _pattern(unknown: Sequence[Term]) -> bytes:
@@ -227,7 +233,7 @@ def _pattern(unknown: Sequence[Term]) -> bytes:
 
 def _refuse_useless(labels: Sequence[TermLabel], relation: Relation, where: str) -> None:
     regression = relation.regression
-    count, first, second = relation.sums.at(np.zeros(len(labels))).moments(*regression.ends)
+    count, first, second = relation.evenly.moments(*(1.0 * relation.acts[..., None]))
     if count == 0:  # There are no ties either, which has a message of its own.
         return
     covariance = second / count - np.outer(first, first) / count**2

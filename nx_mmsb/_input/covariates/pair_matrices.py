@@ -1,7 +1,8 @@
 """A pair covariate that is given pair by pair: as a graph, a matrix or a table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import starmap
 from typing import Any
 
 import networkx as nx
@@ -35,12 +36,9 @@ def read(
 ) -> PairMatrix:
     """The term in the nodes' order. A dense one loses its `origin`, if None a suitable one."""
     n = len(source.nodes)
-    matrix = _aligned(option, value, source)
-    if sparse.issparse(matrix):
-        entries = sparse.coo_array(matrix)
-        p, q, values = entries.row, entries.col, entries.data
-    else:
-        (p, q), values = np.indices((n, n), np.int32).reshape(2, -1), matrix.ravel()
+    blocks = _blocks(option, value, source)
+    is_dense = not any(sparse.issparse(matrix) for _, matrix in blocks)
+    p, q, values = map(np.concatenate, zip(*starmap(_entries, blocks), strict=True))
     odd = np.flatnonzero(~(np.abs(values) <= columns.LARGEST) & (p != q))
     seen = np.any([r.lookup(p[odd], q[odd])[1] for r in relations], axis=0)
     for i in odd[seen & ~np.isnan(values[odd])][:1]:
@@ -52,14 +50,16 @@ def read(
     usable = (p != q) & relations[0].acts[0, p] & relations[0].acts[1, q]
     usable[odd] = False
 
-    if sparse.issparse(matrix):
-        usable &= values != 0
-        matrix, origin = sparse.csr_array((values[usable], (p[usable], q[usable])), (n, n)), 0.0
-    else:
+    if not is_dense:
+        origin = 0.0
+    elif origin is None:
         known = values[usable] if usable.any() else np.zeros(1)
-        if origin is None:
-            origin = float(known.mean()) * (abs(known.mean()) > FAR_FROM_ZERO * known.std())
+        origin = float(known.mean()) * (abs(known.mean()) > FAR_FROM_ZERO * known.std())
+    if is_dense and not source.periods:
         matrix = np.where(usable, values - origin, 0).reshape(n, n)
+    else:
+        usable &= values != origin
+        matrix = sparse.csr_array((values[usable] - origin, (p[usable], q[usable])), (n, n))
     if not all(relation.directed for relation in relations):
         _refuse_asymmetry(option, matrix, unknown, source)
         matrix = (matrix + matrix.T) / 2
@@ -74,6 +74,23 @@ def is_reverse(term: Term, relation: Relation) -> bool:
     if not (isinstance(term, MatrixTerm) and sparse.issparse(term.matrix) and relation.directed):
         return False
     return (term.matrix != reversed_ties(relation)).sum() == 0
+
+
+def _blocks(option: str, value: Any, source: Source) -> list[tuple[Array, Any]]:
+    """Each set of rows that form pairs, and the matrix on them."""
+    if isinstance(value, Mapping) or not source.periods:
+        return [(rows, _aligned(option, x, own)) for rows, x, own in source.parts(option, value)]
+    _, first, nodes = np.unique(source.places, return_index=True, return_inverse=True)
+    matrix = _aligned(option, value, source.take(first))
+    return [(rows, matrix[nodes[rows]][:, nodes[rows]]) for rows, _ in source.periods.values()]
+
+
+def _entries(rows: Array, matrix: Any) -> tuple[Array, Array, Array]:
+    rows = rows.astype(np.int32)
+    if sparse.issparse(matrix):
+        entries = sparse.coo_array(matrix)
+        return rows[entries.row], rows[entries.col], entries.data
+    return np.repeat(rows, len(rows)), np.tile(rows, len(rows)), matrix.ravel()
 
 
 def _aligned(option: str, value: Any, source: Source) -> sparse.csr_array | Array:

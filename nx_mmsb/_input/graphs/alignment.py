@@ -1,6 +1,6 @@
 """Give the nodes of all layers their rows, matching them by label."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -44,12 +44,12 @@ class Alignment:
         """The same for nodes that the user named."""
         return self._row[checks.rows_of(option, nodes, self._place)]
 
-    def missing_by_layer(self, missing: Any, layers: Sequence[Layer]) -> list[Array]:
+    def missing_by_layer(self, missing: Any, names: Sequence[Hashable]) -> dict[Hashable, Array]:
         """The rows of each layer's unobserved pairs, as (2, pairs)."""
         if isinstance(missing, Mapping) and not isinstance(missing, nx.reportviews.OutEdgeView):
-            given = checks.by_relation("missing", missing, [layer.name for layer in layers], None)
-            return [self._missing(pairs) for pairs in given]
-        return [self._missing(missing)] * len(layers)
+            given = checks.by_relation("missing", missing, names, None)
+            return dict(zip(names, map(self._missing, given), strict=True))
+        return dict.fromkeys(names, self._missing(missing))
 
     def _missing(self, missing: Any) -> Array:
         """From a list of pairs, a graph's edges, or a mask in the graph's own order."""

@@ -125,11 +125,8 @@ class Measurement:
 
 def as_replicates(measurements: Sequence[Relation]) -> Relation:
     first = measurements[0]
-    if any(other.directed != first.directed for other in measurements):
-        raise ValueError(
-            "Replicates share one B, so they must be all directed or all undirected. Convert them "
-            "with to_directed(), or leave replicates= out to give each its own B."
-        )
+    if len(measurements) == 1:
+        return first
 
     def stacked(lists: Sequence[Array]) -> Array:
         return np.hstack([np.vstack([pairs[:2], pairs[2] + i]) for i, pairs in enumerate(lists)])

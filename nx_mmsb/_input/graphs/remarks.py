@@ -31,14 +31,10 @@ def about_nodes(nodes: Sequence[Node]) -> None:
 
 
 def about_weights(
-    layers: Sequence[Layer], weights: Sequence[Hashable], relation: Relation, splitter: Hashable
+    layers: Sequence[tuple[Layer, Hashable]], relation: Relation, splitter: Hashable
 ) -> Iterator[str]:
     """For the layers of one relation, and the attribute that each was weighted by."""
-    unweighted = [
-        x
-        for x, weight in zip(layers, weights, strict=True)
-        if weight is None and x.graph is not None
-    ]
+    unweighted = [x for x, weight in layers if weight is None and x.graph is not None]
     if not unweighted or not len(relation.values):
         return
     names = numeric_attributes(_sample(unweighted[0]), splitter)

@@ -87,7 +87,14 @@ def _marked(layers: Sequence[Layer], alignment: Alignment, strict: bool = True) 
     for layer in layers:
         rows = alignment.rows(layer.nodes)
         if layer.rows is not None:
-            second[rows] = np.arange(len(rows)) >= layer.rows
+            found = np.arange(len(rows)) >= layer.rows
+            if strict and (moved := (rows >= 0) & (second[rows] == ~found)).any():
+                raise ValueError(
+                    f"The node {layer.nodes[int(moved.argmax())]!r} changes its mode{layer.where}. "
+                    "A matrix's columns are numbered on from its rows, so give all the matrices "
+                    "the same rows, or pass DataFrames with labels."
+                )
+            second[rows] = found
         elif layer.graph is not None:
             values = [layer.graph.nodes[node].get(ATTRIBUTE) for node in layer.nodes]
             found = np.array([_mode(value, strict) for value in values], int)

@@ -11,8 +11,9 @@ from nx_mmsb._input.columns import Source
 from nx_mmsb._input.covariates.of_nodes import read_covariates_again
 from nx_mmsb._input.covariates.of_pairs import read_pair_covariates_again
 from nx_mmsb._input.graphs.layers import graphs_in
-from nx_mmsb._input.observations import Observations, observe_again
+from nx_mmsb._input.observations import Observations, observe
 from nx_mmsb._input.options.limits import refuse_if_too_large
+from nx_mmsb._model.covariates.design import Design
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm
 from nx_mmsb._model.data import bursts, dyads, modes
 from nx_mmsb._model.data.network import Network, Relation
@@ -31,7 +32,8 @@ def transform(
     from nx_mmsb._fitting.restarts import Problem
 
     old, estimate = fitted.data, fitted.estimate
-    grown = observe_again(G, missing, old, fitted.families)
+    families = dict(zip(old.names, fitted.families, strict=True))
+    grown = observe(G, old.reading, {"missing": missing, "family": families}, old)
     rows = np.array([old.index.get(node, -1) for node in grown.nodes])
     new = rows < 0
     if new.all():
@@ -83,26 +85,26 @@ def transform(
     return {grown.nodes[row]: memberships[row] for row in np.flatnonzero(new)}
 
 
+def fresh_priors(fitted: Fitted, n: int, design: Design | None, second: Array | None) -> Array:
+    """The Dirichlet priors of n nodes of which only the covariates and the modes are known."""
+    priors = np.zeros((n, fitted.k))
+    for mode in modes.modes_of(second, fitted.estimate.shape):
+        alpha = mode.entries(fitted.estimate.alpha)
+        if design is not None:
+            beta = raw_effects(fitted)[design.columns_of(mode), : mode.k]
+            alpha = alpha.sum() * design.part(mode).shares(alpha, beta)
+        priors[mode.rows, : mode.k] = alpha
+    return priors
+
+
 def _priors(fitted: Fitted, source: Source, new: Array, covariates: Any) -> Array:
     """A Dirichlet prior for each node of the grown graph. Only the new nodes' matter."""
-    estimate, design, coding = fitted.estimate, fitted.data.network.covariates, fitted.data.coding
-    own_modes = modes.modes_of(source.second, estimate.shape)
-    priors = np.zeros((len(new), fitted.k))
-    for mode in own_modes:
-        priors[mode.rows, : mode.k] = mode.entries(estimate.alpha)
+    design, coding = fitted.data.network.covariates, fitted.data.coding
+    priors = fresh_priors(fitted, len(new), None, source.second)
     if design is not None and coding is not None:
-        rows, second = np.flatnonzero(new), None if source.second is None else source.second[new]
-        source = replace(
-            source,
-            nodes=[source.nodes[row] for row in rows.tolist()],
-            places=source.places[rows],
-            second=second,
-        )
+        source = source.take(np.flatnonzero(new))
         design = replace(design, X=read_covariates_again(covariates, source, coding))
-        for mode in modes.modes_of(second, estimate.shape):
-            alpha = mode.entries(estimate.alpha)
-            beta = raw_effects(fitted)[design.columns_of(mode), : mode.k]
-            priors[rows[mode.rows], : mode.k] = alpha.sum() * design.part(mode).shares(alpha, beta)
+        priors[new] = fresh_priors(fitted, len(source.nodes), design, source.second)
     elif covariates is not None:
         raise ValueError("The fit had no covariates, so it cannot use them. Leave covariates= out.")
     return priors

@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from nx_mmsb._model.data import modes
 from nx_mmsb._results.history import History
-from nx_mmsb._results.summary import cautions
+from nx_mmsb._results.summary import cautions, covariates
 from nx_mmsb._results.summary import one_fit as summary
 from nx_mmsb._results.summary.tables import Report, Table
 from nx_mmsb._results.summary.words import period_names, plural, short
@@ -15,29 +18,34 @@ LEAST_MOVE = 0.1
 
 def headline(history: History) -> str:
     ties = sum(fit.data.network.n_ties for fit in history.periods.values())
-    counts = {
-        "block": history.first.k,
-        "node": len(history.nodes),
-        "period": len(history.periods),
-        "tie": ties,
-    }
-    return ", ".join(plural(count, noun) for noun, count in counts.items())
+    blocks = " × ".join(str(mode.k) for mode in history.first.estimate.modes)
+    counts = {"node": len(history.nodes), "period": len(history.periods), "tie": ties}
+    words = [f"{blocks} block{'s' * (blocks != '1')}", *map(plural, counts.values(), counts)]
+    return ", ".join(words)
 
 
 def report(history: History) -> Report:
-    shown = range(min(history.first.k, MOST_COLUMNS))
+    tables = [_shares(history, i) for i in range(len(history.first.estimate.modes))]
+    if history.first.data.coding or history.first.data.terms:
+        tables += covariates.tables(history.whole)
+    title = "Mixed membership blockmodel over time"
+    return Report(title, headline(history), tables, list(_notes(history)))
+
+
+def _shares(history: History, i: int) -> Table:
+    """For the nodes of one mode."""
+    mode = history.first.estimate.modes[i]
+    shown = range(min(mode.k, MOST_COLUMNS))
     names = (short(history.first.block_names[g], max(60 // len(shown), 12)) for g in shown)
     rows = [["period", "nodes", "ties", *names]]
     periods = period_names(history.periods)[:MOST_PERIODS]
     for period, fit in zip(periods, history.periods.values(), strict=False):
-        n = len(fit.data.nodes)
-        shares = (f"{fit.memberships[:, g].mean():.0%}" if n else "-" for g in shown)
-        rows.append([short(period), f"{n:,}", f"{fit.data.network.n_ties:,}", *shares])
+        m = fit.estimate.modes[i].of(fit.memberships)
+        shares = (f"{m[:, g].mean():.0%}" if len(m) else "-" for g in shown)
+        rows.append([short(period), f"{len(m):,}", f"{fit.data.network.n_ties:,}", *shares])
     some = f"The first {MOST_PERIODS} periods" if len(history.periods) > MOST_PERIODS else "Periods"
-    table = Table(f"{some}, with each block's share of the memberships", rows, 0)
-    return Report(
-        "Mixed membership blockmodel over time", headline(history), [table], list(_notes(history))
-    )
+    whose = "memberships" if mode.index is None else modes.NAMES[i]
+    return Table(f"{some}, with each block's share of the {whose}", rows, 0)
 
 
 def _notes(history: History) -> Iterator[str]:
@@ -48,10 +56,17 @@ def _notes(history: History) -> Iterator[str]:
         f"({'learned' if history.persistence_learned else 'given'}): the chance that a node keeps "
         "its membership from one period to the next."
     )
+    if not np.allclose(gaps := np.diff(history.positions), 1):
+        t, names = int(np.abs(np.log(gaps)).argmax()), period_names(history.periods)
+        yield (
+            f"The periods are unevenly spaced, and that chance is for the median gap. The gap from "
+            f"{names[t]} to {names[t + 1]} is {gaps[t]:.3g} times as long."
+        )
     if moved := [f"{short(node)} ({x:.2f})" for node, x in history.movers()[:3] if x >= LEAST_MOVE]:
         yield f"Moved furthest: {', '.join(moved)}."
     if first.comparison is not None:
         yield f"For the pooled periods, {summary.choice_note(first.comparison)}"
+    yield from covariates.notes(first)
     yield from first.data.remarks
     yield "Print one period, as in print(dynamic[period]), for its blocks and their ties."
     yield summary.outcome(first)

@@ -1,0 +1,1 @@
+"""Periods: how they are written, their order, and how far apart they are."""

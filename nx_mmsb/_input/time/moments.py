@@ -1,0 +1,127 @@
+"""Read the labels of periods as moments: numbers, durations or datetimes."""
+
+import datetime as dt
+import numbers
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from dateutil import parser
+
+from nx_mmsb._input import checks
+from nx_mmsb._input.graphs.values import as_number
+from nx_mmsb._warnings import InputWarning, warn
+
+#: Fills in what a label leaves out. It is a Monday in a leap year, and no data are from that year.
+UNDATED = dt.datetime(24, 1, 1)
+THREE_NUMBERS = re.compile(r"(?<![\d:])(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})(?![\d:])")
+#: Where the month and the day are among those three, and the options that tell dateutil so.
+FIELDS = {(0, 1): {}, (1, 0): {"dayfirst": True}, (1, 2): {"yearfirst": True}}
+#: The end of "Dec-19" or "12/19" is a year or a day.
+SHORT_YEAR = re.compile(r"^([a-z]+|\d\d?)[-/ ']+(\d\d)$", re.IGNORECASE)
+QUARTER = re.compile(r"(\d*)\W*q([1-4])\W*(\d*)|()([1-4])q\W*(\d*)", re.IGNORECASE)
+#: dateutil would take "t1" and "2nd" for days of a month.
+COUNTER = re.compile(r"[a-z]?\W*\d+(st|nd|rd|th)?", re.IGNORECASE)
+#: A month or a day in one number, as in 202403 and 20240301.
+PACKED = re.compile(r"(1[89]\d\d|20\d\d)(\d\d)(\d\d)?")
+
+
+def readings(labels: Sequence[Any]) -> list[list[Any]]:
+    """Each way to read all the labels as moments of one kind. Names have none."""
+    if all(isinstance(label, str) for label in labels):
+        found = _of_texts([label.strip() for label in labels])
+    else:
+        found = [list(map(_moment, labels))]
+    return [x for x in found if None not in x and len(set(map(_kind, x))) == 1]
+
+
+def unpacked(moments: list[Any]) -> list[Any]:
+    """Numbers that all spell dates, as those dates."""
+    with suppress(TypeError, ValueError):
+        fields = (PACKED.fullmatch(f"{x:.15g}") or [0] * 4 for x in moments)
+        return [dt.datetime(int(x[1]), int(x[2]), int(x[3] or 1)) for x in fields]
+    return moments
+
+
+def is_undated(moment: Any) -> bool:
+    """Whether it was written without a year."""
+    return getattr(moment, "year", None) == UNDATED.year
+
+
+def _moment(label: Any) -> Any:
+    label = getattr(label, "start_time", getattr(label, "left", label))  # A Period, an Interval.
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        return label.astype(f"{label.dtype.kind}8[us]").item()
+    if isinstance(label, dt.datetime | dt.timedelta):
+        return label
+    if isinstance(label, dt.date):
+        return dt.datetime.combine(label, dt.time())
+    if isinstance(label, dt.time):
+        return dt.datetime.combine(UNDATED, label)
+    if isinstance(label, numbers.Real | Decimal) and np.isfinite(number := as_number(label)):
+        return int(label) if isinstance(label, numbers.Integral) else number
+    return None
+
+
+def _kind(moment: Any) -> tuple[bool, ...]:
+    """Only moments of one kind can be compared."""
+    is_local = getattr(moment, "tzinfo", None) is None
+    return isinstance(moment, dt.datetime), isinstance(moment, dt.timedelta), is_local
+
+
+def _of_texts(texts: Sequence[str]) -> list[list[Any]]:
+    if all(as_number(text) == as_number(text) for text in texts):
+        return [[_moment(as_number(text)) for text in texts]]
+    with suppress(ValueError):  # Many times faster, which a long log needs.
+        return [[dt.datetime.fromisoformat(text) for text in texts]]
+    spellings = [list(map(_with_month_for_quarter, texts))]
+    if all(map(SHORT_YEAR.match, spellings[0])):
+        spellings.insert(0, [SHORT_YEAR.sub(_with_century, text) for text in spellings[0]])
+    found: dict[tuple[dt.datetime, ...], None] = {}
+    zones: set[str] = set()
+    for spelling in spellings:
+        for fields in FIELDS:
+            with suppress(ValueError, OverflowError):
+                found[tuple(_parsed(text, fields, zones) for text in spelling)] = None
+    if found and len(zones) > 1:
+        warn(
+            f"The time zones {checks.listing(sorted(zones))} are taken as one, because such names "
+            "mean different things around the world. Write offsets from UTC, such as -05:00.",
+            InputWarning,
+        )
+    return [list(moments) for moments in found]
+
+
+def _parsed(text: str, fields: tuple[int, int], zones: set[str]) -> dt.datetime:
+    """The names of time zones whose offset is unknown are added to `zones`."""
+
+    def zone(name: str | None, offset: int | None) -> int | None:
+        zones.update([name] if name and offset is None else [])
+        return offset
+
+    three = THREE_NUMBERS.search(text)
+    if COUNTER.fullmatch(text):
+        raise ValueError(text)
+    options: Any = FIELDS[fields] if three or not re.search("[A-Za-z]{3}", text) else {}
+    moment = parser.parse(text, default=UNDATED, tzinfos=zone, **options)
+    # dateutil takes its options as hints, and would read each text of one list in its own way.
+    if three and [int(three[i + 1]) for i in fields] != [moment.month, moment.day]:
+        raise ValueError(text)
+    if three and len(three[1]) > 2 and fields != (1, 2):
+        raise ValueError(text)
+    return moment
+
+
+def _with_month_for_quarter(text: str) -> str:
+    if not (found := QUARTER.fullmatch(text)):
+        return text
+    before, quarter, after = (x for x in found.groups() if x is not None)
+    month = ("Jan", "Apr", "Jul", "Oct")[int(quarter) - 1]
+    return f"1 {month} {before}{after}"
+
+
+def _with_century(found: re.Match[str]) -> str:
+    return f"{found[1]}/{parser.parserinfo().convertyear(int(found[2]))}"
