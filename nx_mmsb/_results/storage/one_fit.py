@@ -114,7 +114,6 @@ def _migrate(header: dict[str, Any]) -> dict[str, Any]:
     if header["version"] <= 2:
         for fit in [period["fit"] for period in header.get("periods", [])] or [header]:
             fit |= {"evidence": None, "noise": 0.0}
-            fit["relations"] = [entry | {"reciprocal": False} for entry in fit["relations"]]
     return header
 
 
@@ -239,7 +238,7 @@ def _relation(
     values = file.take(f"values_{j}", ties.shape[1])
     entry = header["relations"][j]
     relation = Relation(entry["directed"], family, ties, values, missing, present)
-    return replace(relation, second=second, reciprocal=entry["reciprocal"])
+    return replace(relation, second=second, reciprocal=entry.get("reciprocal", False))
 
 
 def _family(entry: dict[str, Any], custom: Any) -> Family:
