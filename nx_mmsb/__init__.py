@@ -14,6 +14,7 @@ from nx_mmsb._generators import mmsb_graph
 from nx_mmsb._input.covariates.of_pairs import difference, same
 from nx_mmsb._model.parameters.families import Family
 from nx_mmsb._results.dynamic import DynamicResult
+from nx_mmsb._results.dynamic_posterior import DynamicPosterior
 from nx_mmsb._results.loading import load
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
@@ -50,6 +51,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "DynamicPosterior",
     "DynamicResult",
     "Family",
     "InputWarning",

@@ -24,7 +24,7 @@ from nx_mmsb._types import Array
 @plain_signature
 def fit_dynamic(
     G: Any,
-    k: int | Literal["auto"] = "auto",
+    k: int | tuple[int, int] | Literal["auto"] = "auto",
     *,
     time: Hashable = None,
     every: Any = None,
@@ -42,7 +42,7 @@ def fit_dynamic(
         A list of graphs or matrices (the periods 0, 1, …), or a mapping from periods to them, in
         time order. A node that a period lacks is absent then, and a period may have several
         relations, as for `fit`. Or one multigraph, with `time`.
-    k : int or "auto"
+    k : int, pair of int, or "auto"
         The number of blocks. ``"auto"`` chooses it for the pooled periods.
     time : hashable, optional
         The edge attribute that holds each edge's period: a number, a date or a name. A node is

@@ -2,33 +2,63 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
 from nx_mmsb._fitting.restarts import caps_of, run_to_the_end, within_caps
 from nx_mmsb._fitting.runs import Run
+from nx_mmsb._model import matching
 from nx_mmsb._model.block_order import largest_first
+from nx_mmsb._model.data import dyads
+from nx_mmsb._model.data.modes import modes_of
 from nx_mmsb._model.data.timeline import Timeline
-from nx_mmsb._model.estimate import Estimate
+from nx_mmsb._model.estimate import NOTABLE, Estimate
 from nx_mmsb._model.settings import Settings, Start
+from nx_mmsb._types import Array
 
 
 def fit_over_time(
     timeline: Timeline, settings: Settings, pooled: Estimate, workers: Workers
 ) -> tuple[Estimate, list[Estimate]]:
     """The stacked network's fit, and each period's part of it."""
-    nodes, network = timeline.rows[0], timeline.stacked
+    nodes, network = timeline.rows[0], dyads.split(timeline.stacked)
     model = replace(
         settings,
+        rules=timeline.stacked.for_each_part(settings.rules),
         degree_correction=pooled.propensities is not None,
         prior=None if settings.prior is None else settings.prior[nodes],
-        start=Start(memberships=pooled.memberships[nodes]),
+        start=Start(),
     )
-    cost = costs.dearest(network, [model])
-    (whole,) = workers.run(run_to_the_end, network, [Run(model, 0)], cost)
+
+    def fit_from(m: Array) -> Estimate:
+        run = Run(model.starting(memberships=m), 0)
+        return workers.run(run_to_the_end, network, [run], costs.dearest(network, [model]))[0]
+
+    whole = fit_from(pooled.memberships[nodes])
+    while not np.array_equal(m := _aligned(timeline, whole), whole.memberships):
+        if (again := fit_from(m)).trace[-1] <= whole.trace[-1] + NOTABLE:
+            break
+        whole = again
     whole = replace(
         whole, alpha_learned=settings.alpha is None, support=pooled.support, rivals=pooled.rivals
     )
     if not settings.orders_blocks:
-        whole = largest_first(whole, None)
+        whole = largest_first(whole, network.covariates)
     caps, periods = caps_of(network, model), range(len(timeline.present))
     return whole, [within_caps(timeline.estimate_in(t, whole), caps) for t in periods]
+
+
+def _aligned(timeline: Timeline, whole: Estimate) -> Array:
+    """The memberships, with each period's blocks in the order that moves its nodes least.
+
+    Blocks with like ties can trade places in one period, and no single node can undo that.
+    """
+    m, latest = whole.memberships.copy(), np.zeros((timeline.ties.n, whole.k))
+    for t, present in enumerate(timeline.present):
+        rows = timeline.rows_in(t)
+        second = None if whole.second is None else whole.second[rows]
+        if latest[present].any():
+            m[rows] = matching.matched(latest[present], m[rows], modes_of(second, whole.shape))
+        latest[present] = m[rows]
+    return m

@@ -1,24 +1,26 @@
 """What `fit_dynamic` returns."""
 
 import os
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from nx_mmsb._input import checks
+from nx_mmsb._results.dynamic_posterior import DynamicPosterior
 from nx_mmsb._results.export.frames import pandas
-from nx_mmsb._results.history import History
+from nx_mmsb._results.history import ByPeriod, History
 from nx_mmsb._results.inference import links
+from nx_mmsb._results.posterior import run_chains, warn_if_apart
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.storage import periods as stored_history
 from nx_mmsb._results.summary import periods as history_summary
-from nx_mmsb._types import Array, Node
+from nx_mmsb._types import Array, Node, Seed
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class DynamicResult(Mapping[Hashable, MMSBResult]):
+class DynamicResult(ByPeriod[MMSBResult]):
     """A blockmodel over time: a mapping from each period, in order, to an ordinary `MMSBResult`.
 
     The periods' blocks correspond, and share one B up to each period's level of activity. A
@@ -28,18 +30,7 @@ class DynamicResult(Mapping[Hashable, MMSBResult]):
 
     def __init__(self, _history: History) -> None:
         self._history = _history
-        self._results = {period: MMSBResult(fit) for period, fit in _history.periods.items()}
-
-    def __getitem__(self, period: Hashable) -> MMSBResult:
-        if period not in self._results:
-            raise KeyError(f"{period!r} is not a period. They are {checks.listing(self._results)}.")
-        return self._results[period]
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._results)
-
-    def __len__(self) -> int:
-        return len(self._results)
+        self._by_period = {period: MMSBResult(fit) for period, fit in _history.periods.items()}
 
     @property
     def nodes(self) -> tuple[Node, ...]:
@@ -93,6 +84,26 @@ class DynamicResult(Mapping[Hashable, MMSBResult]):
         """
         following = self._history.forecast
         return links.pair_scores(following, relation, *following.pairs(pairs), "pi")
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> DynamicPosterior:
+        """Draw every period's memberships, any coefficients and the persistence, all together.
+
+        The arguments are those of `MMSBResult.sample`. Every chain starts at this fit. Each
+        period's level of activity stays as it was fitted, as do any propensities.
+        """
+        history = self._history
+        options = draws, chains, seed, n_jobs, progress
+        found = run_chains(history.whole, *options, history.persistence_learned)
+        warn_if_apart(found, draws)
+        return DynamicPosterior(history, found.draws)
 
     def with_names(self, names: Any, colors: Any = None) -> "DynamicResult":
         """The same fit, with `MMSBResult.with_names` applied to every period."""

@@ -1,11 +1,13 @@
 """Everything that a fit over time leaves behind. `DynamicResult` is its public face."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
+from nx_mmsb._input import checks
 from nx_mmsb._model.data.timeline import Timeline
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.inference.newcomers import fresh_priors
@@ -13,6 +15,27 @@ from nx_mmsb._types import Array, Node
 
 #: In a forecast's levels and propensities, a period weighs this much beside one a usual gap later.
 FADING = 0.7
+
+Value = TypeVar("Value")
+
+
+class ByPeriod(Mapping[Hashable, Value]):
+    """A mapping from the periods, in order."""
+
+    _by_period: dict[Hashable, Value]
+
+    def __getitem__(self, period: Hashable) -> Value:
+        if period not in self._by_period:
+            raise KeyError(
+                f"{period!r} is not a period. They are {checks.listing(self._by_period)}."
+            )
+        return self._by_period[period]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._by_period)
+
+    def __len__(self) -> int:
+        return len(self._by_period)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +90,11 @@ class History:
             prior=prior,
             estimate=timeline.whole_of([fit.estimate for fit in fits], self.stacked_rows),
         )
+
+    def scales_in(self, t: int) -> Array:
+        """A period's rates over those of `whole`, by part."""
+        own, shared = (x.estimate.rates for x in (list(self.periods.values())[t], self.whole))
+        return (own.sum(axis=(1, 2)) / np.maximum(shared.sum(axis=(1, 2)), 1e-300))[:, None, None]
 
     @cached_property
     def memberships(self) -> Array:

@@ -218,12 +218,18 @@ def sample_posterior(
     fitted: Fitted, draws: int, chains: int, seed: Seed, n_jobs: int | None, progress: bool | None
 ) -> Posterior:
     found = run_chains(fitted, draws, chains, seed, n_jobs, progress)
-    _warn_if_apart(found, draws)
+    warn_if_apart(found, draws)
     return Posterior(fitted, found.draws)
 
 
 def run_chains(
-    fitted: Fitted, draws: int, chains: int, seed: Seed, n_jobs: int | None, progress: bool | None
+    fitted: Fitted,
+    draws: int,
+    chains: int,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+    learns_persistence: bool = False,
 ) -> Sample:
     from nx_mmsb._engines.sampler.chain import Target
     from nx_mmsb._fitting import sampling, solutions
@@ -243,7 +249,10 @@ def run_chains(
             *solutions.other_solutions(network, model, estimate, chains - 1, entropy, workers),
         ]
     starts += [estimate] * (chains - len(starts))
-    targets = [Target(start, fitted.rules, fitted.prior, estimate.memberships) for start in starts]
+    targets = [
+        Target(start, fitted.rules, fitted.prior, estimate.memberships, learns_persistence)
+        for start in starts
+    ]
     total = chains * sampling.sweeps_of_a_chain(draws)
     with watched_workers(n_jobs, progress, "Sampling", False, total) as workers:
         return sampling.sample(
@@ -251,7 +260,7 @@ def run_chains(
         )
 
 
-def _warn_if_apart(found: Sample, draws: int) -> None:
+def warn_if_apart(found: Sample, draws: int) -> None:
     if found.spans_solutions:
         warn(
             "The chains disagree because they describe different solutions, which more draws will "
@@ -265,6 +274,7 @@ def _warn_if_apart(found: Sample, draws: int) -> None:
         "the memberships": np.quantile(r_hats["memberships"].max(axis=1), 1 - STRAGGLERS),
         "B": r_hats["rates"].max(),
         "alpha": r_hats["alpha"].max(),
+        "the persistence": np.max(r_hats.get("persistence", 1)),
     }
     if effects := [r_hats[name].ravel() for name in ("beta", "pair_effects") if name in r_hats]:
         # Among a few that is the worst, and among thousands of words not quite.

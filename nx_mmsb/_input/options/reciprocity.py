@@ -29,7 +29,8 @@ def with_returned_ties(data: Observations, reciprocity: Any) -> Observations:
             f"The pair covariate {label.name!r} is G reversed, which reciprocity=True already "
             "models. Leave that covariate out."
         )
-    return replace(data, network=_marked(data.network))
+    timeline = data.timeline and replace(data.timeline, ties=_marked(data.timeline.ties))
+    return replace(data, network=_marked(data.network), timeline=timeline)
 
 
 def _marked(network: Network) -> Network:

@@ -95,7 +95,7 @@ class Timeline:
 
     def scales(self, t: int) -> Array:
         """What multiplies an estimate's rates in a period, along their axis of relations."""
-        return self.levels[:, t, None, None]
+        return self.levels[self.ties.owners, t, None, None]
 
     @cached_property
     def stacked(self) -> Network:
@@ -125,11 +125,11 @@ class Timeline:
 
     @cached_property
     def latest(self) -> Network:
-        """All the nodes without ties, and each node and pair with its latest covariates."""
+        """All the nodes, unobserved, and each node and pair with its latest covariates."""
         n, nothing = self.ties.n, np.empty((3, 0), np.int32)
         relations = [
             replace(
-                r, ties=nothing, values=np.empty(0), missing=nothing, present=np.ones((1, n), bool)
+                r, ties=nothing, values=np.empty(0), missing=nothing, present=np.zeros((1, n), bool)
             )
             for r in self.ties.relations
         ]

@@ -22,10 +22,12 @@ MOST_ROWS = 20_000
 
 
 class StickyPrior(SharedPrior):
-    """Dirichlet(α) for a new π. A row of the network is one node in one period."""
+    """Another prior, for a `fresh` π. A row of the network is one node in one period."""
 
-    def __init__(self, parameters: Parameters, alpha: Array, persistence: float | None) -> None:
-        super().__init__(parameters, parameters.modes[0], alpha)
+    def __init__(
+        self, parameters: Parameters, fresh: SharedPrior, persistence: float | None
+    ) -> None:
+        self.fresh, self.alpha = fresh, fresh.alpha
         assert parameters.network.gaps is not None
         self.gaps, given = parameters.network.gaps, parameters.settings.persistence
         self.learns_persistence = given is None
@@ -33,11 +35,36 @@ class StickyPrior(SharedPrior):
 
     def history(self, lists: Lists) -> History:
         keeps = np.where(self.gaps > 0, self.persistence**self.gaps, 0).astype(np.float32)
-        self.found = History(keeps, *np.ones((3, *lists.b.m.shape), np.float32))
+        self.found = History(keeps, *np.ones((4, *lists.b.m.shape), np.float32))
         return self.found
 
-    def update(self, lists: Lists) -> None:
-        super().update(lists)
+    def by_node(self) -> Array:
+        return self.fresh.by_node()
+
+    def parameters(self) -> Array:
+        return self.fresh.parameters()
+
+    def adopt(self, point: Array) -> None:
+        self.fresh.adopt(point)
+        self.alpha = self.fresh.alpha
+
+    def update(self, lists: Lists, drawn: Array | None = None) -> None:
+        self.fresh.update(lists, self._as_draws(lists))
+        self.alpha = self.fresh.alpha
+        self._update_persistence(lists)
+
+    def _as_draws(self, lists: Lists) -> Array:
+        """The prior's mean s, plus P(fresh) × (E[π | fresh] − s).
+
+        A π that was kept says nothing about the covariates that the node has now.
+        """
+        keeps, prior = self.found.keeps[lists.owners, None], lists.b.prior
+        means = prior / lists.by_node(prior)[lists.owners, None]
+        chances = (1 - keeps) / (1 - keeps + keeps * self.found.gains)
+        shares = means + chances * (np.where(keeps > 0, self.found.if_fresh, lists.b.m) - means)
+        return shares / lists.by_node(shares)[lists.owners, None]
+
+    def _update_persistence(self, lists: Lists) -> None:
         rows, k = np.flatnonzero(self.gaps[lists.owners]), lists.k
         if not (self.learns_persistence and len(rows) and k > 1):
             return
@@ -61,11 +88,12 @@ class StickyPrior(SharedPrior):
 
     def recorded_in(self, estimate: Estimate, lists: Lists) -> Estimate:
         """Each row's prior is the Dirichlet that matches what the other periods say of it."""
-        estimate = replace(estimate, persistence=self.persistence)
+        estimate = replace(self.fresh.recorded_in(estimate, lists), persistence=self.persistence)
         if estimate.k == 1:
             return estimate
         means = lists.dense(self.found.means, float)
         mixing = lists.mixing(self.found.means, self.found.mixing)
         means /= means.sum(axis=1, keepdims=True)
         total = np.clip(dirichlet_weight(means, mixing), 1e-3, 1e3)
-        return replace(estimate, node_alpha=np.maximum(means * total[:, None], 1e-8))
+        own = np.maximum(means * total[:, None], 1e-8) * (estimate.gamma > 0)  # No spare blocks.
+        return replace(estimate, node_alpha=own)

@@ -53,7 +53,9 @@ class Finish:
         self._guessing = REVISING if is_a_guess and not parameters.network.has_values else 0
         self.prior = prior_for(parameters, m, alpha, earlier.effects if earlier else None)
         if parameters.network.gaps is not None:
-            self.prior = StickyPrior(parameters, alpha, earlier.persistence if earlier else None)
+            self.prior = StickyPrior(
+                parameters, self.prior, earlier.persistence if earlier else None
+            )
         self._set_prior()
         pairs = self.messages.tally()
         if earlier is not None:

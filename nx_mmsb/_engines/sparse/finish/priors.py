@@ -44,8 +44,8 @@ class SharedPrior:
         """The Dirichlet's parameters, in a row for each node or one for all."""
         return self.alpha
 
-    def update(self, lists: Lists) -> None:
-        """The M step."""
+    def update(self, lists: Lists, drawn: Array | None = None) -> None:
+        """The M step. Over time, `drawn` stands in for the shares, as draws from this prior."""
         if self.is_learned:
             sizes = lists.sizes(self.typical, self.mode.index or 0)[: self.mode.k]
             self.alpha = estimate_alpha(sizes, lists.mixing()[self.typical])
@@ -112,8 +112,8 @@ class RegressionPrior(SharedPrior):
     def by_node(self) -> Array:
         return self.alpha.sum() * self.left_out
 
-    def update(self, lists: Lists) -> None:
-        self.m = self.mode.of(lists.dense())
+    def update(self, lists: Lists, drawn: Array | None = None) -> None:
+        self.m = self.mode.of(lists.dense(drawn))
         self._update_ridge()
         self._update_effects()
         if self.is_learned:
@@ -207,9 +207,9 @@ class ModalPrior(SharedPrior):
     def by_node(self) -> Array:
         return modes.joined(self.modes, [np.atleast_2d(part.by_node()) for part in self.parts])
 
-    def update(self, lists: Lists) -> None:
+    def update(self, lists: Lists, drawn: Array | None = None) -> None:
         for part in self.parts:
-            part.update(lists)
+            part.update(lists, drawn)
         self.alpha = modes.stacked([part.alpha for part in self.parts])
 
     def parameters(self) -> Array:

@@ -37,7 +37,8 @@ TINY = 1e-18
 class History(NamedTuple):
     keeps: Array  # (n,): the chance that a row keeps the π of the row before.
     gains: Array  # (rows, 8): how much likelier the node's other periods make "it kept its π".
-    means: Array  # (rows, 8): the mean t that they alone would give.
+    if_fresh: Array  # (rows, 8): the mean t if it did not.
+    means: Array  # (rows, 8): the mean t that the other periods alone would give.
     mixing: Array  # (rows, 8): and the mean t (1 − t).
 
 
@@ -89,16 +90,18 @@ def forward(before: Array, now: Array, keep: float) -> None:
 
 
 @step
-def backward(before: Array, now: Array, keep: float) -> Lanes:
-    """Fill in LATER for the period before. Returns the gain of having kept the share since."""
-    if_fresh, if_kept = fill(0), fill(0)
+def backward(before: Array, now: Array, keep: float) -> tuple[Lanes, Lanes]:
+    """Fill in LATER for the period before. Returns `History`'s gain, and its mean if fresh."""
+    if_fresh, if_kept, moment = fill(0), fill(0), fill(0)
     _weigh(now, LATER, SEEN)
     for j in range(POINTS):
-        if_fresh += load(now, (FRESH, j)) * load(now, (MASS, j))
+        mass = load(now, (FRESH, j)) * load(now, (MASS, j))
+        if_fresh, moment = if_fresh + mass, moment + mass * load(now, (T, j))
         if_kept += load(before, (MASS, j)) * load(now, (MASS, j))
     for j in range(POINTS):
         store(before, (LATER, j), keep * load(now, (MASS, j)) + (1 - keep) * if_fresh)
-    return minimum(maximum(if_kept / maximum(if_fresh, TINY), 1e-6), 1e6)
+    if_fresh = maximum(if_fresh, TINY)
+    return minimum(maximum(if_kept / if_fresh, 1e-6), 1e6), moment / if_fresh
 
 
 @step

@@ -109,8 +109,9 @@ def _infer_over_time(
         row, points = b.rows[p] + v, grid[p - head]
         used = above(load(b.prior, row), 0)
         if p > head:
-            gain = histories.backward(grid[p - head - 1], points, history.keeps[p])
+            gain, mean = histories.backward(grid[p - head - 1], points, history.keeps[p])
             store(history.gains, row, gain * used + (1.0 - used))
+            store(history.if_fresh, row, mean * used)
         histories.given_other_periods(points)
         mean, mixing = shares.moments(points, MASS, histories.POINTS)
         store(history.means, row, mean * used)
