@@ -24,6 +24,8 @@ SEARCH_WORK = 3e9
 
 #: Seconds for one number of one tie, node or pair, over a run of so many sweeps.
 UNIT, SWEEPS = 100e-9, 100
+#: Seconds for the calls in one round of the sampler's steps.
+PYTHON = 2e-4
 #: Reaching a node or a pair at all is like this many more blocks.
 NODE_OVERHEAD = 20
 #: With more blocks than this, a run has no spectral start and no search.
@@ -43,6 +45,13 @@ def dearest(network: Network, models: Iterable[Settings]) -> Cost:
     """The cost of one run of the largest of some models."""
     largest = max(models, key=lambda settings: settings.k)
     return Cost(seconds(network, largest), memory(network, largest))
+
+
+def of_a_chain(network: Network, settings: Settings, draws: int) -> Cost:
+    """A draw is like two sweeps of a fit. It also waits for Python, above all with covariates."""
+    steps = 1 + 4 * (network.covariates is not None) + 4 * network.has_pair_terms
+    by_draw = 2 * seconds(network, settings) / SWEEPS + steps * PYTHON
+    return Cost(draws * by_draw, memory(network, settings))
 
 
 def seconds(network: Network, settings: Settings) -> float:

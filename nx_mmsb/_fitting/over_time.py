@@ -12,8 +12,9 @@ from nx_mmsb._model import matching
 from nx_mmsb._model.block_order import largest_first
 from nx_mmsb._model.data import dyads
 from nx_mmsb._model.data.modes import modes_of
+from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.data.timeline import Timeline
-from nx_mmsb._model.estimate import NOTABLE, Estimate
+from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.settings import Settings, Start
 from nx_mmsb._types import Array
 
@@ -37,7 +38,7 @@ def fit_over_time(
 
     whole = fit_from(pooled.memberships[nodes])
     while not np.array_equal(m := _aligned(timeline, whole), whole.memberships):
-        if (again := fit_from(m)).trace[-1] <= whole.trace[-1] + NOTABLE:
+        if _score(network, again := fit_from(m)) <= _score(network, whole) + 1:
             break
         whole = again
     whole = replace(
@@ -47,6 +48,14 @@ def fit_over_time(
         whole = largest_first(whole, network.covariates)
     caps, periods = caps_of(network, model), range(len(timeline.present))
     return whole, [within_caps(timeline.estimate_in(t, whole), caps) for t in periods]
+
+
+def _score(network: Network, whole: Estimate) -> float:
+    """The ties' objective, plus the log of how much likelier each row's past makes its blocks."""
+    assert network.gaps is not None
+    m, keeps = whole.memberships, (network.gaps > 0) * (whole.persistence or 0) ** network.gaps
+    alike = np.einsum("pg,pg->p", m, np.roll(m, 1, axis=0) / (m.mean(axis=0) + 1e-300))
+    return float(whole.trace[-1] + np.log(1 - keeps + keeps * alike + 1e-300).sum())
 
 
 def _aligned(timeline: Timeline, whole: Estimate) -> Array:

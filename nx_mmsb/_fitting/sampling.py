@@ -55,9 +55,8 @@ def sample(
 ) -> Sample:
     """A chain for each target."""
     estimate, thinning = targets[0].estimate, 1
-    a_fit = costs.dearest(network, [Settings(estimate.k, targets[0].rules)])
-    cost = Cost(a_fit.seconds * draws / costs.SWEEPS, a_fit.memory)
-    most = min(MOST_THINNING, int(AFFORDABLE / len(targets) / (cost.seconds + 0.25)))
+    cost = costs.of_a_chain(network, Settings(estimate.k, targets[0].rules), draws)
+    most = min(MOST_THINNING, int(AFFORDABLE / len(targets) / cost.seconds))
     while True:
         found = _sample(network, targets, draws, thinning, entropy, workers, cost)
         needed = int(np.ceil(thinning * found.shortfall))

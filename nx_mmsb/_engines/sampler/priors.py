@@ -43,7 +43,7 @@ class NodeEffects(Concentration):
         self, plain: Concentration, design: Design, beta: Array, ridge: float, observed: Array
     ) -> None:
         super().__init__(plain.alpha, plain.is_learned, plain.typical)
-        self.design, self.observed, self.silent = design, observed, ~observed
+        self.design, self.observed = design, observed
         self.beta, self.ridge = beta, ridge
         self.shares = design.shares(self.alpha, beta)
         self.pseudo_effects = ridge_prior(design, len(self.alpha))
@@ -54,11 +54,11 @@ class NodeEffects(Concentration):
 
     def draw(self, pi: Array, fresh: Array, warming: bool, rng: Rng) -> None:
         logs, tiny, typical = np.log(pi), pi <= LEAST_SHARE, self.typical & fresh
-        self.silent = ~(self.observed & fresh)
+        self.drawn = np.flatnonzero(self.observed & fresh)
         if warming:  # Each share that is not tiny says about as much as one normal observation.
             said = (1 + self.by_node() - tiny).mean(axis=0) * fresh.mean()
             self.weights = 0.9 * self.weights + 0.1 * said
-        chance = self._draw_effects(logs, tiny, rng)
+        chance = self._draw_effects(logs[self.drawn], tiny[self.drawn], rng)
         if warming:
             self.tunings += 1
             self.leap *= np.exp((chance - ACCEPTED) / np.sqrt(self.tunings))
@@ -71,10 +71,10 @@ class NodeEffects(Concentration):
     ) -> tuple[float, Array, Array, Array]:
         """The log density, its slopes in β and in the `level` log α / α₀, and the shares."""
         shares, mean = softmax(self.design.times(beta) + level), softmax(level[None].copy())[0]
-        a = np.maximum(self.alpha.sum() * shares, 1e-30)
-        terms, slopes = _dirichlet_terms(a, logs, tiny), a * (logs - digamma(a + tiny))
-        slopes -= shares * slopes.sum(axis=1, keepdims=True)
-        terms[self.silent] = slopes[self.silent] = 0
+        own, slopes = shares[self.drawn], np.zeros_like(shares)
+        a = np.maximum(self.alpha.sum() * own, 1e-30)
+        terms, pulls = _dirichlet_terms(a, logs, tiny), a * (logs - digamma(a + tiny))
+        slopes[self.drawn] = pulls - own * pulls.sum(axis=1, keepdims=True)
         # α / α₀ is uniform, as without covariates.
         density = terms.sum() - self.ridge * np.vdot(beta, beta) / 2 + np.log(mean).sum()
         by_beta = self.design.transpose_times(slopes) - self.ridge * beta
@@ -84,7 +84,7 @@ class NodeEffects(Concentration):
     def _draw_effects(self, logs: Array, tiny: Array, rng: Rng) -> float:
         """One proposal of Hamiltonian Monte Carlo. Returns its chance of being accepted."""
         metric = Curvature(self.design, self.weights, self.ridge)
-        scales = self.is_learned / np.sqrt(len(logs) * self.weights + 1)
+        scales = self.is_learned / np.sqrt(len(self.shares) * self.weights + 1)
 
         def force(found: tuple[float, Array, Array, Array]) -> Array:
             return np.vstack([metric.gather(found[1]), scales * found[2]])
