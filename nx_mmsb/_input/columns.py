@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from itertools import islice
@@ -23,6 +23,7 @@ class Column:
     name: Hashable
     values: Array  # (n,): a number, or the place of a category in `levels`. NaN if missing.
     levels: tuple[str, ...] | None = None  # None for numbers.
+    from_text: bool = False  # Whether it is taken for categories only because it is text.
 
     @property
     def known(self) -> Array:
@@ -41,6 +42,7 @@ class Source:
     #: Over time, a row is one node in one period. Each period that has nodes has its rows here,
     #: and a source of its own.
     periods: Mapping[Hashable, tuple[Array, "Source"]] = field(default_factory=dict)
+    everyone: Collection[Node] = ()  # The graph's nodes, if some are not wanted.
 
     def rows_of(self, mode: int | None) -> Array:
         return np.full(len(self.nodes), True) if self.second is None else self.second == mode
@@ -48,7 +50,8 @@ class Source:
     def take(self, rows: Array) -> "Source":
         nodes = [self.nodes[row] for row in rows.tolist()]
         second = None if self.second is None else self.second[rows]
-        return replace(self, nodes=nodes, places=self.places[rows], second=second, periods={})
+        everyone = self.everyone or self.nodes
+        return Source(self.graphs, nodes, self.places[rows], self.size, second, {}, everyone)
 
     def parts(self, option: str, given: Any) -> list[tuple[Array, Any, "Source"]]:
         """Rows, what is given for them, and their source: by period for a mapping, or else all."""
@@ -81,7 +84,7 @@ def joined(parts: Sequence[tuple[Array, Column]]) -> Column:
         codes = np.array([levels.index(level) for level in column.levels or ()])
         found = codes[column.known.astype(int)] if levels else column.known
         values[rows[~np.isnan(column.values)]] = found
-    return Column(name, values, levels or None)
+    return Column(name, values, levels or None, any(column.from_text for column in known))
 
 
 def within(column: Column, rows: Array) -> Column:
@@ -100,7 +103,7 @@ def attribute_values(option: str, name: Hashable, source: Source) -> list[Any]:
     if not graphs:
         raise ValueError(
             f"{option} names the node attribute {name!r}, but a matrix has no attributes. Pass the "
-            "values themselves, in a pandas table that is indexed by row number."
+            "values themselves, in a table with a row for each node."
         )
     if not any(name in x for G in graphs for _, x in G.nodes(data=True)):
         existing = sorted(
@@ -121,48 +124,6 @@ def attribute_values(option: str, name: Hashable, source: Source) -> list[Any]:
     return values
 
 
-def places_of(option: str, labels: Iterable[Node], nodes: Sequence[Node]) -> Array:
-    """Where each node is among the labels of a table or a graph, or −1."""
-    place: dict[Node, int] = {}
-    for label in labels:
-        if label in place:
-            raise ValueError(f"{option} lists {label!r} twice. Give each node one row.")
-        place[label] = len(place)
-    places = np.array([place.get(node, -1) for node in nodes], dtype=int)
-    if (places < 0).any():
-        by_text = {_as_text(label): label for label in place.keys() - set(nodes)}
-        for node in (nodes[i] for i in np.flatnonzero(places < 0).tolist()):
-            if _as_text(node) in by_text:
-                raise ValueError(
-                    f"{option} has {by_text[_as_text(node)]!r} where the graph has the node "
-                    f"{node!r}. Nodes are matched by label, so write them alike, with one type."
-                )
-    if (places < 0).all():
-        raise ValueError(
-            f"{option} has none of the graph's nodes: it has {checks.listing(place, 3)}, and the "
-            f"graph {checks.listing(nodes, 3)}. If a column names the nodes, use set_index."
-        )
-    return places
-
-
-def labelled_column(
-    option: str,
-    name: Hashable,
-    table: Any,
-    nodes: Sequence[Node],
-    places: Array | None = None,
-    categorical: bool = False,
-) -> Column:
-    """From a pandas Series or a mapping. A node that it lacks has a missing value."""
-    values = list(table.values()) if isinstance(table, Mapping) else table.tolist()
-    places = places_of(option, table.keys(), nodes) if places is None else places
-    order = getattr(getattr(table, "dtype", None), "categories", None)
-    picked = [None if place < 0 else values[place] for place in places.tolist()]
-    if order is None and not categorical:
-        return read_column(name, picked, nodes)
-    return categories(name, picked, [] if order is None else order.tolist())
-
-
 def read_column(name: Hashable, values: Sequence[Any], nodes: Sequence[Node]) -> Column:
     """Numbers are numbers. Text and booleans are categories."""
     rows = [i for i, value in enumerate(values) if not is_missing(value)]
@@ -178,7 +139,7 @@ def read_column(name: Hashable, values: Sequence[Any], nodes: Sequence[Node]) ->
     if "numbers" not in kinds:
         column = categories(name, values)
         _refuse_near_twins(name, column.levels or ())
-        return column
+        return replace(column, from_text=True)
     found = np.full(len(values), np.nan)
     found[rows] = [values[i] if abs(values[i]) <= LARGEST else np.inf for i in rows]
     return number_column(name, found, nodes)
@@ -241,10 +202,6 @@ def _refuse_near_twins(name: Hashable, levels: Sequence[str]) -> None:
         if twin != level:
             raise ValueError(
                 f"The covariate {name!r} has the levels {twin!r} and {level!r}, which differ only "
-                "in case or spaces. Write them alike or, if they do differ, pass a pandas "
-                "categorical."
+                "in case or spaces. Write them alike or, if they do differ, pass a categorical "
+                "column of a table."
             )
-
-
-def _as_text(label: Node) -> str:
-    return str(label).strip()

@@ -130,16 +130,17 @@ def observe(
             "The nodes have the attribute 'bipartite', but were fitted as one mode, so blocks may "
             "only tell the modes apart. Pass bipartite=True, or bipartite=False if you mean this."
         )
-    data = replace(data, remarks=tuple(said))
     if not network.n_ties:  # That has a message of its own.
         return data
     source = Source(_graphs(layers), data.nodes, alignment.places, alignment.size, second)
+    source = replace(source, everyone=alignment.everyone)
     if isinstance(G, Periods):
         timeline = Timeline(network, G.positions)
         source, network = _by_row(source, timeline, grid), timeline.stacked
     coding, design = read_covariates(options["covariates"], source)
     labels, network = read_pair_covariates(options["pair_covariates"], source, network, names)
-    data = replace(data, coding=coding, terms=labels)
+    said += remarks.about_pair_graphs(options["pair_covariates"], labels)
+    data = replace(data, coding=coding, terms=labels, remarks=tuple(said))
     if not isinstance(G, Periods):
         return replace(data, network=replace(network, covariates=design))
     timeline = replace(timeline, covariates=design, terms=tuple(r.terms for r in network.relations))

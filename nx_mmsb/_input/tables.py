@@ -1,75 +1,149 @@
-"""pandas tables as adjacency matrices. pandas itself is never imported here."""
+"""Tables of pandas or polars as plain arrays. narwhals reads both, and imports neither."""
 
-from typing import Any
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
+import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals import dependencies, exceptions
 
-from nx_mmsb._input import checks
+from nx_mmsb._input.columns import is_missing
 from nx_mmsb._types import Array, Node
+
+#: What pandas and polars call a column that has no heading in its file.
+NO_HEADING = re.compile(r"\s*|Unnamed: \d+|_duplicated_\d+")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    rows: list[Node]
+    columns: dict[Hashable, Array]
+    orders: Mapping[Hashable, list[Any]]  # Of the categorical columns: their levels, if in order.
+    has_index: bool
+    is_labelled: bool  # Whether `rows` are surely more than the numbers that a reader gave them.
+
+    @property
+    def key_columns(self) -> list[Hashable]:
+        """Those whose names say that they hold the nodes."""
+        keys = ("node", "id")
+        return [x for key in keys for x in self.columns if str(x).strip().lower() == key]
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether it is square and has only headings, so that its rows follow its columns."""
+        numbers = list(range(len(self.columns)))
+        return not self.is_labelled and self.rows == numbers and set(numbers) != set(self.columns)
+
+    def take(self, kept: Array) -> Self:
+        if kept.all():
+            return self
+        columns = {name: values[kept] for name, values in self.columns.items()}
+        return replace(self, rows=[self.rows[i] for i in np.flatnonzero(kept)], columns=columns)
+
+    def without(self, names: Iterable[Hashable]) -> Self:
+        dropped = set(names)
+        return replace(self, columns={x: v for x, v in self.columns.items() if x not in dropped})
+
+    def labelled_by(self, name: Hashable) -> Self:
+        return replace(self.without([name]), rows=labels(self.columns[name]), is_labelled=True)
+
+    def empty_rows(self) -> Array:
+        rows = np.arange(len(self.rows))
+        for values in self.columns.values():
+            rows = rows[blank(values[rows])]
+        return np.isin(np.arange(len(self.rows)), rows)
+
+    def numbers(self, option: str) -> Array:
+        """The cells as a matrix, with NaN for a blank one."""
+        is_single = all(values.dtype == np.float32 for values in self.columns.values())
+        matrix = np.full((len(self.columns), len(self.rows)), np.nan, "f" if is_single else "d")
+        for line, (name, values) in zip(matrix, self.columns.items(), strict=True):
+            for text in texts(values)[:1]:
+                raise TypeError(
+                    f"{option} must hold only numbers, but the column {name!r} has {text!r}. Write "
+                    "them as 1234.5, without units. If that column names the nodes, use set_index "
+                    "or call it 'node'."
+                )
+            known = ~blank(values)
+            line[known] = values[known]
+        return matrix.T
 
 
 def is_table(item: Any) -> bool:
-    return hasattr(item, "columns") and hasattr(item, "iloc")
+    return dependencies.is_into_dataframe(item)
 
 
 def is_series(item: Any) -> bool:
-    return (
-        hasattr(item, "to_frame") and hasattr(item, "iloc") and not hasattr(type(item), "columns")
-    )
+    """Whether it is one column with an index."""
+    return dependencies.is_pandas_like_series(item)
 
 
-def labelled_matrix(table: Any, two_mode: bool) -> tuple[list[Node], Array]:
-    """The nodes and the entries. With one mode, the columns are put in the order of the rows."""
-    rows, columns = table.index.tolist(), table.columns.tolist()
-    is_numeric = all(getattr(kind, "kind", "O") in "biuf" for kind in table.dtypes)
-    named = {str(name).lower() for name in columns} & {"source", "target", "from", "to"}
-    if len(named) > 1 or (
-        not two_mode and len(rows) != len(columns) < 10 and set(rows).isdisjoint(columns)
-    ):
-        ends = ", ".join(map(repr, columns[:2]))
-        raise TypeError(
-            "G looks like a list of edges. Make it a graph first: nx.from_pandas_edgelist(table, "
-            f"{ends}, edge_attr=True). For a two-mode matrix, pass bipartite=True."
-        )
-    for what, labels in (("row", rows), ("column", columns)):
-        if len(set(labels)) < len(labels):
-            twice = next(label for label in labels if labels.count(label) > 1)
-            raise ValueError(f"The table has the {what} {twice!r} twice. Give each node one.")
-    if two_mode and (clash := set(rows) & set(columns)):
-        raise ValueError(
-            f"The table has {checks.listing(clash, 3)} as both a row and a column, so the labels "
-            "of the two modes clash. Rename one mode, as with table.add_prefix('event ')."
-        )
-    if not two_mode and set(rows) != set(columns):
-        _refuse_mismatch(rows, columns)
+def is_tabular(item: Any) -> bool:
+    return is_table(item) or dependencies.is_into_series(item)
+
+
+def read(option: str, given: Any) -> Table:
+    """A DataFrame or a Series, less the columns that have neither a heading nor a value."""
     try:
-        values = table.to_numpy(float, na_value=np.nan)
-    except (TypeError, ValueError):
-        column = next(
-            name for name, kind in table.dtypes.items() if getattr(kind, "kind", "O") not in "biuf"
-        )
-        raise TypeError(
-            f"An adjacency table must hold only numbers, but the column {column!r} does not. If it "
-            "names the nodes, use set_index."
+        frame = nw.from_native(given, allow_series=True)
+    except exceptions.DuplicateError:
+        raise ValueError(
+            f"{option} has the column {repeated(given.columns)[0]!r} twice. Give it once."
         ) from None
-    if is_numeric and all(kind == np.float32 for kind in table.dtypes):
-        values = values.astype(np.float32)
-    if two_mode:
-        return rows + columns, values
-    place = {label: i for i, label in enumerate(columns)}
-    return rows, values[:, [place[label] for label in rows]]
+    frame = frame.to_frame() if isinstance(frame, nw.Series) else frame
+    index, columns, orders = nw.maybe_get_index(frame), {}, {}
+    for series in frame.iter_columns():
+        name, kind = series.name, series.dtype
+        name = name.item() if isinstance(name, np.generic) else name
+        if kind.is_integer() or kind.is_float() or (kind == nw.Boolean and not series.null_count()):
+            values = series.to_numpy()
+        else:
+            values = np.fromiter(series.to_list(), object, len(series))
+        if has_heading(name) or not blank(values).all():
+            columns[name] = values
+        if isinstance(kind, nw.Enum):
+            orders[name] = list(kind.categories)
+        elif kind == nw.Categorical:  # Only pandas keeps its levels in an order.
+            orders[name] = [] if index is None else series.cat.get_categories().to_list()
+    if index is None:
+        return Table(list(range(len(frame))), columns, orders, False, False)
+    rows = labels(np.fromiter(index.tolist(), object, len(index)))
+    is_labelled = index.name is not None or index.dtype.kind not in "iu"
+    return Table(rows, columns, orders, True, is_labelled)
 
 
-def _refuse_mismatch(rows: list[Node], columns: list[Node]) -> None:
-    remedy = (
-        "For a two-mode matrix pass bipartite=True; if a column names the nodes, use set_index."
-    )
-    if set(map(str, rows)) == set(map(str, columns)):
-        remedy = (
-            "They differ only in type, as read_csv leaves them: use table.rename(index=str, "
-            "columns=str)."
-        )
-    raise ValueError(
-        f"An adjacency table needs the same labels on its rows and its columns, but the rows have "
-        f"{checks.listing(rows, 3)}, and the columns {checks.listing(columns, 3)}. {remedy}"
-    )
+def has_heading(name: Hashable) -> bool:
+    return not NO_HEADING.fullmatch(str(name))
+
+
+def blank(values: Array) -> Array:
+    if values.dtype != object:
+        return values != values
+    return np.fromiter(map(is_missing, values), bool, len(values))
+
+
+def labels(values: Array) -> list[Any]:
+    """A blank cell turns the integers beside it into floats. This turns them back."""
+    if blank(values).any():
+        return [int(x) if isinstance(x, float) and x.is_integer() else x for x in values.tolist()]
+    return values.tolist()
+
+
+def texts(values: Array) -> list[Any]:
+    """The cells that are neither blank nor numbers."""
+
+    def is_number(value: Any) -> bool:
+        try:
+            float(value)
+        except (TypeError, ValueError):
+            return is_missing(value)
+        return True
+
+    return [x for x in values if not is_number(x)] if values.dtype == object else []
+
+
+def repeated(items: Iterable[Hashable]) -> list[Any]:
+    return [item for item, times in Counter(items).items() if times > 1]

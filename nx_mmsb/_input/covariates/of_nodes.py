@@ -1,5 +1,6 @@
 """Read `covariates=` in whatever form it has, and refuse what cannot be of use."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -9,15 +10,28 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._input import checks, columns
+from nx_mmsb._input import by_node, checks, columns, tables
 from nx_mmsb._input.columns import Column, Source
-from nx_mmsb._input.covariates.coding import Coding, Variable, encode, encode_sparse, variable_of
+from nx_mmsb._input.covariates.coding import (
+    MOST_CODES,
+    Coding,
+    Variable,
+    encode,
+    encode_sparse,
+    variable_of,
+)
 from nx_mmsb._model.covariates.design import Design
+from nx_mmsb._warnings import InputWarning, warn
 
 #: With more columns than this, such as words, constant and repeated ones are to be expected.
 FEW_COLUMNS = 100
 #: A column is an identifier if it has more levels than this for each node.
 IDENTIFYING = 0.9
+#: A number as a spreadsheet shows it. The groups are its currency and its unit; "4th" has neither.
+SHOWN_NUMBER = re.compile(
+    r"[-−+(]?([A-Z]{3} |[A-Z]*[^\w\s.,-]+\s?|)[-−]?[.,]?\d[\d.,'’\s]*"
+    r"(?:[eE][-+]?\d+)?(?!th)(\D*?)\)?"
+)
 
 
 def read_covariates(given: Any, source: Source) -> tuple[Coding | None, Design | None]:
@@ -53,6 +67,8 @@ def read_covariates(given: Any, source: Source) -> tuple[Coding | None, Design |
             if mode is None or (len(own.known) and np.ptp(own.known)):
                 variables.append(replace(variable_of(own), mode=mode))
         _refuse_useless(found, {variable.name for variable in variables}, len(set(source.nodes)))
+        for column in (column for column in found if column.from_text):
+            _question_text(column)
     times = Counter(variable.name for variable in variables)
     variables = [replace(v, in_both=True) if times[v.name] > 1 else v for v in variables]
     coding = Coding(tuple(variables), all(map(_names_attributes, each)))
@@ -114,8 +130,7 @@ def _columns(given: Any, source: Source, coding: Coding | None) -> list[Column]:
     categorical = {v.name for v in (coding.variables if coding else ()) if v.levels}
 
     def chosen(names: Sequence[Any]) -> list[Any]:
-        if len(set(names)) < len(names):
-            twice = next(name for name in names if list(names).count(name) > 1)
+        for twice in tables.repeated(names):
             raise ValueError(f"covariates has the column {twice!r} twice. Give it once.")
         wanted = (
             list(names) if coding is None else list(dict.fromkeys(v.name for v in coding.variables))
@@ -135,19 +150,17 @@ def _columns(given: Any, source: Source, coding: Coding | None) -> list[Column]:
                 else columns.categories(name, values)
             )
         return found
-    if hasattr(given, "index") and hasattr(given, "iloc"):  # A DataFrame or a Series.
-        table = given if hasattr(given, "columns") else given.to_frame()
-        places = columns.places_of("covariates", table.index, nodes)
+    if tables.is_tabular(given):
+        table = by_node.keyed("covariates", given, nodes, source.everyone)
+        places = by_node.places_of("covariates", table.rows, nodes)
         return [
-            columns.labelled_column(
-                "covariates", name, table[name], nodes, places, name in categorical
-            )
-            for name in chosen(table.columns.tolist())
+            by_node.column(table, name, places, nodes, name in categorical)
+            for name in chosen(list(table.columns))
         ]
     if isinstance(given, Mapping) or not isinstance(given, np.ndarray | list):
         raise TypeError(
-            "covariates must be a list of node attributes, a pandas DataFrame that is indexed by "
-            f"node, or a matrix with a row for each node; received a {type(given).__name__}."
+            "covariates must be a list of node attributes, a pandas or polars table, or a matrix "
+            f"with a row for each node; received a {type(given).__name__}."
         )
     matrix = np.array(given, dtype=object) if isinstance(given, list) else np.asarray(given)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
@@ -210,6 +223,23 @@ def _refuse_useless(found: Sequence[Column], used: set[Hashable], n: int) -> Non
                 "other names or in other units, so their effects cannot be told apart. Leave one "
                 "out."
             )
+
+
+def _question_text(column: Column) -> None:
+    """A few plain integers as text are codes. Other numbers were hardly meant as categories."""
+    levels = [level.strip() for level in column.levels or ()]
+    if len(levels) <= MOST_CODES and all(re.fullmatch(r"-?\d+(\.0)?|nan", x) for x in levels):
+        return
+    forms = {x: found.groups() for x in levels if (found := SHOWN_NUMBER.fullmatch(x))}
+    if max(Counter(forms.values()).values(), default=0) > max(len(levels) / 2, 1):
+        others = [level for level in levels if level not in forms]
+        warn(
+            f"The covariate {column.name!r} is read as {len(levels)} categories, because it is "
+            f"text, but it looks like numbers: {checks.listing(forms, 3)}. Convert them to numbers"
+            + (f", with None for {checks.listing(others, 3)}" if others else "")
+            + ". If they are categories, pass them as a categorical column of a table.",
+            InputWarning,
+        )
 
 
 def _fingerprint(column: Column) -> bytes:

@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._input import columns
+from nx_mmsb._input import by_node, columns, tables
 from nx_mmsb._input.columns import Source
 from nx_mmsb._input.covariates import pair_matrices
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm, NodeTerm, Term
@@ -35,7 +35,7 @@ def same(attribute: Any) -> Any:
 
     Parameters
     ----------
-    attribute : hashable, mapping or Series
+    attribute : hashable, mapping, Series or table
         The name of a node attribute, or the values themselves, by node.
 
     Examples
@@ -53,7 +53,7 @@ def difference(attribute: Any) -> Any:
 
     Parameters
     ----------
-    attribute : hashable, mapping or Series
+    attribute : hashable, mapping, Series or table
         The name of a node attribute, or the values themselves, by node.
     """
     return _comparison("difference", attribute)
@@ -62,14 +62,14 @@ def difference(attribute: Any) -> Any:
 def _comparison(kind: Literal["same", "difference"], attribute: Any) -> _Comparison:
     if not (_is_name(attribute) or _is_by_node(attribute)):
         raise TypeError(
-            f"{kind} takes the name of one node attribute, or a mapping or Series by node; "
+            f"{kind} takes the name of one node attribute, or a mapping or table by node; "
             f"received a {type(attribute).__name__}."
         )
     return _Comparison(kind, attribute)
 
 
 def _is_by_node(values: Any) -> bool:
-    return isinstance(values, Mapping) or hasattr(values, "to_frame")
+    return isinstance(values, Mapping) or tables.is_tabular(values)
 
 
 def _is_name(attribute: Any) -> bool:
@@ -209,16 +209,19 @@ def _node_term(option: str, comparison: _Comparison, source: Source) -> NodeTerm
         parts = [(np.arange(len(nodes)), attribute, source)]
         if isinstance(attribute, Mapping) and all(map(_is_by_node, attribute.values())):
             parts = source.parts(option, attribute)
-        name = getattr(attribute, "name", None) or option
-        column = columns.joined(
-            [(rows, columns.labelled_column(option, name, x, own.nodes)) for rows, x, own in parts]
-        )
+        column = columns.joined([(rows, _column(option, x, own)) for rows, x, own in parts])
     if comparison.kind == "difference" and column.levels:
         raise ValueError(
             f"{option} is a difference, but {column.name!r} holds categories, such as "
             f"{column.levels[0]!r}. Convert them to numbers, or use nx_mmsb.same."
         )
     return node_term(comparison.kind, column.values)
+
+
+def _column(option: str, given: Any, source: Source) -> columns.Column:
+    table, name = by_node.one_column(option, given, source.nodes, source.everyone)
+    places = by_node.places_of(option, table.rows, source.nodes)
+    return by_node.column(table, name, places, source.nodes)
 
 
 def _pattern(unknown: Sequence[Term]) -> bytes:

@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._input import columns
+from nx_mmsb._input import by_node, columns, tables
 from nx_mmsb._input.columns import Source
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm, Term
 from nx_mmsb._model.data.network import Relation
@@ -97,7 +97,7 @@ def _aligned(option: str, value: Any, source: Source) -> sparse.csr_array | Arra
     nodes = source.nodes
     if isinstance(value, nx.Graph):
         if len(value):
-            columns.places_of(option, value, nodes)  # Refuses labels that do not match.
+            by_node.places_of(option, value, nodes)  # Refuses labels that do not match.
         index = {node: row for row, node in enumerate(nodes)}
         edges = [
             (index[u], index[v])
@@ -108,29 +108,28 @@ def _aligned(option: str, value: Any, source: Source) -> sparse.csr_array | Arra
         ]
         ends = np.array(edges, np.int32).reshape(-1, 2).T
         return sparse.csr_array((np.ones(len(edges)), tuple(ends)), (len(nodes),) * 2)
-    if not (sparse.issparse(value) or isinstance(value, np.ndarray) or hasattr(value, "columns")):
+    if tables.is_table(value):
+        table = by_node.square(option, value, nodes, source.everyone)
+        axes = (by_node.places_of(option, x, nodes) for x in (table.rows, table.columns))
+        matrix = np.pad(table.numbers(option), (0, 1), constant_values=np.nan)  # −1 is NaN.
+        matrix = matrix[np.ix_(*axes)].astype(float)
+        # With two modes, either may be in the rows.
+        return matrix if source.second is None else np.where(np.isnan(matrix), matrix.T, matrix)
+    if not (sparse.issparse(value) or isinstance(value, np.ndarray)):
         raise TypeError(
             f"{option} must be nx_mmsb.same(...), nx_mmsb.difference(...), a graph, or a square "
             f"matrix or DataFrame; received a {type(value).__name__}."
         )
     try:
-        if sparse.issparse(value):
-            matrix = sparse.csr_array(value, dtype=float)
-        else:
-            matrix = (
-                value.to_numpy(float, na_value=np.nan)
-                if hasattr(value, "columns")
-                else np.asarray(value, float)
-            )
+        is_sparse = sparse.issparse(value)
+        matrix = sparse.csr_array(value, dtype=float) if is_sparse else np.asarray(value, float)
     except (TypeError, ValueError):
         raise TypeError(
             f"{option} must hold only numbers. Convert it with astype(float)."
         ) from None
-    if hasattr(value, "columns"):
-        rows, others = (columns.places_of(option, labels, nodes) for labels in value.axes)
-        return np.pad(matrix, (0, 1), constant_values=np.nan)[np.ix_(rows, others)]  # −1 is NaN.
     if source.second is not None and matrix.shape == tuple(np.bincount(source.second)):
-        first, second = (np.flatnonzero(source.second == mode) for mode in (0, 1))
+        order = np.argsort(source.places)
+        first, second = (order[source.second[order] == mode] for mode in (0, 1))
         block = sparse.coo_array(matrix)
         return sparse.csr_array(
             (block.data, (first[block.row], second[block.col])), (len(nodes),) * 2

@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._input import checks, tables
+from nx_mmsb._input import by_node, checks, tables
 from nx_mmsb._input.graphs.layers import Layer
 from nx_mmsb._types import Array, Node
 
@@ -32,6 +32,7 @@ class Alignment:
         self.nodes = tuple(everyone[place] for place in chosen.tolist())
         self._row = np.full(len(everyone), -1, np.int32)
         self._row[chosen] = np.arange(len(chosen))
+        self.everyone = everyone
         self.places, self.size = chosen, len(everyone)  # In the graph's own order.
 
     def __contains__(self, node: Node) -> bool:
@@ -53,10 +54,8 @@ class Alignment:
 
     def _missing(self, missing: Any) -> Array:
         """From a list of pairs, a graph's edges, or a mask in the graph's own order."""
-        if tables.is_table(missing) and all(kind.kind == "b" for kind in missing.dtypes):
-            senders, receivers = (checks.rows_of("missing", x, self._place) for x in missing.axes)
-            p, q = missing.to_numpy(bool).nonzero()
-            places = np.array([senders[p], receivers[q]])
+        if tables.is_table(missing):
+            places = self._in_table(tables.read("missing", missing))
         elif sparse.issparse(missing) or getattr(missing, "dtype", None) == np.bool_:
             first = self._two_mode_rows
             shape = (self.size,) * 2 if first is None else (first, self.size - first)
@@ -69,10 +68,21 @@ class Alignment:
         else:
             if isinstance(missing, nx.Graph):
                 missing = missing.to_directed(as_view=True).edges()
-            missing = missing.to_numpy(object) if tables.is_table(missing) else missing
             places = checks.pairs_of("missing", [] if missing is None else missing, self._place)
         rows = self._row[places]
         return rows[:, (rows >= 0).all(axis=0)]
+
+    def _in_table(self, table: tables.Table) -> Array:
+        """It is a mask, perhaps with a column of nodes, or else a list of pairs."""
+        firsts = (x[~tables.blank(x)][:1].tolist() for x in table.columns.values())
+        others = sum(not isinstance(x, bool) for first in firsts for x in first)
+        if others > 1 or others == len(table.columns) or not table.rows:
+            ends = map(tables.labels, table.take(~table.empty_rows()).columns.values())
+            return checks.pairs_of("missing", zip(*ends, strict=True), self._place)
+        table = by_node.square("missing", table, list(self._place))
+        table = table.without(x for x in table.columns if not tables.has_heading(x))
+        axes = (checks.rows_of("missing", x, self._place) for x in (table.rows, table.columns))
+        return np.array(list(map(np.take, axes, np.nonzero(table.numbers("missing") == 1))))
 
     def _chosen(self, nodelist: Any) -> Array:
         if isinstance(nodelist, str) or not hasattr(nodelist, "__iter__"):

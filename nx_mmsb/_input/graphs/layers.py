@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from nx_mmsb._input import checks, tables
+from nx_mmsb._input.graphs.adjacency import labelled_matrix
 from nx_mmsb._types import Array, Node
 
 #: An entry may be off by this many roundings, as after a sum of products.
@@ -58,7 +59,7 @@ def named_inputs(G: Any) -> dict[Hashable, Any]:
                 f"G is a graph of {package}. Convert it first, with {CONVERSIONS[package]}."
             )
     raise TypeError(
-        "G must be a networkx graph, a NumPy, SciPy or pandas matrix, or a mapping or list of "
+        "G must be a networkx graph, a matrix or table of ties, or a mapping or list of "
         f"those; received a {type(G).__name__}. Build a graph first, with nx.Graph(edges), "
         "nx.from_pandas_edgelist or one of networkx's readers."
     )
@@ -140,7 +141,7 @@ def _from_graph(name: Hashable, G: nx.Graph, with_data: bool) -> Layer:
 def _from_matrix(name: Hashable, matrix: Any, two_mode: bool) -> Layer:
     labels = None
     if tables.is_table(matrix):
-        labels, matrix = tables.labelled_matrix(matrix, two_mode)
+        labels, matrix = labelled_matrix(matrix, two_mode)
     if len(matrix.shape) != 2 or (matrix.shape[0] != matrix.shape[1] and not two_mode):
         raise ValueError(
             f"An adjacency matrix must be square; received shape {matrix.shape}. For an edge "

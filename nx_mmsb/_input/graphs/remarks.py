@@ -4,9 +4,11 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
 from nx_mmsb._input import checks, columns
+from nx_mmsb._input.covariates.of_pairs import TermLabel
 from nx_mmsb._input.graphs.layers import Layer
 from nx_mmsb._input.graphs.values import numeric_attributes
 from nx_mmsb._model.data.network import Relation
@@ -57,8 +59,22 @@ def about_weights(
         )
 
 
+def about_pair_graphs(given: Any, labels: Sequence[TermLabel]) -> Iterator[str]:
+    for label in (label for label in labels if label.kind == "graph"):
+        G = given[label.name]
+        while isinstance(G, Mapping):  # By relation or by period.
+            G = next(iter(G.values()))
+        if names := numeric_attributes(_first_edges(G), None):
+            yield (
+                f"The pair covariate {label.name!r} is 1 on every edge of its graph, whose weights "
+                f"were not used. To use them, pass nx.to_pandas_adjacency(H, weight={names[0]!r})."
+            )
+
+
 def _sample(layer: Layer) -> Sequence[Mapping[Any, Any]]:
     assert layer.graph is not None
-    if isinstance(layer.data, list):
-        return layer.data[:SAMPLE]
-    return [data for *_, data in islice(layer.graph.edges(data=True), SAMPLE)]
+    return layer.data[:SAMPLE] if isinstance(layer.data, list) else _first_edges(layer.graph)
+
+
+def _first_edges(G: nx.Graph) -> list[Mapping[Any, Any]]:
+    return [data for *_, data in islice(G.edges(data=True), SAMPLE)]

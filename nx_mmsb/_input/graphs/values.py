@@ -51,8 +51,8 @@ def edge_values(layer: Layer, kept: Array, weight: Hashable, family: Family) -> 
 
     refuse(
         ~np.isfinite(values),
-        ", which is not a finite number. Correct it (write 1.5 with a point), or list the pair "
-        "in missing= if it was not observed.",
+        ", which is not a finite number. Correct it (1.5 with a point, 0 for no tie), or list "
+        "the pair in missing= if it was not observed.",
     )
     refuse(np.abs(values) > LARGEST, f", which is beyond ±{LARGEST:g}. Rescale the weights.")
     if counts_ties(family):

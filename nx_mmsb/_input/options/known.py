@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nx_mmsb._input import checks, columns, tables
+from nx_mmsb._input import by_node, checks, columns, tables
 from nx_mmsb._input.observations import Observations
 from nx_mmsb._model.data import bursts, modes
 from nx_mmsb._model.data.modes import Shape
@@ -17,13 +17,12 @@ def known_nodes(prior: Any, data: Observations) -> dict[int, int | Array]:
     """Each known node's block or pseudo-counts, by row."""
     if prior is None:
         return {}
-    if tables.is_series(prior):  # pandas makes floats of the integers beside a missing value.
+    if tables.is_tabular(prior):
+        table = by_node.keyed("prior", prior, data.nodes_as_given)
         prior = {
-            p: int(x) if isinstance(x, float) and x % 1 == 0 else x
-            for p, x in prior.dropna().items()
+            node: int(x) if isinstance(x, float) and x.is_integer() else x
+            for node, x in by_node.as_mapping("prior", table).items()
         }
-    elif tables.is_table(prior):
-        prior = dict(zip(prior.index, prior.to_numpy(), strict=True))
     if not isinstance(prior, Mapping):
         raise TypeError(
             "prior must map nodes to a block index or to k pseudo-counts, as in {'Ann': 0}; "
@@ -65,11 +64,11 @@ def pseudo_counts(known: Mapping[int, int | Array], shape: Shape, data: Observat
 def read_start(init: Any, data: Observations) -> Array:
     """Memberships, in which a row of zeros is a node that `init` does not have."""
     n = len(data.nodes)
-    if tables.is_table(init):  # Perhaps from to_pandas.
-        table = init.drop(columns=["block", "entropy", "bipartite"], errors="ignore")
-        init = dict(zip(table.index, table.to_numpy(), strict=True))
-    elif tables.is_series(init):
-        init = dict(init.items())
+    if tables.is_table(init) or tables.is_series(init):
+        table = by_node.keyed("init", init, data.nodes_as_given)
+        if len(table.columns) > 1:  # Perhaps from to_pandas.
+            table = table.without(["block", "entropy", "bipartite"])
+        init = by_node.as_mapping("init", table)
     elif isinstance(init, Iterable) and not isinstance(init, Mapping | np.ndarray | str):
         init = list(init)
         if _is_partition(init, n):
