@@ -35,8 +35,11 @@ def _measure(
 ) -> tuple[float, float]:
     nx_mmsb.fit(planted(60, 2, 10, 1), 2, seed=0, method=options.get("method", "auto"))
     G = planted(n, k, degree, relations)
+    fit: Any = nx_mmsb.fit_dynamic if options.pop("over_time", False) else nx_mmsb.fit
+    if fit is nx_mmsb.fit_dynamic:
+        fit(planted(60, 2, 20, 2), 2, seed=0)
     start = time.perf_counter()
-    nx_mmsb.fit(G, k, seed=0, **options)
+    fit(G, k, seed=0, **options)
     seconds = time.perf_counter() - start
     unit = 2**20 if sys.platform == "darwin" else 2**10
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
@@ -80,6 +83,12 @@ def relations() -> None:
         row(count, *measure(20_000, 10, 50, count))
 
 
+def periods() -> None:
+    heading("Periods (10,000 nodes, 50,000 arcs in each, k = 5)", "periods", "seconds", "MiB")
+    for count in (5, 50):
+        row(count, *measure(10_000, 5, 5 * count, count, over_time=True))
+
+
 def engines() -> None:
     heading("Engines (twenty arcs a node, k = 4, one run)", "nodes", "method", "seconds", "MiB")
     for n in (100, 300, 1000):
@@ -117,5 +126,13 @@ def selection() -> None:
 
 if __name__ == "__main__":
     run_sections(
-        edges, blocks, threads, relations, engines, covariates, selection, on_request=[largest]
+        edges,
+        blocks,
+        threads,
+        relations,
+        periods,
+        engines,
+        covariates,
+        selection,
+        on_request=[largest],
     )

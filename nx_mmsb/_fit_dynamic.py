@@ -99,7 +99,7 @@ def fit_dynamic(
     refuse_if_too_large(timeline.stacked, call.settings)
     with call.watched("Fitting") as workers:
         pooled = call.run(workers)
-        settings = replace(call.settings.with_k(pooled.k), persistence=kept)
+        settings = replace(call.settings.with_k(pooled.estimate.shape), persistence=kept)
         whole, estimates = fit_over_time(timeline, settings, pooled.estimate, workers)
     call.warn_about(whole)
 

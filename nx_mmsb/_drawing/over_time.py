@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.markers import MarkerStyle
 
 from nx_mmsb._drawing import simplex
-from nx_mmsb._drawing.canvas import callouts, coloring, lettering, style
+from nx_mmsb._drawing.canvas import callouts, coloring, lettering, regions, style
 from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._drawing.simplex_panel import Panel
 from nx_mmsb._results.dynamic import DynamicResult
+from nx_mmsb._results.dynamic_posterior import DynamicPosterior
 from nx_mmsb._results.history import History
 from nx_mmsb._results.summary.words import period_names
 from nx_mmsb._types import Array, Node
@@ -31,6 +32,7 @@ def draw_trajectories(
     dynamic: DynamicResult,
     G: Any = None,
     *,
+    posterior: DynamicPosterior | None = None,
     color_by: Any = None,
     block_names: style.BlockNames = None,
     labels: bool | Iterable[Node] | None = None,
@@ -47,6 +49,9 @@ def draw_trajectories(
     ----------
     dynamic : DynamicResult
         The fit.
+    posterior : DynamicPosterior, optional
+        From `DynamicResult.sample`. Outlines the 90% credible regions at both ends of the labelled
+        nodes' paths. Where the two overlap, the node may not have moved.
     labels : bool or list of nodes, optional
         Which nodes to label. By default the eight that travel furthest.
     G, color_by, block_names, colors, cmap, node_size, ax
@@ -71,6 +76,7 @@ def draw_trajectories(
         else callouts.labelled_rows(labels, fitted, rows)
     )
     tags = simplex.Tags(fitted, rows, named)
+    ends = None if posterior is None else _draws_at_the_ends(posterior, history, rows[named])
 
     frame = Frame(ax, 7.2 if tags.has_key else 6.2, 5.8 if fitted.k > 2 else 4)
     frame.ax.set_axis_off()
@@ -79,6 +85,11 @@ def draw_trajectories(
     points = panel.points(fitted.memberships)
     tags.add_key(frame, fitted.memberships, given=True)
     way = "A path runs from a ring, in the node's first period, to its dot, in the last."
+    if ends is not None:
+        shades, places = groups.colors[groups.of_node[named]], points[named]
+        for shares in ends:
+            regions.draw_regions(frame.ax, shares, panel.corners, places, shades)
+        way += f" Outlines hold {style.LEVEL:.0%} of the posterior at both ends of a labelled path."
     simplex.explain(
         frame,
         fitted,
@@ -100,6 +111,16 @@ def draw_trajectories(
     piles = panel.scatter(points, groups, rows, None, area)
     panel.label(points, piles, tags.texts(piles))
     return frame.ax
+
+
+def _draws_at_the_ends(posterior: Any, history: History, nodes: Array) -> list[Array]:
+    """Of some nodes' memberships, in each one's first period and in its last."""
+    if not isinstance(posterior, DynamicPosterior):
+        raise TypeError(
+            f"posterior must come from dynamic.sample(); received {type(posterior).__name__}."
+        )
+    draws = style.draws_of(posterior._whole, history.whole, "memberships").pooled
+    return [draws[:, history.timeline.row[end[nodes], nodes]] for end in history.spans]
 
 
 def _add_arrowhead(ax: Axes, path: Array, line: dict[str, Any]) -> None:

@@ -124,7 +124,7 @@ def test_rho_is_the_maximum_likelihood_estimate_for_a_fixed_b():
 def test_the_normal_variance_is_that_of_the_residuals(directed):
     rng = np.random.default_rng(0)
     G, labels = complete_weighted(lambda same: rng.normal(20 * same, 2), 24, directed=directed)
-    result = nx_mmsb.fit(G, 3, weight="w", family="normal", n_init=1, seed=0)
+    result = nx_mmsb.fit(G, 3, weight="w", family="normal", method="nested", n_init=1, seed=0)
     cells = {}
     for p, q, value in G.edges(data="w"):
         cell = labels[p], labels[q]

@@ -114,13 +114,16 @@ def test_replicates_share_one_b_and_sharpen_the_fit(method):
         ("poisson", "nested", lambda rng, same: rng.poisson(8 if same else 4), (8, 4)),
         ("normal", "nested", lambda rng, same: rng.normal(-1 if same else 1), (-1, 1)),
         ("normal", "nested", lambda rng, same: rng.normal(1e6 + 2 * same), (1e6 + 2, 1e6)),
+        ("normal", "sparse", lambda rng, same: rng.normal(-1 if same else 1), (-1, 1)),
+        ("normal", "sparse", lambda rng, same: rng.normal(1e6 + 2 * same), (1e6 + 2, 1e6)),
+        (Exponential(), "sparse", lambda rng, same: rng.exponential(1 if same else 5), (1, 5)),
         (Exponential(), "nested", lambda rng, same: rng.exponential(1 if same else 5), (1, 5)),
     ],
 )
 def test_blocks_that_show_in_the_weights_alone(family, method, draw, means, directed):
     rng = np.random.default_rng(0)
     G, labels = complete_weighted(lambda same: draw(rng, same), directed=directed)
-    given = method if family in ("bernoulli", "poisson") else "auto"
+    given = "auto" if method == "sparse" else method
     result = nx_mmsb.fit(G, 3, weight="w", family=family, method=given, seed=0)
     assert result.method == method
     assert placed(result, labels) == len(G)

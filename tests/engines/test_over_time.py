@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 from machinery import messages_for, parameters_for
 from numpy.testing import assert_allclose
-from planted import assortative, drawn, order_like
+from planted import assortative, drawn, order_like, with_attributes
+from scipy.special import softmax
 
 import nx_mmsb
 from nx_mmsb._call import Call
@@ -90,7 +91,7 @@ def test_one_history_against_the_sum_over_its_changes():
     messages = messages_for(parameters, start / start.sum(axis=1)[:, None], [np.eye(2)], prior[0])
     messages.moving[4:], messages.totals = 0, [exposure]
     messages.pairs.theta[:] = [[[1]], [[0]]]
-    messages.sweep(1, History(np.pad(keeps, (0, 12)), *np.ones((3, 16, 8), "f")))
+    messages.sweep(1, History(np.pad(keeps, (0, 12)), *np.ones((4, 16, 8), "f")))
     m = messages.lists.dense()[:4]
 
     pi = rng.dirichlet(prior[0], 400_000)
@@ -159,3 +160,79 @@ def test_a_period_without_nodes(monks, tmp_path):
     assert list(dynamic) == list(periods)
     assert "0 nodes" in str(dynamic[pd.Period("2021Q1")])
     assert np.isnan(dynamic.trajectory("Amand")[:, 0]).tolist() == [False, True, False]
+
+
+def stacked(by_period):
+    return np.vstack([x.memberships for x in by_period.values()])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_blocks_keep_their_numbers_when_half_of_the_nodes_move(seed):
+    rng, groups = np.random.default_rng([1, seed]), [np.arange(120) % 4]
+    while len(groups) < 5:
+        groups.append(np.where(rng.random(120) < 0.67, rng.integers(4, size=120), groups[-1]))
+    graphs = [drawn(np.where(g[:, None] == g, 0.4, 0.01), rng) for g in groups]
+    dynamic, true = nx_mmsb.fit_dynamic(graphs, 4, seed=0), np.eye(4)[np.concatenate(groups)]
+    m = stacked(dynamic)
+    assert (m[:, order_like(true, m)] * true).sum(axis=1).mean() > 0.97
+    assert dynamic.persistence == pytest.approx(0.33, abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The chains disagree")  # They are short.
+def test_covariates_that_change_and_uneven_gaps():
+    """A kept membership says nothing about today's rank, so regressing on all would halve β."""
+    rng, n, slopes = np.random.default_rng(0), 200, np.array([1.2, 0, -1.2])
+    office, graphs, true, years = rng.integers(3, size=n), {}, [], [0, 1, 2, 5, 6]
+    for year, gap in zip(years, np.diff(years, prepend=-np.inf), strict=True):
+        rank = rng.normal(size=n)
+        new = np.array([rng.dirichlet(0.2 * s) for s in softmax(np.outer(rank, slopes), axis=1)])
+        true.append(np.where(rng.random((n, 1)) < 0.7**gap, true[-1] if true else 0, new))
+        chances = true[-1] @ assortative(3, 0.06, 0.002) @ true[-1].T
+        G = drawn(chances * np.exp(0.7 * (office[:, None] == office)), rng)
+        graphs[year] = with_attributes(G, rank=rank, office=office)
+    pairs = {"office": nx_mmsb.same("office")}
+    dynamic = nx_mmsb.fit_dynamic(graphs, 3, covariates=["rank"], pair_covariates=pairs, seed=0)
+    true = np.vstack(true)
+    order, posterior = order_like(true, stacked(dynamic)), dynamic.sample(150, chains=2, seed=0)
+    for found in (dynamic, posterior):
+        assert_allclose(found.coefficients["rank"][order], slopes, atol=0.4)
+        assert found.pair_coefficients["office"] == pytest.approx(0.7, abs=0.08)
+        assert found.persistence == pytest.approx(0.7, abs=0.08)
+    assert_allclose(dynamic.coefficients["rank"], posterior.coefficients["rank"], atol=0.12)
+    low, high = posterior.interval("persistence", 0.99)
+    assert 0.55 < low < 0.7 < high < 0.85
+    low, high = np.hstack([x.interval() for x in posterior.values()])[..., order]
+    assert ((low - 1e-3 <= true) & (true <= high + 1e-3)).mean() > 0.88
+    assert posterior.to_pandas().index.names == ["period", "node", "block"]
+    assert len(nx_mmsb.draw_trajectories(dynamic, posterior=posterior, labels=[3, 4]).patches) >= 4
+
+
+@pytest.mark.filterwarnings("ignore:The chains disagree")
+def test_two_modes_with_unequal_numbers_of_blocks():
+    rng, rates = np.random.default_rng(0), np.array([[0.3, 0.01, 0.2], [0.01, 0.3, 0.2]])
+    people, events = [rng.integers(2, size=80)], np.arange(90) % 3
+    while len(people) < 4:
+        people.append(np.where(rng.random(80) < 0.8, people[-1], rng.integers(2, size=80)))
+    tables = [rng.random((80, 90)) < rates[own][:, events] for own in people]
+    dynamic = nx_mmsb.fit_dynamic(tables, (2, 3), bipartite=True, seed=0)
+    true = np.eye(2)[np.concatenate(people)]
+    for found in (dynamic, dynamic.sample(50, chains=1, seed=0)):
+        m = np.vstack([x.memberships[:80] for x in found.values()])
+        assert m[:, 2].max() < 1e-6
+        assert (m[:, order_like(true, m[:, :2])] * true).sum(axis=1).mean() > 0.97
+
+
+@pytest.mark.filterwarnings("ignore:The chains disagree")
+def test_returned_ties(planted, tmp_path):
+    rng, graphs = np.random.default_rng(0), [G.to_directed() for G in planted[0]]
+    for G in graphs:  # Half of the tied pairs keep one direction only.
+        pairs = [(p, q) for p, q in G.edges if p < q and rng.random() < 0.5]
+        G.remove_edges_from(pair[:: rng.choice([-1, 1])] for pair in pairs)
+    nx_mmsb.fit_dynamic(graphs, 3, reciprocity=True, seed=0).save(tmp_path / "all.npz")
+    dynamic = nx_mmsb.load(tmp_path / "all.npz")
+    assert dynamic.persistence == pytest.approx(KEPT, abs=0.05)
+    assert_allclose(np.diag(dynamic[2].mutual_probabilities), 0.1, rtol=0.2)
+    for found in (dynamic, dynamic.sample(50, chains=1, seed=0)):
+        assert_allclose(np.diag(found[2].block_probabilities), 0.15, rtol=0.2)
+    pairs = list(itertools.permutations(range(N), 2))
+    assert dynamic.predict(pairs).mean() == pytest.approx(nx.density(graphs[0]), rel=0.2)

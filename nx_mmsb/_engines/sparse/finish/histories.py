@@ -61,8 +61,8 @@ class StickyPrior(SharedPrior):
         keeps, prior = self.found.keeps[lists.owners, None], lists.b.prior
         means = prior / lists.by_node(prior)[lists.owners, None]
         chances = (1 - keeps) / (1 - keeps + keeps * self.found.gains)
-        shares = means + chances * (np.where(keeps > 0, self.found.if_fresh, lists.b.m) - means)
-        return shares / lists.by_node(shares)[lists.owners, None]
+        pulls = chances * (np.where(keeps > 0, self.found.if_fresh, lists.b.m) - means)
+        return pulls + means * (1 - lists.by_node(pulls))[lists.owners, None]
 
     def _update_persistence(self, lists: Lists) -> None:
         rows, k = np.flatnonzero(self.gaps[lists.owners]), lists.k
