@@ -48,7 +48,12 @@ def one_column(
 def items(option: str, given: Any, nodes: Sequence[Node]) -> Iterable[tuple[Node, Any]]:
     """Each node and its value. A table may list a node several times."""
     if not tables.is_tabular(given):
-        return given.items()
+        if hasattr(given, "items"):
+            return given.items()
+        raise TypeError(
+            f"{option} must map nodes to a label or a list of labels, as a table or "
+            f"nx.get_node_attributes(G, name) does; received {type(given).__name__}."
+        )
     table, name = one_column(option, given, nodes)
     return zip(table.rows, tables.labels(table.columns[name]), strict=True)
 

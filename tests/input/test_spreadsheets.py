@@ -115,6 +115,15 @@ def test_missing(G, saved):
         assert r.missing[:2].T.tolist() == [[0, 5], [3, 2]]
 
 
+def test_labels(G, saved):
+    result, sides = nx_mmsb.fit(G, 1, seed=0), dict(G.nodes("side"))
+    table = pd.DataFrame({"side": sides})
+    for ours, theirs in zip(*map(result.precision_recall, (saved(table), sides)), strict=True):
+        assert_array_equal(ours, theirs)
+    with pytest.raises(ValueError, match=r"'side', 'age'. Select one"):
+        result.match_labels(saved(table.assign(age=AGE)))
+
+
 def test_polars_finds_the_one_column_of_nodes_and_keeps_an_enums_order(G):
     side = pl.Series(["a", "b"] * (N // 2), dtype=pl.Enum(["b", "a"]))
     table = pl.DataFrame({"age": AGE, "who": list(G), "side": side}).reverse()

@@ -1,12 +1,12 @@
 """Compare a fit with labels that are known for some of the nodes."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._input import checks
+from nx_mmsb._input import by_node, checks
 from nx_mmsb._input.columns import is_missing, natural_order
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.inference.links import pair_scores
@@ -18,13 +18,8 @@ MOST_LABELLED = 7000
 
 def label_matrix(fitted: Fitted, labels: Any) -> tuple[sparse.csr_array, list[Hashable]]:
     """Which node has which label, as 0 or 1, and the labels' names."""
-    if not isinstance(labels, Mapping) and not hasattr(labels, "items"):
-        raise TypeError(
-            "labels must map nodes to a label or a list of labels, as "
-            f"nx.get_node_attributes(G, name) does; received {type(labels).__name__}."
-        )
     found: list[tuple[int, Hashable]] = []
-    for node, own in labels.items():
+    for node, own in by_node.items("labels", labels, fitted.data.nodes_as_given):
         if (row := fitted.data.index.get(node)) is None:
             continue
         several = isinstance(own, list | tuple | set | frozenset | np.ndarray)
