@@ -11,7 +11,7 @@ from scipy import sparse
 
 from nx_mmsb._drawing import matrices
 from nx_mmsb._drawing.canvas import coloring, lettering, style
-from nx_mmsb._drawing.canvas.frame import Frame, new_figure
+from nx_mmsb._drawing.canvas.frame import Frame, columns_for, new_figure
 from nx_mmsb._input import checks
 from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.prediction.predictor import Predictor
@@ -74,9 +74,11 @@ def draw_adjacency(
     fitted = style.fitted_of(result)
     ties, model = fitted.relation(relation)
     rows, columns = _sides(fitted, order)
-    look, groups = coloring.look_and_groups(
-        fitted, G, "color_by", color_by, block_names, colors, None, 6
+    looks = coloring.by_mode(
+        fitted, fitted.estimate.modes, G, "color_by", color_by, block_names, colors, None, 6
     )
+    (look, groups), across = looks[0], looks[-1][0]
+    places = np.searchsorted(np.arange(ties.n)[fitted.estimate.modes[0].rows], rows.nodes)
     both = checks.flag("probabilities", probabilities)
     observed, on_diagonal = _observed(ties, rows, columns)
     images = {"Observed": observed}
@@ -99,8 +101,8 @@ def draw_adjacency(
             aspect=aspect,
             interpolation="nearest" if max(rows.n, columns.n) <= 150 else "antialiased",
         )
-        top = look.colors[fitted.top_blocks[columns.nodes]]
-        left = groups.colors[groups.of_node[rows.nodes]]
+        top = across.colors[fitted.top_blocks[columns.nodes]]
+        left = groups.colors[groups.of_node[places]]
         matrices.add_strips(panel.ax, top[:: len(top) // 2000 + 1], left[:: len(left) // 2000 + 1])
     first = frames[0]
     first.title(style.relation_title(fitted, relation))
@@ -109,24 +111,25 @@ def draw_adjacency(
             panel.note(title)
     if both or pooled or len(np.unique(busy)) > 1:
         label = quantity(model.family) if both else "Average value" if pooled else "Value"
-        (frames[-1] if ax is None else first).colorbar(shown, shading.label(label), frames[-1].ax)
-    groups.explain(first, style.patches(groups.colors))
+        if both and ax is None:
+            matrices.add_shared_scale(shown, [panel.ax for panel in frames], shading.label(label))
+        else:
+            first.colorbar(shown, shading.label(label), frames[-1].ax)
+    last = frames[-1] if ax is None else first
+    groups.explain(last, style.patches(groups.colors))
     if np.isnan(observed).any():
-        first.legend(style.patches(np.array([UNOBSERVED])), ["Not observed"], side="bottom")
+        last.legend(style.patches(np.array([UNOBSERVED])), ["Not observed"], side="bottom")
     if both and ax is None:  # The panels keep one size.
-        first.margins[:] = frames[1].margins[:] = np.maximum(first.margins, frames[1].margins) * (
-            0,
-            1,
-            0,
-            0,
-        ) + frames[1].margins * (0, 0, 1, 0)
+        first.margins[:] = last.margins
     for again in (False, True):  # The names take room from the picture.
         scale = matrices.points_per_unit(first.ax, first.size)
         for panel in frames:
-            columns.mark(panel.ax, "x", look.names, scale[0], rows.n, named=ties.second is not None)
+            columns.mark(
+                panel.ax, "x", across.names, scale[0], rows.n, named=ties.second is not None
+            )
             rows.mark(panel.ax, "y", look.names, scale[1], columns.n, named=True)
         if not again:
-            frames[-1].ax.tick_params(labelleft=not both)
+            frames[-1].ax.tick_params(labelleft=not both or last.ax.bbox.y1 < first.ax.bbox.y0)
             first.settle()
     return first.ax
 
@@ -135,7 +138,11 @@ def _frames(ax: Axes | None, both: bool) -> list[Frame]:
     if not both:
         return [Frame(ax, 6.8, 5.9)]
     if ax is None:
-        return [Frame(panel, 0, 0) for panel in new_figure(12, 5.4).subplots(1, 2)]
+        figure = new_figure(12, 5.4)
+        columns = columns_for(figure.get_size_inches(), 2)
+        # Held against their names, the panels let the layout engine make room for those at once.
+        panels = figure.subplots(2 // columns, columns, subplot_kw={"anchor": "W"})
+        return [Frame(panel, 0, 0) for panel in panels]
     frame = Frame(ax, 0, 0)
     frame.columns = 2.04
     beside = Frame(ax.inset_axes((1.04, 0, 1, 1)), 0, 0)
@@ -222,8 +229,8 @@ def _observed(relation: Relation, rows: _Side, columns: _Side) -> tuple[Array, A
 
 
 def _expected(model: Predictor, rows: _Side, columns: _Side) -> Array:
-    """The model's mean in each cell. With pair covariates, that of a few of the cell's pairs."""
-    if not model.relation.terms:
+    """The model's mean in each cell. If pairs must be visited, that of a few of the cell's."""
+    if not model.relation.terms and len(model.parts) == 1:
         left, right = (
             side.pool @ vectors / np.diff(side.pool.indptr)[:, None]
             for side, vectors in ((rows, model.senders), (columns, model.receivers))

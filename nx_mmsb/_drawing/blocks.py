@@ -11,6 +11,8 @@ from nx_mmsb._drawing import matrices
 from nx_mmsb._drawing.canvas import lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame, new_figure
 from nx_mmsb._input import checks
+from nx_mmsb._model.parameters.families import Bernoulli
+from nx_mmsb._results.export import observed
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
@@ -37,9 +39,11 @@ def draw_blocks(
     cmap: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw `MMSBResult.block_probabilities` as a heat map, with the sender's block as the row.
+    """Draw the ties between blocks as a heat map, with the sender's block as the row.
 
-    The cells show their figures if there is room.
+    The cells show `MMSBResult.block_probabilities`, which are for pure members. With degree
+    correction or pair covariates those are only rates, so the cells show ``expected`` from
+    ``to_pandas("blocks")`` instead: the model's mean over the pairs, by their top blocks.
 
     Parameters
     ----------
@@ -59,20 +63,28 @@ def draw_blocks(
     Axes
     """
     fitted = style.fitted_of(result)
-    j, look = fitted.data.relation_index(relation), style.Look.of(fitted, block_names, colors, 6)
-    ends = None
+    j, looks = (
+        fitted.data.relation_index(relation),
+        style.Look.by_mode(fitted, block_names, colors, 6),
+    )
+    (values, label), ends = _figures(fitted, j), None
     if posterior is not None:
-        ends = style.draws_of(posterior, fitted, "rates").interval(style.LEVEL)[:, j]
+        draws = style.draws_of(posterior, fitted, "rates")
         if fitted.k > INTERVALS:
             raise ValueError(
                 f"The cells of {fitted.k} blocks are too small for intervals. Leave posterior= "
                 "out, and use posterior.to_pandas('blocks')."
             )
-    shading, frame = matrices.Shading.of(fitted.rates[j], cmap), Frame(ax, 6.2, 5.2)
-    image = _heat_map(frame, fitted, j, look, shading)
-    note = "" if ends is None else f", with {style.LEVEL:.0%} intervals"
-    frame.colorbar(image, shading.label(quantity(fitted.estimate.families[j]) + note))
-    _letter(frame, image, look, ends)
+        ends, label = (
+            draws.interval(style.LEVEL)[:, j],
+            f"{label}, with {style.LEVEL:.0%} intervals",
+        )
+        if fitted.relation(relation)[1].is_scaled:
+            ends = posterior._expected(j).interval(style.LEVEL)
+    shading, frame = matrices.Shading.of(values, cmap), Frame(ax, 6.2, 5.2)
+    image = _heat_map(frame, fitted, j, values, looks, shading)
+    frame.colorbar(image, shading.label(label))
+    _letter(frame, image, looks, ends)
     return frame.ax
 
 
@@ -84,7 +96,7 @@ def draw_relations(
     cmap: Any = None,
     columns: int = 4,
 ) -> Array:
-    """Draw every relation's `MMSBResult.block_probabilities`. Those of one family share a scale.
+    """Draw every relation as `draw_blocks` does. Probabilities share a scale.
 
     Parameters
     ----------
@@ -100,62 +112,72 @@ def draw_relations(
     array of Axes
     """
     fitted = style.fitted_of(result)
-    look, count = style.Look.of(fitted, block_names, colors, 0), len(fitted.rates)
+    looks, count = style.Look.by_mode(fitted, block_names, colors, 0), len(fitted.rates)
     lines = -(-count // checks.integer("columns", columns, 1))
     columns = -(-count // lines)
-    kinds = [quantity(family) for family in fitted.estimate.families]
-    shared = len(set(kinds)) == 1 and (kinds[0].startswith("Prob") or count == 1)
+    values, kinds = zip(*(_figures(fitted, j) for j in range(count)), strict=True)
+    are_ties = all(isinstance(family, Bernoulli) for family in fitted.estimate.families)
+    shared = len(set(kinds)) == 1 and (are_ties or count == 1)
     figure = new_figure(columns * (2.7 if shared else 3.6) + shared, 2.9 * lines)
     frames = [Frame(figure.add_subplot(lines, columns, j + 1), 0, 0) for j in range(count)]
     images = []
     for j, frame in enumerate(frames):
-        shading = matrices.Shading.of(fitted.rates if shared else fitted.rates[j], cmap)
-        images.append(_heat_map(frame, fitted, j, look, shading))
+        shading = matrices.Shading.of(np.array(values) if shared else values[j], cmap)
+        images.append(_heat_map(frame, fitted, j, values[j], looks, shading))
         if not shared:
             frame.colorbar(images[-1], shading.label(kinds[j]))
     axes = [frame.ax for frame in frames]
     if shared:
-        bar = figure.colorbar(images[0], ax=axes, shrink=0.8 / lines, aspect=20)
-        bar.set_label(
-            lettering.wrapped(shading.label(kinds[0]), style.small(), 15 * style.em()),
-            fontsize=style.small(),
-        )
+        matrices.add_shared_scale(images[0], axes, shading.label(kinds[0]))
     for frame, image in zip(frames, images, strict=True):
-        _letter(frame, image, look, None, settle=frame is frames[0])
+        _letter(frame, image, looks, None, settle=frame is frames[0])
     return np.array(axes)
 
 
+def _figures(fitted: Fitted, j: int) -> tuple[Array, str]:
+    """What the cells hold, and what that is called."""
+    model = fitted.relation(fitted.data.names[j])[1]
+    if not model.is_scaled:
+        return fitted.rates[j], f"{quantity(model.family)} between pure members"
+    means = observed.densities(observed.expected(fitted, j), observed.between_blocks(fitted, j)[1])
+    return means, f"{quantity(model.family)}, averaged over the blocks' nodes"
+
+
 def _heat_map(
-    frame: Frame, fitted: Fitted, j: int, look: style.Look, shading: matrices.Shading
+    frame: Frame,
+    fitted: Fitted,
+    j: int,
+    values: Array,
+    looks: list[style.Look],
+    shading: matrices.Shading,
 ) -> AxesImage:
-    ax, rates = frame.ax, fitted.rates[j]
-    image = ax.imshow(rates, shading.cmap, shading.norm, interpolation="nearest", aspect="equal")
-    matrices.add_strips(ax, look.colors[: rates.shape[1]], look.colors[: len(rates)])
+    ax = frame.ax
+    image = ax.imshow(values, shading.cmap, shading.norm, interpolation="nearest", aspect="equal")
+    matrices.add_strips(ax, looks[-1].colors, looks[0].colors)
     rows, columns = AXES[fitted.data.network.relations[j].symmetry]
-    ax.set(xlabel=columns, ylabel=rows)
+    if not fitted.has_names_by_mode:
+        ax.set(xlabel=columns, ylabel=rows)
     frame.title(style.relation_title(fitted, fitted.data.names[j]))
     return image
 
 
 def _letter(
-    frame: Frame, image: AxesImage, look: style.Look, ends: Array | None, settle: bool = True
+    frame: Frame, image: AxesImage, looks: list[style.Look], ends: Array | None, settle: bool = True
 ) -> None:
     """Name the rows and columns, and write the figures in the cells if they fit."""
     ax, rates = frame.ax, np.asarray(image.get_array())
     for again in (False, True):  # The names take room from the cells.
         cell = matrices.points_per_unit(ax, frame.size)[0]
-        for axis, count in zip("yx", rates.shape, strict=True):
-            lettering.name_ticks(ax, axis, np.arange(count), look.names[:count], cell)
+        for axis, look in (("y", looks[0]), ("x", looks[-1])):
+            lettering.name_ticks(ax, axis, np.arange(len(look.names)), look.names, cell)
         if settle and not again:
             frame.settle()
     size = min(1.1 * style.em(), cell / 3.5)
     if size < lettering.LEAST_SCALE * style.small() and ends is None:
         return
-    for (g, h), rate in np.ndenumerate(rates):
-        ink: dict[str, Any] = {
-            "ha": "center",
-            "color": style.ink_on(image.to_rgba(np.array([rate]))[0]),
-        }
+    for g, h in np.argwhere(~np.isnan(rates)):  # Some blocks have no pairs.
+        rate = rates[g, h]
+        ink: dict[str, Any] = {"ha": "center", "color": style.ink_on(image.to_rgba(rates[g])[h])}
         ax.text(
             h, g, _figure(rate), va="center" if ends is None else "bottom", fontsize=size, **ink
         )

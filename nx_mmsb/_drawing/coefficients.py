@@ -4,24 +4,25 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from nx_mmsb._drawing.canvas import lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame, new_figure
+from nx_mmsb._drawing.simplex_panel import dot
 from nx_mmsb._input import checks
 from nx_mmsb._model.draws import Draws
 from nx_mmsb._results.export import coefficients
+from nx_mmsb._results.export.coefficients import Contrast
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.posterior import Posterior
+from nx_mmsb._results.posterior import BAND_DRAWS, Posterior
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.summary.words import short
 from nx_mmsb._types import Array
 
 #: The most effects of node covariates, counting each block's, and the fewest covariates.
 MOST_DOTS, FEWEST_ROWS = 60, 5
-#: The bands come from this many evenly spaced draws.
-BAND_DRAWS = 200
+#: A number's effect is for one of its units, unless its values are this many powers of ten away.
+POWERS = 2
 
 
 def draw_coefficients(
@@ -34,8 +35,9 @@ def draw_coefficients(
 ) -> Array:
     """Draw the covariates' effects, and how one covariate changes the expected shares.
 
-    A number's effect is shown for a round amount of it, which its label gives. The expected shares
-    are averages over the nodes, each keeping its other covariates.
+    The dots and lines are the ``"effects"`` table of the `posterior`, or else of the result. If a
+    number runs to hundreds or to hundredths, its effect is for a round amount, which its label
+    gives. The expected shares are averages over the nodes, each keeping its other covariates.
 
     Parameters
     ----------
@@ -60,30 +62,44 @@ def draw_coefficients(
             "The fit has no effects to draw. Pass covariates=, with k above 1, or "
             "pair_covariates= to fit."
         )
-    look = style.Look.of(fitted, block_names, colors)
-    beta, alpha, gamma = (
+    looks = style.Look.by_mode(fitted, block_names, colors)
+    beta, alpha, eta = (
         None if posterior is None else style.draws_of(posterior, fitted, name)
         for name in ("beta", "alpha", "pair_effects")
     )
-    rows = (
-        coefficients.strongest(fitted, max(MOST_DOTS // fitted.k, FEWEST_ROWS)) if has_nodes else []
-    )
+    rows = coefficients.contrasts(fitted, max(MOST_DOTS // fitted.k, FEWEST_ROWS)) * has_nodes
     place = _chosen(fitted, covariate) if has_nodes or covariate is not None else 0
-    dots = max(len(rows) * (fitted.k + 1), len(terms) * (len(fitted.rules) + 1) + 24 * has_nodes)
-    figure = new_figure(9.5 if has_nodes else 5.5, float(np.clip(1.4 + dots / 9, 2.4, 9)))
-    mosaic: Any = [["nodes", "shares"]] * has_nodes + [["nodes"] * has_nodes + ["pairs"]] * bool(
-        terms
-    )
-    axes = figure.subplot_mosaic(mosaic)
+    lines = {  # The height that each panel needs, in dots.
+        "nodes": (4 + sum(row.mode.k + 1 for row in rows)) * has_nodes,
+        "shares": 12 * has_nodes,
+        "pairs": (2 + len(coefficients.pair_names(fitted)) * (len(fitted.rules) + 1)) * bool(terms),
+    }
+    panels = [name for name, height in lines.items() if height]
+    height = max(lines["nodes"], lines["shares"] + lines["pairs"] + 8 * len(panels[1:]))
+    figure = new_figure(9.5 if has_nodes else 5.5, float(np.clip(1.4 + height / 9, 2.4, 9)))
+    if has_nodes and figure.get_figwidth() > figure.get_figheight():
+        mosaic: Any = [["nodes", name] for name in panels[1:]]
+    else:
+        mosaic = [[name] for name in panels]
+    axes = figure.subplot_mosaic(mosaic, height_ratios=[lines[row[-1]] for row in mosaic])
     if has_nodes:
-        _node_effects(axes["nodes"], fitted, rows, beta, look.colors)
-        _shares(axes["shares"], fitted, place, beta, alpha, look.colors)
-        Frame(axes["shares"], 0, 0).legend(look.patches(), look.names, "Block")
+        _node_effects(axes["nodes"], fitted, rows, beta, looks)
+        _shares(axes["shares"], coefficients.ShareCurve(fitted, place), fitted, beta, alpha, looks)
     if terms:
-        _pair_effects(axes["pairs"], fitted, gamma)
+        _pair_effects(axes["pairs"], fitted, eta)
     for ax in axes.values():
         ax.spines[["top", "right"]].set_visible(False)
-    return np.array(list(axes.values()))
+    if posterior is not None:
+        figure.supxlabel(f"Posterior means, with {style.LEVEL:.0%} intervals", size=style.small())
+    frames = {name: Frame(axes[name], 0, 0) for name in panels}
+    frames[panels[0]].settle()
+    for i in sorted({row.mode.index or 0 for row in rows}):
+        marks = [dot(_marker(g), tuple(color)) for g, color in enumerate(looks[i].colors)]
+        frames["nodes"].legend(marks, looks[i].names, looks[i].title * len(looks[1:]), "top")
+    if terms and len(fitted.rules) > 1:
+        marks = [dot(_marker(j), style.ink()) for j in range(len(fitted.rules))]
+        frames["pairs"].legend(marks, list(map(str, fitted.data.names)), "Relation")
+    return np.array([axes[name] for name in panels])
 
 
 def _chosen(fitted: Fitted, covariate: Hashable) -> int:
@@ -99,73 +115,83 @@ def _chosen(fitted: Fitted, covariate: Hashable) -> int:
 
 
 def _node_effects(
-    ax: Axes, fitted: Fitted, rows: list[int], draws: Draws | None, colors: Array
+    ax: Axes, fitted: Fitted, rows: list[Contrast], draws: Draws | None, looks: list[style.Look]
 ) -> None:
     assert fitted.data.coding is not None
-    names, amounts = coefficients.node_names(fitted), np.ones(len(coefficients.node_names(fitted)))
+    amounts = np.ones(len(fitted.data.coding.names))
     for variable, own, _ in fitted.data.coding.places():
         amounts[own] = _round(variable.unit)
-    labels = [_label(names[i], amounts[i]) for i in rows]
-    effects = (coefficients.node_effects(fitted) * amounts[:, None])[rows]
-    ends = None if draws is None else (draws.interval(style.LEVEL) * amounts[:, None])[:, rows]
-    _dots(ax, labels, effects, ends, colors)
-    ax.set_xlabel("Effect on the log expected share" + _note(draws))
+    for i, row in enumerate(rows):
+        values = row.of(coefficients.node_effects(fitted) if draws is None else draws.mean)
+        ends = draws and Draws(values, row.of(draws.kept), values).interval(style.LEVEL)
+        _dots(ax, i, values, ends, amounts[row.column], looks[row.mode.index or 0].colors)
+    _name_rows(ax, [_label(row.label, amounts[row.column]) for row in rows])
+    ax.set_xlabel("Effect on the\nlog expected share")
 
 
 def _pair_effects(ax: Axes, fitted: Fitted, draws: Draws | None) -> None:
-    data = fitted.data
-    amounts = np.array([_round(term.unit) for term in data.network.relations[0].terms])
-    labels = [_label(label.name, x) for label, x in zip(data.terms, amounts, strict=True)]
-    ends = None if draws is None else (draws.interval(style.LEVEL) * amounts).swapaxes(1, 2)
-    marks = _dots(ax, labels, (coefficients.pair_effects(fitted) * amounts).T, ends, None)
-    ax.set_xlabel("Effect on the log rate of ties" + _note(draws))
-    if len(data.names) > 1:
-        Frame(ax, 0, 0).legend(marks, [str(name) for name in data.names], "Relation")
+    names, inks = coefficients.pair_names(fitted), np.array([style.ink()] * len(fitted.rules))
+    units = [term.unit for term in fitted.data.network.relations[0].terms]
+    amounts = np.resize(list(map(_round, units)), len(names))
+    values = coefficients.pair_effects(fitted) if draws is None else draws.mean
+    for i, amount in enumerate(amounts):
+        _dots(ax, i, values[:, i], draws and draws.interval(style.LEVEL)[..., i], amount, inks)
+    _name_rows(ax, list(map(_label, names, amounts)))
+    ax.set_xlabel("Effect on the\nlog rate of ties")
 
 
-def _dots(
-    ax: Axes, labels: list[str], values: Array, ends: Array | None, colors: Array | None
-) -> list[Artist]:
-    """A row for each label, with a dot for each column of `values`: in its colour, or its shape."""
-    count = values.shape[1]
-    marks: list[Artist] = []
-    ax.axvline(0, color=style.ink(0.3), linewidth=0.8)
-    for g in range(count):
-        heights = np.arange(len(labels)) + (g - (count - 1) / 2) * 0.7 / count
-        color = style.ink() if colors is None else tuple(colors[g])
+def _dots(ax: Axes, row: int, values: Array, ends: Any, amount: float, colors: Array) -> None:
+    for g, (value, color) in enumerate(zip(amount * values, map(tuple, colors), strict=True)):
+        height = row + (g - (len(values) - 1) / 2) * 0.75 / len(values)
         if ends is not None:
-            ax.hlines(heights, *ends[:, :, g], color=color, linewidth=1.2)
-        marker = "os^Dv"[g % 5] if colors is None else "o"
-        marks += ax.plot(values[:, g], heights, marker, color=color, markersize=4)
+            ax.hlines(height, *amount * ends[:, g], color=color, linewidth=0.12 * style.em())
+        ax.plot(value, height, _marker(g), color=color, markersize=0.45 * style.em())
+
+
+def _name_rows(ax: Axes, labels: list[str]) -> None:
+    ax.axvline(0, color=style.ink(0.4), linewidth=0.8, zorder=1)
     for row in range(1, len(labels), 2):
         ax.axhspan(row - 0.5, row + 0.5, color=style.ink(0.3), alpha=0.15, linewidth=0)
-    ax.set_yticks(range(len(labels)), labels, **style.PLAIN)
+    room = 0.3 * 72 * ax.figure.bbox.width / ax.figure.dpi
+    labels = [
+        label.replace(" (vs ", "\n(vs ").replace(", per ", ",\nper ")
+        if lettering.size_of(label, style.small())[0] > room
+        else label
+        for label in labels
+    ]
+    ax.set_yticks(range(len(labels)), labels, fontsize=style.small(), **style.PLAIN)
     ax.grid(False, axis="y")
     ax.set_ylim(len(labels) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
-    return marks
 
 
 def _shares(
-    ax: Axes, fitted: Fitted, place: int, beta: Draws | None, alpha: Draws | None, colors: Array
+    ax: Axes,
+    curve: coefficients.ShareCurve,
+    fitted: Fitted,
+    beta: Draws | None,
+    alpha: Draws | None,
+    looks: list[style.Look],
 ) -> None:
-    curve = coefficients.ShareCurve(fitted, place)
-    variable, colors = curve.variable, colors[: curve.mode.k]
+    variable, k = curve.variable, curve.mode.k
     shares, ends = curve.at(fitted.estimate.alpha, coefficients.node_effects(fitted)), None
     if beta is not None and alpha is not None:
         step = -(-len(beta.pooled) // BAND_DRAWS)
         drawn = list(map(curve.at, alpha.pooled[::step], beta.pooled[::step]))
+        shares = np.mean(drawn, axis=0)
         ends = np.quantile(drawn, [(1 - style.LEVEL) / 2, (1 + style.LEVEL) / 2], axis=0)
-    for g, color in enumerate(map(tuple, colors)):
+    for g, color in enumerate(map(tuple, looks[curve.mode.index or 0].colors)):
+        look: dict[str, Any] = {"color": color, "marker": _marker(g), "ms": 0.45 * style.em()}
         if variable.levels is None:
-            ax.plot(curve.values, shares[:, g], color=color)
+            ax.plot(curve.values, shares[:, g], markevery=(2 + g % 6, 6), **look)
             if ends is not None:
                 ax.fill_between(curve.values, *ends[:, :, g], color=color, alpha=0.2, linewidth=0)
             continue
-        places = curve.values + (g - (fitted.k - 1) / 2) * 0.8 / fitted.k
-        ax.bar(places, shares[:, g], 0.8 / fitted.k, color=color)
+        places = curve.values + (g - (k - 1) / 2) * 0.8 / k
+        ax.bar(places, shares[:, g], 0.8 / k, color=color, alpha=0.4)
+        ax.plot(places, shares[:, g], linestyle="", **look)
         if ends is not None:
-            ax.vlines(places, *ends[:, :, g], color=style.ink(), linewidth=1)
+            ax.vlines(places, *ends[:, :, g], color=color, linewidth=0.12 * style.em())
     if variable.levels is not None:
         levels = [short(level) for level in variable.levels]
         lettering.name_ticks(ax, "x", curve.values, levels, 20 * style.em() / len(levels))
@@ -174,14 +200,15 @@ def _shares(
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
 
 
+def _marker(g: int) -> str:
+    return style.MARKERS[g % len(style.MARKERS)]
+
+
 def _round(unit: float) -> float:
-    return 10.0 ** round(np.log10(unit))
+    power = round(np.log10(unit))
+    return 10.0**power if abs(power) >= POWERS else 1.0
 
 
 def _label(name: Hashable, amount: float) -> str:
-    text = f"column {name}" if isinstance(name, int) else short(name, 32)
+    text = f"column {name}" if isinstance(name, int) else short(name, 64)
     return text if amount == 1 else f"{text}, per {amount:,.10g}"
-
-
-def _note(draws: Draws | None) -> str:
-    return "" if draws is None else f"\nwith {style.LEVEL:.0%} intervals"

@@ -1,22 +1,16 @@
 """The observed network against networks simulated from the fit."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
-from nx_mmsb._drawing.canvas import style
-from nx_mmsb._drawing.canvas.frame import new_figure
-from nx_mmsb._input import checks
-from nx_mmsb._results.evaluation.goodness import Check, checks_of
+from nx_mmsb._drawing.canvas import lettering, style
+from nx_mmsb._drawing.canvas.frame import Frame, columns_for, new_figure
+from nx_mmsb._results.evaluation.goodness import CENTRAL, Check, checks_of
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array, Seed
-
-#: A statistic with more values than this is put in bins that widen as they go.
-MOST_VALUES = 40
-#: The most labels along an axis.
-TICKS = 7
 
 
 def draw_goodness_of_fit(
@@ -28,10 +22,8 @@ def draw_goodness_of_fit(
 ) -> Array:
     """Compare the network with networks simulated from the fit, as ergm's ``gof`` does.
 
-    The panels show degrees, the partners that the two ends of a tie share (in either direction),
-    distances and, if the network is directed, how many ties are returned. Where the observed line
-    leaves the simulated range, the model misses something. On a large network, shared partners and
-    distances come from samples. Pairs that were not observed are left out of the simulations too.
+    There is a panel for each statistic of `MMSBResult.goodness_of_fit`, which gives the numbers.
+    Where the observed line leaves the simulated range, the model misses something.
 
     Parameters
     ----------
@@ -48,64 +40,60 @@ def draw_goodness_of_fit(
     -------
     array of Axes
     """
-    count = None if simulations is None else checks.integer("simulations", simulations, 2)
-    rng = np.random.default_rng(checks.entropy(seed))
-    found = checks_of(style.fitted_of(result), relation, count, rng)
-    rows = -(-len(found) // 3)
-    figure = new_figure(10, 0.4 + 2.9 * rows)
+    found = checks_of(style.fitted_of(result), relation, simulations, seed)
+    figure = new_figure(10, 0.4 + 2.9 * -(-len(found) // 3))
+    columns = columns_for(figure.get_size_inches(), len(found), 1.3)
     figure.suptitle(style.relation_title(result._fitted, relation), **style.PLAIN)
-    axes = [figure.add_subplot(rows, 3, i + 1) for i in range(len(found))]
+    axes = [
+        figure.add_subplot(-(-len(found) // columns), columns, i + 1) for i in range(len(found))
+    ]
     for ax, check in zip(axes, found, strict=True):
         _draw(ax, check)
     handles, labels = axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+    look: dict[str, Any] = {"fontsize": style.small(), "handlelength": 1, "columnspacing": 1}
+    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False, **look)
+    for ax, check in zip(axes, found, strict=True):
+        _name_values(Frame(ax, 0, 0), check)
     return np.array(axes)
 
 
 def _draw(ax: Axes, check: Check) -> None:
-    shares, names, doubling = _columns(check)
-    observed, simulated, places = shares[0], shares[1:], np.arange(len(names))
-    central = np.quantile(simulated, [(1 - style.LEVEL) / 2, (1 + style.LEVEL) / 2], axis=0)
-    for (low, high), alpha, label in (
-        ((simulated.min(axis=0), simulated.max(axis=0)), 0.2, f"All {len(simulated)} simulations"),
-        (central, 0.5, f"The central {style.LEVEL:.0%}"),
+    table, simulated, places = check.columns(), check.found[1:], np.arange(len(check.values))
+    for low, high, alpha, label in (
+        (simulated.min(axis=0), simulated.max(axis=0), 0.2, f"{len(simulated)} simulations"),
+        (table["low"], table["high"], 0.5, f"Central {CENTRAL:.0%}"),
     ):
         # An edge keeps a narrow range in sight.
-        ax.bar(
-            places,
-            high - low,
-            0.7,
-            low,
-            color=style.BLUE,
-            edgecolor=style.BLUE,
-            alpha=alpha,
-            label=label,
-        )
-    joined = len(names) - (check.name == "Distance")  # "No path" is not on the scale.
-    ax.plot(places[:joined], observed[:joined], ".-", color=style.ink(), lw=1.2, label="Observed")
-    ax.plot(places[joined:], observed[joined:], ".", color=style.ink())
-
-    ticks = np.array(MaxNLocator(TICKS, integer=True).tick_values(0, max(joined - 1, 1)), int)
-    last = joined - 1 if joined == len(names) else joined - 1 - joined // TICKS
-    shown = [*ticks[(ticks >= 0) & (ticks <= last)], *places[joined:]]
-    ax.set_xticks(shown, [names[i] for i in shown])
-    note = " (widening bins)" if doubling else ""
-    ax.set(xlabel=check.name + note, ylabel=f"Share of {check.of}", xlim=(-1, len(names)))
-    ax.set_ylim(0, 1.08 * shares.max() or 1)
-    ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+        ax.bar(places, high - low, 0.7, low, fc=style.BLUE, ec=style.BLUE, alpha=alpha, label=label)
+    joined = (len(places) - (check.values[-1] == "no path")) * (check.of is not None)
+    for part, line in ((slice(joined), ".-"), (slice(joined, None), ".")):
+        if len(places[part]):
+            label = "Observed" * (part.start is None)
+            ax.plot(places[part], table["observed"][part], line, c=style.ink(), lw=1.2, label=label)
+    ax.set(xlabel=check.name, xlim=(-1, len(places)), xticks=[])
+    if check.of is None:
+        ax.set(yscale="symlog", ylabel="Count", ylim=(0, 3 * check.found.max()))
+        digits = len(str(int(check.found.max())))
+        ax.set_yticks([0, *10.0 ** np.arange(1, digits, digits // 6 + 1)])
+    else:
+        ax.set(ylabel=f"Share of {check.of}", ylim=(0, 1.08 * check.found.max() or 1))
+        ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _columns(check: Check) -> tuple[Array, list[str], bool]:
-    """The shares to draw, their labels, and whether the values were put in bins."""
-    shares = check.shares
-    if check.name == "Returned":
-        return shares[:, 1:], ["both ways"], False
-    starts = np.arange(int(check.name == "Distance"), shares.shape[1])
-    if doubling := len(starts) > MOST_VALUES:  # Two bins to each doubling.
-        starts = np.unique([starts[0], *2 ** np.arange(0, np.log2(starts[-1]), 0.5).astype(float)])
-        starts = np.unique(starts.round().astype(int))
-    binned, names = np.add.reduceat(shares, starts, axis=1), list(map(str, starts))
-    if check.name == "Distance":
-        return np.column_stack([binned, shares[:, 0]]), [*names, "no\npath"], doubling
-    return binned, names, doubling
+def _name_values(frame: Frame, check: Check) -> None:
+    """Every kind of triad, or evenly spaced values. A bin goes by its start."""
+    frame.settle()
+    count, names = len(check.values), [str(value).split("–")[0] for value in check.values]
+    unit = frame.size[0] / (count + 1)
+    shown, note = np.arange(count), " (in bins)" * any("–" in str(x) for x in check.values)
+    frame.ax.set_xlabel(lettering.wrapped(check.name + note, style.em(), 1.1 * frame.size[0]))
+    if check.of is not None:
+        room = (max(map(len, names[:-1]), default=1) + 1) * style.small()
+        shown = shown[:: int(np.ceil(room / unit))]
+        if names[-1] == "no path":
+            shown, names[-1] = (
+                np.append(shown[(count - 1 - shown) * unit > 1.2 * room], count - 1),
+                "∞",
+            )
+    lettering.name_ticks(frame.ax, "x", shown, [names[i] for i in shown], unit)

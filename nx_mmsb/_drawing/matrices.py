@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, Colormap, LinearSegmentedColormap, Normalize, PowerNorm
+from matplotlib.image import AxesImage
 
-from nx_mmsb._drawing.canvas import style
+from nx_mmsb._drawing.canvas import lettering, style
 from nx_mmsb._types import Array
 
 #: A strip's width, as a share of the picture's.
@@ -49,6 +50,17 @@ def add_strips(ax: Axes, top: Array, left: Array) -> None:
     ax.xaxis.tick_top()
     ax.xaxis.set_label_position("top")
     ax.tick_params(which="both", length=0)
+
+
+def add_shared_scale(image: AxesImage, axes: list[Axes], label: str) -> None:
+    """One colour bar for several panels: beside them, or under them in an upright figure."""
+    figure, size = axes[0].figure, style.small()
+    width, height = 72 * np.array(figure.bbox.size) / figure.dpi
+    side, length = ("right", height) if width > height else ("bottom", width)
+    bar = figure.colorbar(image, ax=axes, location=side, shrink=min(0.7, 20 * size / length))
+    bar.set_label(lettering.wrapped(label, size, 0.7 * length), fontsize=size)
+    bar.ax.tick_params(labelsize=0.9 * size)
+    bar.ax.locator_params(nbins=2)
 
 
 def points_per_unit(ax: Axes, size: Array) -> Array:

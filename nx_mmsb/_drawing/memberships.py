@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from nx_mmsb._drawing.canvas import coloring, lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._results.result import MMSBResult
+from nx_mmsb._types import Array, Node
 
 #: Beyond about this many nodes, a bar is the average of a few neighbours.
 BARS = 1000
@@ -20,6 +21,7 @@ def draw_memberships(
     group_by: Any = None,
     block_names: style.BlockNames = None,
     colors: style.Colors = None,
+    mode: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each node as a bar, divided among the blocks by its membership.
@@ -32,6 +34,8 @@ def draw_memberships(
         Supplies the node attribute for `group_by`.
     group_by : hashable, mapping or Series, optional
         A node attribute, or a mapping from nodes to values. By default the top block.
+    mode : {0, 1}, optional
+        With two modes, the one to draw. By default each has a panel, among the ``child_axes``.
     block_names, colors, ax
         As for `draw_simplex`.
 
@@ -40,31 +44,40 @@ def draw_memberships(
     Axes
     """
     fitted = style.fitted_of(result)
-    n, k = fitted.memberships.shape
-    look, groups = coloring.look_and_groups(
-        fitted, G, "group_by", group_by, block_names, colors, None, 6
-    )
-    frame = Frame(ax, 9, 3.8 if k <= 14 else 5)
-    ax = frame.ax
+    modes = style.modes_of(fitted, mode)
+    looks = coloring.by_mode(fitted, modes, G, "group_by", group_by, block_names, colors, None, 6)
+    frames = [whole := Frame(ax, 9, (3.8 if fitted.k <= 14 else 5) * len(modes) ** 0.7)]
+    if len(modes) > 1:
+        whole.ax.set_axis_off()
+        whole.settle()
+        frames = whole.split([""] * 2, 1)
+    for frame, own, look in zip(frames, modes, looks, strict=True):
+        nodes = [fitted.data.nodes[row] for row in np.arange(len(fitted.data.nodes))[own.rows]]
+        _bars(frame, own.of(fitted.memberships), nodes, *look)
+    return whole.ax
 
-    rows = fitted.block_order()
-    rows = rows[np.argsort(groups.of_node[rows], kind="stable")]
+
+def _bars(
+    frame: Frame, m: Array, nodes: list[Node], look: style.Look, groups: coloring.Groups
+) -> None:
+    ax, n = frame.ax, len(m)
+    rows = np.lexsort((-m.max(axis=1), m.argmax(axis=1), groups.of_node))
     starts = np.flatnonzero(np.diff(groups.of_node[rows], prepend=-1))
     edges = np.union1d(np.arange(0, n, -(-n // BARS)), [*starts, n])
-    bars = np.add.reduceat(fitted.memberships[rows], edges[:-1]) / np.diff(edges)[:, None]
+    bars = np.add.reduceat(m[rows], edges[:-1]) / np.diff(edges)[:, None]
     tops = bars.cumsum(axis=1)
     for g, color in enumerate(look.colors):
         base = tops[:, g] - bars[:, g]
         ax.stairs(tops[:, g], edges, baseline=base, fill=True, color=tuple(color), linewidth=0)
     if n <= 100:
         ax.vlines(edges, 0, 1, color=style.paper(), linewidth=min(0.8, 20 / n))
-    ax.set(xlim=(0, n), ylim=(0, 1), ylabel="Membership")
+    ax.set(xlim=(0, n), ylim=(0, 1), ylabel="Membership", xticks=[])
     ax.tick_params(axis="x", length=0)
-
     ax.grid(False)
-    ax.set_xticks([])
+
     frame.settle()
-    frame.legend(look.patches(), look.names, "Block")
+    frame.enclose_lettering()
+    frame.legend(look.patches(), look.names, look.title)
     scale = frame.size[0] / n
     if groups.scale is None:
         ax.vlines(starts[1:], 0, 1, color=style.ink(), linewidth=1 if len(starts) <= 8 else 0.5)
@@ -75,11 +88,8 @@ def draw_memberships(
         above.spines[:].set_visible(False)
         above.set_xlabel(groups.title or "", **style.PLAIN)
     if n <= style.NAMED_NODES and scale >= lettering.LEAST_SCALE * style.small() * lettering.SLACK:
-        lettering.name_ticks(
-            ax, "x", np.arange(n) + 0.5, [fitted.data.nodes[row] for row in rows], scale
-        )
+        lettering.name_ticks(ax, "x", np.arange(n) + 0.5, [nodes[row] for row in rows], scale)
     else:
-        ax.set_xlabel(
-            f"{n:,} nodes" + (f", by {groups.title}" if groups.scale else ""), **style.PLAIN
-        )
-    return ax
+        by = f", by {groups.title}" if groups.scale else ""
+        ax.set_xlabel(f"{n:,} nodes{by}", **style.PLAIN)
+    frame.enclose_lettering()

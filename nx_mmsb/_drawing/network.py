@@ -61,9 +61,14 @@ def draw_network(
     """
     fitted = style.fitted_of(result)
     ties, n = fitted.relation(relation)[0], len(fitted.data.nodes)
-    look, groups = coloring.look_and_groups(
+    whole, groups = coloring.look_and_groups(
         fitted, G, "color_by", color_by, block_names, colors, cmap
     )
+    looks = [whole]
+    if fitted.estimate.second is not None:
+        by_value = color_by is not None and isinstance(colors, Mapping)
+        looks = style.Look.by_mode(fitted, block_names, None if by_value else colors)
+    labels = callouts.listed(labels)
     named = np.flatnonzero(callouts.labelled_rows(labels, fitted, np.arange(n)))
     area = dot_area(node_size)
     share = min(0.026, 0.15 / np.sqrt(n))  # A pie's radius over the width.
@@ -79,19 +84,22 @@ def draw_network(
     ax.set_axis_off()
     frame.title(style.relation_title(fitted, relation))
     frame.settle()
-    frame.legend(look.patches(), look.names, "Block")
-    ring: dict[str, Any] = {
-        "marker": "o",
-        "linestyle": "",
-        "markerfacecolor": "none",
-        "markeredgewidth": 2,
-    }
+    for look in looks:
+        frame.legend(
+            look.patches(), look.names, look.title, frame.free_side if len(looks) == 1 else "bottom"
+        )
+    ring: dict[str, Any] = {"marker": "o", "linestyle": "", "mfc": "none", "mew": 2}
     groups.explain(frame, [Line2D([], [], color=tuple(color), **ring) for color in groups.colors])
     extent = np.ptp(points, axis=0).max() or 1.0
     room = extent * (3 * share + 0.04 * bool(len(named)))
     low, high = points.min(axis=0) - room, points.max(axis=0) + room
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     scale = float((frame.size / (high - low)).min())
+    spare = (frame.size / scale - (high - low)) / 2 * bool(len(named))  # Labels may use it.
+    ax.set(
+        xlim=(low[0] - spare[0], high[0] + spare[0]),
+        ylim=(low[1] - spare[1], high[1] + spare[1]),
+        aspect="equal",
+    )
     radius = share * extent if area is None else np.sqrt(area) / 2 / scale
 
     _add_ties(ax, ties, points, radius)
@@ -100,11 +108,13 @@ def draw_network(
         ax.add_collection(
             PolyCollection(list(rings), facecolors=groups.colors[groups.of_node], lw=0, zorder=2)
         )
-    _add_pies(ax, fitted.memberships, look.colors, points, radius)
+    _add_pies(ax, style.side_by_side(fitted), np.vstack([x.colors for x in looks]), points, radius)
     labeller = callouts.Labeller(ax, scale, 0)
-    labeller.avoid(scale * points, np.full(2, scale * radius), strictly=False)
-    names = [str(fitted.data.nodes[p]) for p in named]
-    labeller.label(points[named], np.full(len(named), 1.2 * scale * radius), names)
+    labeller.avoid_dots(scale * points, scale * radius)
+    fits = [
+        labeller.label(points[p], 1.2 * scale * radius, str(fitted.data.nodes[p])) for p in named
+    ]
+    callouts.warn_of(fits.count(False), labels)
     return ax
 
 
@@ -113,24 +123,13 @@ def _add_ties(ax: Axes, ties: Relation, points: Array, radius: float) -> None:
     if ties.symmetry == "directed" and 0 < ends.shape[1] <= MOST_ARROWS:
         start, way = points[ends[0]], points[ends[1]] - points[ends[0]]
         way *= np.maximum(1 - 1.2 * radius / np.linalg.norm(way, axis=1).clip(1e-12), 0)[:, None]
-        arrow: dict[str, Any] = {
-            "width": 0.0013,
-            "headwidth": 7,
-            "headlength": 9,
-            "headaxislength": 8,
-        }
-        ax.quiver(
-            *start.T, *way.T, angles="xy", scale_units="xy", scale=1, color=style.ink(0.45), **arrow
-        )
+        arrow: dict[str, Any] = {"headwidth": 7, "headlength": 9, "headaxislength": 8}
+        arrow |= {"width": 0.0013, "angles": "xy", "scale_units": "xy", "scale": 1}
+        ax.quiver(*start.T, *way.T, color=style.ink(0.45), **arrow)
         return
     alpha = float(np.clip(6 / np.sqrt(ends.shape[1] + 1), 0.02, 0.6))
-    lines = LineCollection(
-        list(points[ends.T]),
-        colors=[style.ink(0.7)],
-        linewidths=0.05 * style.em(),
-        alpha=alpha,
-        zorder=1,
-    )
+    lines = LineCollection(list(points[ends.T]), alpha=alpha, zorder=1)
+    lines.set(color=style.ink(0.7), linewidth=0.05 * style.em())
     ax.add_collection(lines, autolim=False)
 
 

@@ -1,6 +1,7 @@
 """Memberships as points on the simplex."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
 from textwrap import fill
 from typing import Any
 
@@ -13,17 +14,18 @@ from nx_mmsb._drawing.canvas.coloring import Groups
 from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._drawing.simplex_panel import Panel, Pile
 from nx_mmsb._input import checks
+from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array, Node
-from nx_mmsb._warnings import MMSBWarning, warn
 
 #: With three chosen blocks, a node is drawn if this much of its membership is in them.
 LEAST_SHARE = 0.5
-#: Up to this many labels are names. More are numbers, with a key, unless the names are as short.
-NAMES, SHORT_NAME = 10, 3
-PILES = "A large dot holds as many nodes as its number says."
+#: Up to this many labels are names, or half as many in one of several panels. More are numbers,
+#: with a key, unless the names are as short.
+NAMES, SHORT_NAME = 20, 3
+PILES = "A large dot counts nodes that coincide."
 
 
 def draw_simplex(
@@ -38,6 +40,7 @@ def draw_simplex(
     colors: style.Colors = None,
     cmap: Any = None,
     node_size: float | None = None,
+    mode: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each node at its membership: the nearer a corner, the more it is in that block.
@@ -68,6 +71,8 @@ def draw_simplex(
         Puts a numeric `color_by` on this colour scale.
     node_size : float, optional
         The area of a dot, in square points.
+    mode : {0, 1}, optional
+        With two modes, the one to draw. By default each has a panel, among the ``child_axes``.
     ax : Axes, optional
         Where to draw. Legends stay within its area. By default a new figure.
 
@@ -76,30 +81,63 @@ def draw_simplex(
     Axes
     """
     fitted = style.fitted_of(result)
-    shown = list(range(fitted.k)) if blocks is None else _chosen(blocks, fitted.k)
-    look, groups = coloring.look_and_groups(
-        fitted, G, "color_by", color_by, block_names, colors, cmap, fitted.k if blocks else 12
+    modes, area = style.modes_of(fitted, mode), dot_area(node_size)
+    chosen = [] if blocks is None else _chosen(blocks, max(x.k for x in modes))
+    modes = [x for x in modes if x.k > max(chosen, default=0)]
+    looks = coloring.by_mode(
+        fitted,
+        modes,
+        G,
+        "color_by",
+        color_by,
+        block_names,
+        colors,
+        cmap,
+        fitted.k if chosen else 12,
     )
-    rows = np.flatnonzero(fitted.memberships[:, shown].sum(axis=1) >= LEAST_SHARE)
-    tags = Tags(fitted, rows, callouts.labelled_rows(labels, fitted, rows))
     draws = None if posterior is None else style.draws_of(posterior, fitted, "memberships")
-    area = dot_area(node_size)
+    labels = callouts.listed(labels)
+    if labels is None and modes[1:]:
+        labels = None if len(fitted.data.nodes) <= style.NAMED_NODES else False
+    views = [_View(fitted, x, chosen or list(range(x.k)), labels) for x in modes]
 
-    frame = Frame(ax, 7.2 if tags.has_key else 6.2, 5.8 if len(shown) > 2 else 4)
-    frame.ax.set_axis_off()
-    frame.settle()
-    m = fitted.memberships[rows][:, shown]
-    panel = Panel(frame, m, shown, look)
-    points, notes = panel.points(m), [projection(shown, fitted.k)]
-    if draws is not None and len(shown) > 1:
-        shares, shades = draws.pooled[:, rows[:, None], shown], groups.colors[groups.of_node[rows]]
-        notes.append(regions.draw_regions(frame.ax, shares, panel.corners, points, shades))
-    tags.add_key(frame, m, given=labels is not None)
-    explain(frame, fitted, groups, [*notes, PILES * (len(shown) > 2)])
-    panel.close(points)
-    piles = panel.scatter(points, groups, rows, fitted.estimate.second, area)
-    panel.label(points, piles, tags.texts(piles))
-    return frame.ax
+    width = sum(7.2 if view.tags.has_key or view.tags.width else 6.2 for view in views) * (
+        0.8 if views[1:] else 1
+    )
+    whole = Frame(
+        ax, width, 4 if max(len(view.shown) for view in views) <= 2 else 5.8 - len(views[1:])
+    )
+    whole.ax.set_axis_off()
+    whole.settle()
+    frames = whole.split([look.title for look, _ in looks]) if views[1:] else [whole]
+    for frame, view, (look, groups) in zip(frames, views, looks, strict=True):
+        shown, tags = view.shown, view.tags
+        panel = Panel(frame, view.m, shown, look, tags.width)
+        points, notes = panel.points(view.m), [projection(shown, len(look.names))]
+        if draws is not None and len(shown) > 1:
+            shares = draws.pooled[:, view.rows[:, None], shown]
+            shades = groups.colors[groups.of_node[view.places]]
+            notes.append(regions.draw_regions(frame.ax, shares, panel.corners, points, shades))
+        tags.add_key(frame, view.m, given=labels is not None)
+        groups.explain(frame, simplex_panel.handles(groups, True))
+        frame.note(" ".join(filter(None, [*notes, PILES * (len(shown) > 2)])))
+        panel.close(points)
+        piles = panel.scatter(points, groups, view.places, None, area)
+        callouts.warn_of(panel.label(points, piles, tags.texts(piles)), labels)
+    return whole.ax
+
+
+class _View:
+    """The nodes of a mode that are mostly in the `shown` blocks."""
+
+    def __init__(self, fitted: Fitted, mode: Mode, shown: list[int], labels: Any) -> None:
+        m = mode.of(fitted.memberships)[:, shown]
+        self.shown, self.places = shown, np.flatnonzero(m.sum(axis=1) >= LEAST_SHARE)
+        self.m, self.rows = (
+            m[self.places],
+            np.arange(len(fitted.data.nodes))[mode.rows][self.places],
+        )
+        self.tags = Tags(fitted, self.rows, callouts.labelled_rows(labels, fitted, self.rows))
 
 
 def draw_simplices(
@@ -117,7 +155,8 @@ def draw_simplices(
 ) -> Axes:
     """Draw several fits of the same nodes side by side, with their corners aligned.
 
-    Each fit's blocks are matched to those of the first, by the members that they share.
+    Each fit's blocks are matched to those of the first, by the members that they share. With two
+    modes, a fit has a panel for each.
 
     Parameters
     ----------
@@ -147,58 +186,46 @@ def draw_simplices(
     rows = {
         t: checks.rows_of(f"The fit {t!r}", f.data.nodes, first.data.index) for t, f in fits.items()
     }
-    look, groups = coloring.look_and_groups(
-        first, G, "color_by", color_by, block_names, colors, cmap
-    )
-    everyone = np.arange(len(first.data.nodes))
-    blocks = list(range(first.k))
-    area = dot_area(node_size)
-    tags = Tags(first, everyone, callouts.labelled_rows(labels, first, everyone))
-    columns = min(checks.integer("columns", columns, 1), len(fits))
-    lines = -(-len(fits) // columns)
+    modes, everyone = first.estimate.modes, np.arange(len(first.data.nodes))
+    looks = coloring.by_mode(first, modes, G, "color_by", color_by, block_names, colors, cmap)
+    area, labels = dot_area(node_size), callouts.listed(labels)
+    tags = Tags(first, everyone, callouts.labelled_rows(labels, first, everyone), NAMES // 2)
+    titles = [str(t) + f": {x.title.lower()}" * len(modes[1:]) for x, _ in looks for t in fits]
+    columns = min(checks.integer("columns", columns, 1), len(titles))
 
-    frame = Frame(ax, 3.6 * columns + 1.4 * tags.has_key, 3.6 * lines + 0.6)
+    frame = Frame(ax, 3.6 * columns + 1.4 * tags.has_key, 3.6 * -(-len(titles) // columns) + 0.6)
     frame.ax.set_axis_off()
     frame.settle()
-    tags.add_key(frame, first.memberships, given=labels is not None)
-    explain(frame, first, groups, [projection(blocks, first.k), PILES * (first.k > 2)])
-    for i, (title, fit) in enumerate(fits.items()):
-        line, column = divmod(i, columns)
-        inset = Frame(
-            frame.ax.inset_axes((column / columns, 1 - (line + 1) / lines, 1 / columns, 1 / lines)),
-            0,
-            0,
-        )
-        frame.ax.apply_aspect(frame(frame.ax, None))
-        own = rows[title]
-        order = linear_sum_assignment(first.memberships[own].T @ fit.memberships, maximize=True)[1]
-        panel = Panel(inset, first.memberships, blocks, look)
-        above = inset.reserve("top", 2 * style.em())
-        inset.ax.text(
-            0.5,
-            1,
-            str(title),
-            transform=above,
-            ha="center",
-            va="bottom",
-            weight="bold",
-            **style.PLAIN,
-        )
-        points = panel.points(fit.memberships[:, order])
+    tags.add_key(frame, style.side_by_side(first), given=labels is not None)
+    for _, groups in looks:
+        groups.explain(frame, simplex_panel.handles(groups, True))
+    frame.note(f"{projection(list(range(first.k)), first.k)} {PILES * (first.k > 2)}".strip())
+    insets = iter(frame.split(titles, columns))
+    for (mode, (look, groups)), (title, fit) in product(
+        zip(modes, looks, strict=True), fits.items()
+    ):
+        inside = np.isin(rows[title], everyone[mode.rows])
+        own, m = rows[title][inside], fit.memberships[inside, : mode.k]
+        order = linear_sum_assignment(first.memberships[own, : mode.k].T @ m, maximize=True)[1]
+        panel = Panel(next(insets), mode.of(first.memberships), list(range(mode.k)), look)
+        points = panel.points(m[:, order])
         panel.close(points)
-        piles = panel.scatter(points, groups, own, first.estimate.second, area)
-        panel.label(points, piles, tags.texts(piles, own))
+        piles = panel.scatter(points, groups, np.searchsorted(everyone[mode.rows], own), None, area)
+        callouts.warn_of(panel.label(points, piles, tags.texts(piles, own)), labels)
     return frame.ax
 
 
 class Tags:
     """What is written at the labelled nodes: their names, or their numbers in a key."""
 
-    def __init__(self, fitted: Fitted, rows: Array, labelled: Array) -> None:
+    def __init__(self, fitted: Fitted, rows: Array, labelled: Array, most: int = NAMES) -> None:
         self.names = [str(fitted.data.nodes[row]) for row in rows] if labelled.any() else []
         self.labelled, self.numbers = labelled, np.zeros(len(rows), int)
         longest = max((len(self.names[i]) for i in np.flatnonzero(labelled)), default=0)
-        self.has_key = bool(labelled.sum() > NAMES and longest > SHORT_NAME)
+        self.are_short = longest <= SHORT_NAME
+        self.has_key = bool(labelled.sum() > most and not self.are_short)
+        #: About the room that a name needs beside a corner, in points.
+        self.width = (0.5 * longest + 2) * style.em() * (not (self.has_key or self.are_short))
 
     def add_key(self, frame: Frame, m: Array, given: bool) -> None:
         """Number the nodes by corner and purity, so that a pile has a run of numbers."""
@@ -209,12 +236,7 @@ class Tags:
         self.numbers[order] = np.arange(len(order)) + 1
         if not callouts.add_key(frame, [self.names[i] for i in order]):
             self.labelled = np.zeros_like(self.labelled)
-            if given:
-                warn(
-                    f"There is no room for {len(order)} labels. Enlarge the Axes, or name fewer "
-                    "in labels=.",
-                    MMSBWarning,
-                )
+            callouts.warn_of(len(order), given)
 
     def texts(self, piles: Sequence[Pile], places: Array | None = None) -> list[str]:
         """`places` says where the piles' members are among the rows."""
@@ -224,10 +246,10 @@ class Tags:
             members = members[self.labelled[members]]
             if self.has_key:
                 found.append(fill(_runs(np.sort(self.numbers[members])), 14))
+            elif self.are_short:
+                found.append(fill(", ".join(self.names[i] for i in members), 18))
             else:
-                found.append(
-                    fill(", ".join(self.names[i] for i in members), 22, break_long_words=False)
-                )
+                found.append("\n".join(self.names[i] for i in members))
         return found
 
 
@@ -261,9 +283,8 @@ def explain(frame: Frame, fitted: Fitted, groups: Groups, notes: list[str]) -> N
     one_mode = fitted.estimate.second is None
     groups.explain(frame, simplex_panel.handles(groups, one_mode))
     if not one_mode:
-        shapes = [simplex_panel.dot(marker, style.ink(0.6)) for marker in simplex_panel.MARKERS[:2]]
+        shapes = [simplex_panel.dot(marker, style.ink(0.6)) for marker in style.MARKERS[:2]]
         frame.legend(shapes, ["First mode", "Second mode"], side="bottom")
-        notes = [note.replace("says.", "says: first mode + second.") for note in notes]
     frame.note(" ".join(filter(None, notes)))
 
 

@@ -72,8 +72,9 @@ class Fitted:
     prior: Array | None
     estimate: Estimate
     comparison: Comparison | None = None
-    names: tuple[str, ...] | None = None  # Of the blocks.
-    colors: tuple[str | None, ...] | None = None
+    #: One for each block or, where two modes have their own, a tuple of those for each mode.
+    names: tuple[Any, ...] | None = None
+    colors: tuple[Any, ...] | None = None
 
     @property
     def k(self) -> int:
@@ -87,10 +88,40 @@ class Fitted:
         corrected = estimate.propensities is not None
         return Settings(estimate.shape, self.rules, estimate.method, alpha, corrected, self.prior)
 
+    def mode(self, index: Any) -> modes.Mode:
+        """The mode that the user asks for."""
+        if self.estimate.second is None:
+            raise ValueError("The fit has one kind of node, so leave mode= out.")
+        return self.estimate.modes[checks.integer("mode", index, 0, 1)]
+
+    def labels_of(self, mode: modes.Mode) -> list[Any]:
+        """The names of a mode's blocks if they have any, and otherwise their numbers."""
+        return _part(self.names or tuple(range(self.k)), mode)
+
+    def colors_of(self, mode: modes.Mode) -> list[str | None]:
+        return _part(self.colors or (None,) * self.k, mode)
+
     @property
+    def has_names_by_mode(self) -> bool:
+        return self.names is not None and isinstance(self.names[0], tuple)
+
+    @cached_property
     def block_labels(self) -> list[Any]:
-        """The blocks' names if they have any, and otherwise their numbers."""
-        return list(self.names or range(self.k))
+        """The labels of all the modes, each once."""
+        return list(dict.fromkeys(x for mode in self.estimate.modes for x in self.labels_of(mode)))
+
+    @cached_property
+    def shares_by_label(self) -> Array:
+        """The memberships, with a column for each of `block_labels`."""
+        if not self.has_names_by_mode:
+            return self.memberships
+        shares = np.zeros((len(self.data.nodes), len(self.block_labels)))
+        for mode in self.estimate.modes:
+            for label, column in zip(
+                self.labels_of(mode), mode.of(self.memberships).T, strict=True
+            ):
+                shares[mode.rows, self.block_labels.index(label)] = column
+        return shares
 
     @property
     def block_names(self) -> list[str]:
@@ -196,3 +227,7 @@ class Fitted:
     @cached_property
     def _predictors(self) -> dict[int, Predictor]:
         return {}
+
+
+def _part(values: tuple[Any, ...], mode: modes.Mode) -> list[Any]:
+    return list(values[mode.index or 0] if isinstance(values[0], tuple) else values[: mode.k])

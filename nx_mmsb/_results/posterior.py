@@ -1,6 +1,6 @@
 """What `MMSBResult.sample` returns."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,7 +14,8 @@ from nx_mmsb._model.draws import AGREED, Draws, Sample
 from nx_mmsb._model.methods import SPARSE
 from nx_mmsb._model.parameters.families import Counts
 from nx_mmsb._model.prediction.dyads import predictor
-from nx_mmsb._results.export import coefficients, frames
+from nx_mmsb._model.prediction.predictor import Predictor
+from nx_mmsb._results.export import coefficients, frames, observed
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.summary.words import plural
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 STRAGGLERS = 0.05
 #: Each half of a chain needs two draws to have a variance.
 LEAST_DRAWS = 4
+#: What has to be computed afresh for each draw uses at most this many, evenly spaced.
+BAND_DRAWS = 200
 #: From the public name of a parameter to the sampler's.
 NAMES = {
     "memberships": "memberships",
@@ -96,27 +99,13 @@ class Posterior:
 
     def predict(self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None) -> Array:
         """The probability of a tie for each ``(u, v)``, averaged over the draws."""
-        fitted = self._fitted
-        p, q = fitted.pairs(pairs)
-        j, network, estimate = (
-            fitted.data.relation_index(relation),
-            fitted.data.network,
-            fitted.estimate,
-        )
-        draws, parts = {name: own.pooled for name, own in self._draws.items()}, dyads.split(network)
-        total, family = np.zeros(len(p)), fitted.families[j]
-        for i, m in enumerate(draws["memberships"]):
-            rates = modes.squared(draws["rates"][i])
-            if "burst_sizes" in draws and isinstance(family, Counts):
-                rates = rates * family.burst / draws["burst_sizes"][i, j]
-            eta = draws["pair_effects"][i] if "pair_effects" in draws else None
-            drawn = replace(estimate, gamma=m.astype(float), rates=rates, pair_effects=eta)
-            total += predictor(network, drawn, j, parts).predict(p, q)
-        return total / len(draws["memberships"])
+        (p, q), j = self._fitted.pairs(pairs), self._fitted.data.relation_index(relation)
+        total = sum(model.predict(p, q) for model in self._models(j, in_bursts=True))
+        return np.asarray(total) / len(self._draws["alpha"].pooled)
 
     def to_pandas(
         self,
-        table: Literal["nodes", "blocks", "alpha", "coefficients"] = "nodes",
+        table: Literal["nodes", "blocks", "alpha", "coefficients", "effects"] = "nodes",
         *,
         level: float = 0.9,
     ) -> "pd.DataFrame":
@@ -125,6 +114,9 @@ class Posterior:
         ``"nodes"`` is indexed by node and block, ``"blocks"`` by any relation, the sender's block
         and the receiver's, ``"alpha"`` by block, and ``"coefficients"`` by the covariate and what
         it acts on.
+
+        ``"effects"`` is the regression table of `MMSBResult.to_pandas`. Its columns are the
+        posterior mean as the ``estimate``, its standard deviation ``sd``, ``low`` and ``high``.
         """
         tables = {"nodes": "memberships", "blocks": "rates", "alpha": "alpha"}
         level = checks.number("level", level, "(0, 1)")
@@ -134,12 +126,19 @@ class Posterior:
             low, high = draws.interval(level)
             return {"mean": draws.mean, "low": low, "high": high, "r_hat": draws.r_hat}
 
-        if checks.choice("table", table, [*tables, "coefficients"]) == "coefficients":
+        if checks.choice("table", table, [*tables, "coefficients", "effects"]) == "effects":
+            draws = self._reported("beta"), self._reported("pair_effects")
+            return coefficients.regression_table(self._fitted, draws, level)
+        if table == "coefficients":
             nodes, pairs = columns("beta"), columns("pair_effects")
             return coefficients.table(
                 self._fitted, {key: (nodes[key], pairs[key]) for key in nodes}
             )
-        return frames.product_table(self._axes(tables[table]), columns(tables[table]))
+        frame = frames.product_table(self._axes(tables[table]), columns(tables[table]))
+        if table == "blocks" or not self._fitted.has_names_by_mode:
+            return frame
+        second: Any = self._fitted.estimate.second if table == "nodes" else np.array([False, True])
+        return frames.with_names_by_mode(self._fitted, frame, second)
 
     def to_arviz(self) -> Any:
         """The draws in ArviZ's format, for its diagnostics and plots. Nodes are named as text."""
@@ -192,6 +191,25 @@ class Posterior:
         mean, kept = (coefficients.node_effects(fitted, x) for x in (draws.mean, draws.kept))
         return Draws(mean, kept, draws.r_hat)
 
+    def _models(self, j: int, step: int = 1, in_bursts: bool = False) -> Iterator[Predictor]:
+        """A relation under each draw. With `in_bursts`, it is for chances of ties, not means."""
+        fitted, draws = self._fitted, {name: own.pooled for name, own in self._draws.items()}
+        parts, family = dyads.split(fitted.data.network), fitted.families[j]
+        for i in range(0, len(draws["alpha"]), step):
+            m, rates = draws["memberships"][i].astype(float), modes.squared(draws["rates"][i])
+            if in_bursts and "burst_sizes" in draws and isinstance(family, Counts):
+                rates = rates * family.burst / draws["burst_sizes"][i, j]
+            eta = draws["pair_effects"][i] if "pair_effects" in draws else None
+            drawn = replace(fitted.estimate, gamma=m, rates=rates, pair_effects=eta)
+            yield predictor(fitted.data.network, drawn, j, parts)
+
+    def _expected(self, j: int) -> Draws:
+        """The blocks table's ``expected``, for some draws. Nodes keep the fit's top blocks."""
+        fitted, step = self._fitted, -(-len(self._draws["alpha"].pooled) // BAND_DRAWS)
+        totals = [observed.expected(fitted, j, model) for model in self._models(j, step)]
+        found = observed.densities(np.array(totals), observed.between_blocks(fitted, j)[1])
+        return Draws(found.mean(axis=0), found[None], np.ones(found.shape[1:]))
+
     def _shaped(self, name: str, values: Array) -> Any:
         if name == "rates":
             return self._fitted.by_relation(values)
@@ -200,8 +218,8 @@ class Posterior:
         return coefficients.by_term(self._fitted, values) if name == "pair_effects" else values
 
     def _axes(self, name: str) -> dict[str, list[Any]]:
-        data = self._fitted.data
-        blocks = self._fitted.block_labels
+        data, is_apart = self._fitted.data, self._fitted.has_names_by_mode
+        blocks = list(range(self._fitted.k)) if is_apart else self._fitted.block_labels
         between = frames.block_axes(self._fitted)
         relations = {name: labels for name, labels in between.items() if name == "relation"}
         axes: dict[str, dict[str, list[Any]]] = {

@@ -13,7 +13,7 @@ from nx_mmsb._input import checks
 from nx_mmsb._input.graphs.layers import graphs_in
 from nx_mmsb._model.parameters.families import Counts, counts_ties
 from nx_mmsb._model.prediction import likelihood
-from nx_mmsb._results.evaluation import comparison
+from nx_mmsb._results.evaluation import comparison, goodness
 from nx_mmsb._results.evaluation import labels as _labels
 from nx_mmsb._results.export import attributes, coefficients, frames, naming, views
 from nx_mmsb._results.export.views import read_only
@@ -87,7 +87,11 @@ class MMSBResult:
 
     @property
     def block_probabilities(self) -> Any:
-        """``(1 - rho) * B``: the probability of a tie between two blocks, or its mean value."""
+        """``(1 - rho) * B``: the probability of a tie between pure members, or its mean value.
+
+        With degree correction or pair covariates it is a rate, which each pair multiplies by
+        factors of its own. Then compare the data with ``expected`` in ``to_pandas("blocks")``.
+        """
         return self._fitted.by_relation(map(read_only, self._fitted.rates))
 
     @property
@@ -315,6 +319,41 @@ class MMSBResult:
         rng = np.random.default_rng(checks.entropy(seed))
         return self._fitted.by_relation(views.simulated_graphs(self._fitted, rng))
 
+    def goodness_of_fit(
+        self, simulations: int | None = None, *, seed: Seed = None, relation: Hashable = None
+    ) -> "pd.DataFrame":
+        """Compare the network with networks simulated from the fit, as ergm's ``gof`` does.
+
+        The statistics are degrees, the partners that the two ends of a tie share (in either
+        direction) and distances, each as the share with every value. On a large network the last
+        two come from samples, and a wide range of values is put in bins. A directed network also
+        has the share of ties that are returned, and the triad census, as counts. Pairs that were
+        not observed are left out of the simulations too.
+
+        Parameters
+        ----------
+        simulations : int, optional
+            How many networks to draw. By default 100, or as few as 20 if they are large.
+        seed : int, Generator, RandomState or random.Random, optional
+            With one seed, `draw_goodness_of_fit` shows these very numbers.
+        relation : hashable, optional
+            Which of several relations to check. It must be of ties or counts.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``statistic`` and ``value``. ``low`` and ``high`` hold the central 90% of the
+            simulations. ``p`` is twice the share of the networks, the ``observed`` one included,
+            that lie as far out on its side.
+
+        Examples
+        --------
+        >>> result = nx_mmsb.fit(nx_mmsb.datasets.sampson(), k=3, seed=0)
+        >>> int(result.goodness_of_fit(seed=0).loc[("Triads", "300"), "observed"])
+        4
+        """
+        return goodness.table(self._fitted, relation, simulations, seed)
+
     def prior_shifts(self) -> list[tuple[Node, float]]:
         """``(node, distance)`` for the nodes in ``prior``, those that moved furthest first.
 
@@ -417,13 +456,15 @@ class MMSBResult:
         return newcomers.transform(self._fitted, G, missing, covariates, pair_covariates)
 
     def match_labels(
-        self, labels: Mapping[Any, Any], *, distinct: bool = True
+        self, labels: Mapping[Any, Any], *, distinct: bool = True, mode: int | None = None
     ) -> dict[int, Hashable]:
         """Map each block to the known label that it overlaps most.
 
         `labels` gives some of the nodes a label, or a list or set of labels; nodes that were not
         fitted are ignored. With `distinct`, blocks get different labels as far as the labels go
-        round, by the best overall match.
+        round, by the best overall match. A block never gets a label of which it holds less than a
+        third as much as of its commonest, and a block without labelled members is left out.
+        With two modes, `mode` is 0 or 1 for the blocks of that mode alone.
 
         Examples
         --------
@@ -432,7 +473,7 @@ class MMSBResult:
         >>> result.match_labels(nx.get_node_attributes(G, "faction"))[2]
         'Outcasts'
         """
-        return _labels.match_labels(self._fitted, labels, checks.flag("distinct", distinct))
+        return _labels.match_labels(self._fitted, labels, checks.flag("distinct", distinct), mode)
 
     def compare(self, labels: Mapping[Any, Any]) -> comparison.Agreement:
         """How well the blocks agree with known groups, as a record that prints as a table.
@@ -458,6 +499,9 @@ class MMSBResult:
         Each is a sequence with one for each block, or a mapping from some of the blocks' numbers,
         such as `match_labels` returns. They reach the summary, tables, pictures, `block_graph`,
         `annotate` and saved files. Arrays and arguments still go by the blocks' numbers.
+        Where a mapping gives two blocks one name, each gets its number after it.
+
+        With two modes, pass a pair, ``(first, second)``, with a sequence or a mapping for each.
         """
         return MMSBResult(naming.named(self._fitted, names, colors))
 
@@ -522,18 +566,29 @@ class MMSBResult:
         )
 
     def to_pandas(
-        self, table: Literal["nodes", "blocks", "coefficients"] = "nodes"
+        self, table: Literal["nodes", "blocks", "coefficients", "effects"] = "nodes"
     ) -> "pd.DataFrame":
         """The fit as a table.
 
-        ``"nodes"`` has a column for each block, then ``block`` and ``entropy``. ``"blocks"`` has a
-        row for each pair of blocks: the ``model``'s `block_probabilities`, and the ``observed``
-        density, which is ``ties`` over ``pairs`` with each node in its top block.
-        ``"coefficients"`` has each ``estimate``, indexed by the covariate and what it acts on.
+        ``"nodes"`` has a column for each block, then ``block`` and ``entropy``.
+
+        ``"blocks"`` has a row for each pair of blocks. The ``observed`` density is ``ties`` over
+        ``pairs``, with each node in its top block. ``expected`` is the model's mean for those very
+        pairs, with any propensities and covariates. ``model`` is `block_probabilities`.
+
+        ``"effects"`` is a regression table, with each ``estimate`` indexed by the covariate and
+        what it acts on. A level is measured against a reference level, which has no row: a pandas
+        categorical's first, or else the commonest. `Posterior.to_pandas` adds the intervals.
+        ``"coefficients"`` has a row for every level, measured against the average level.
         """
         fitted = self._fitted
-        if checks.choice("table", table, ["nodes", "blocks", "coefficients"]) != "coefficients":
-            return frames.of_nodes(fitted) if table == "nodes" else frames.of_blocks(fitted)
+        makers: dict[str, Any] = {
+            "nodes": frames.of_nodes,
+            "blocks": frames.of_blocks,
+            "effects": coefficients.regression_table,
+        }
+        if checks.choice("table", table, [*makers, "coefficients"]) in makers:
+            return makers[table](fitted)
         effects = coefficients.node_effects(fitted), coefficients.pair_effects(fitted)
         return coefficients.table(fitted, {"estimate": effects})
 

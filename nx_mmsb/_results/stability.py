@@ -97,10 +97,11 @@ class Stability:
         return found
 
     def _rows(self) -> list[tuple[int, object, int, object, float]]:
-        rows, labels = [], self._fitted.block_labels
+        rows = []
         for i, (flows, scores) in enumerate(
             zip(self._flows(), np.atleast_2d(self.blocks), strict=True)
         ):
+            labels = self._fitted.labels_of(self._fitted.estimate.modes[i])
             traded = (flows + flows.T) * (1 - np.eye(len(flows)))
             for g, size in enumerate(flows.sum(axis=1).round().astype(int).tolist()):
                 partner = (

@@ -21,9 +21,10 @@ def test_the_numbers_that_are_drawn(monks):
     nodes, shares, pairs = nx_mmsb.draw_coefficients(result, posterior)
 
     assert nodes.get_yticklabels()[0].get_text() == "age, per 100"
-    assert_allclose(
-        [line.get_xdata()[0] for line in nodes.lines[1:]], 100 * result.coefficients["age"]
-    )
+    table = posterior.to_pandas("effects").iloc[:6].mul([100] * 3 + [1] * 3, axis=0)
+    assert_allclose([line.get_xdata()[0] for line in nodes.lines[:-1]], table["estimate"])
+    ends = [lines.get_segments()[0][:, 0] for lines in nodes.collections]
+    assert_allclose(ends, table[["low", "high"]], rtol=1e-6)
     low, high = posterior.interval("pair_coefficients")
     assert_allclose(
         pairs.collections[0].get_segments()[0][:, 0], [low["returned"], high["returned"]]

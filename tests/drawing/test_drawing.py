@@ -67,8 +67,25 @@ def test_monks_who_share_a_corner_can_be_told_apart(monks):
     ax = nx_mmsb.draw_simplex(result, monks, color_by="faction")
     assert set(monks) <= set(texts(ax))
     piles = [t.get_text() for t in ax.texts if t.get_zorder() == 5]
-    tags = [t.get_text() for t in ax.texts if t.get_zorder() == 6]
-    assert (sorted(piles), sorted(tags)) == (["4", "7", "7"], ["15–18", "1–7", "8–14"])
+    assert sorted(piles) == ["4", "7", "7"]
+    corners = ax.transData.transform([[0, 0], [1, 0], [0.5, np.sqrt(0.75)]])
+    for name in (t for t in ax.texts if t.get_text() in monks):
+        nearest = np.hypot(*(corners - name.get_window_extent().p0).T).argmin()
+        assert nearest == result.membership(name.get_text()).argmax()
+
+
+def test_many_names_go_to_a_key():
+    G = nx.relabel_nodes(nx.ring_of_cliques(3, 9), "node {}".format)
+    ax = nx_mmsb.draw_simplex(nx_mmsb.fit(G, 3, seed=0, alpha=1e-3, method="nested"))
+    assert {*G, "1–9", "10–18", "19–27"} <= set(texts(ax))
+
+
+@pytest.mark.parametrize("k", [2, 3, 5])
+def test_nodes_that_coincide_are_counted(k):
+    sizes = [30 + 3 * g for g in range(k)]
+    result = nx_mmsb.fit(nx.disjoint_union_all(map(nx.complete_graph, sizes)), k, n_init=1, seed=0)
+    shown = {text.removesuffix(" nodes") for text in texts(nx_mmsb.draw_simplex(result))}
+    assert set(map(str, sizes)) <= shown
 
 
 def test_projections_are_stated():
@@ -143,7 +160,8 @@ def test_pictures_take_a_relation_and_show_what_is_unobserved():
     assert image.mask[3, 6]
     assert image.mask.sum() == 1
     shown = nx_mmsb.draw_blocks(result, relation="esteem").images[0].get_array()
-    assert_allclose(shown, result.block_probabilities["esteem"])
+    assert result.degree_corrected
+    assert_allclose(shown.ravel(), result.to_pandas("blocks").loc["esteem", "expected"])
     with pytest.raises(ValueError, match="several relations"):
         nx_mmsb.draw_network(result)
 

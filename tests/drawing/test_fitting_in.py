@@ -94,9 +94,10 @@ def test_the_layout_keeps_blocks_apart():
 def test_every_relation():
     result = nx_mmsb.fit(nx_mmsb.datasets.sampson_relations(), 3, n_init=1, seed=0)
     axes = nx_mmsb.draw_relations(result)
-    for ax, (name, rates) in zip(axes, result.block_probabilities.items(), strict=True):
+    expected = result.to_pandas("blocks")["expected"]  # The fit is degree-corrected.
+    for ax, name in zip(axes, result.block_probabilities, strict=True):
         assert ax.get_title() == name
-        assert_allclose(ax.images[0].get_array(), rates)
+        assert_allclose(ax.images[0].get_array().ravel(), expected[name])
     assert len({ax.images[0].norm.vmax for ax in axes}) == 1
 
 
@@ -107,10 +108,8 @@ def test_two_modes():
     order = result.node_order()
     image = nx_mmsb.draw_adjacency(result, probabilities=True).images[0].get_array()
     assert_allclose(image, nx.bipartite.biadjacency_matrix(G, order[:18], order[18:]).toarray())
-    assert [len(dots.get_offsets()) for dots in nx_mmsb.draw_simplex(result).collections] == [
-        18,
-        14,
-    ]
+    panels = nx_mmsb.draw_simplex(result).child_axes
+    assert [sum(len(dots.get_offsets()) for dots in ax.collections) for ax in panels] == [18, 14]
     assert nx_mmsb.draw_blocks(result).images[0].get_array().shape == (2, 3)
     assert len(nx_mmsb.draw_goodness_of_fit(result, simulations=2)) == 4
     assert len(nx_mmsb.draw_selection(selection).get_legend().get_texts()) == 3

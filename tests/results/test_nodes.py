@@ -84,6 +84,8 @@ def test_match_labels_from_a_partly_and_multiply_labelled_graph(known):
     several = {p: list(names[true[p] > 0.2]) for p in range(30)}
     assert result.match_labels(one) == result.match_labels(several) == expected
     lopsided = dict.fromkeys(range(100), "common") | {101: "rare"}
+    assert set(result.match_labels(lopsided).values()) == {"common"}
+    lopsided |= dict.fromkeys(range(100, 150), "rare")
     assert set(result.match_labels(lopsided).values()) == {"common", "rare"}
     assert set(result.match_labels(lopsided, distinct=False).values()) == {"common"}
 

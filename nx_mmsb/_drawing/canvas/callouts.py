@@ -8,40 +8,60 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import FancyBboxPatch
 from matplotlib.patheffects import withStroke
-from matplotlib.transforms import ScaledTranslation
+from matplotlib.transforms import Affine2D, ScaledTranslation
 
 from nx_mmsb._drawing.canvas import lettering, style
-from nx_mmsb._drawing.canvas.frame import Frame
+from nx_mmsb._drawing.canvas.frame import Frame, shifted
 from nx_mmsb._input import checks
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._types import Array
+from nx_mmsb._results.summary.words import plural
+from nx_mmsb._types import Array, Node
+from nx_mmsb._warnings import MMSBWarning, warn
 
 #: A key takes at most this share of the width.
 KEY_SHARE = 0.45
 #: A label may be this many type sizes from its point. Beyond the second figure, a line leads to it.
-GAPS, FAR = np.arange(0.1, 6, 0.45), 0.9
+GAPS, FAR = np.geomspace(0.15, 12, 20), 0.6
+#: The ways in which a label may lie from its point.
+ANGLES = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+
+
+def listed(labels: Any) -> bool | list[Node] | None:
+    if labels is None or isinstance(labels, bool | np.bool_):
+        return labels if labels is None else bool(labels)
+    if isinstance(labels, str) or not isinstance(labels, Iterable):
+        raise TypeError(f"labels must be True, False or a list of nodes; received {labels!r}.")
+    return list(labels)
 
 
 def labelled_rows(labels: Any, fitted: Fitted, rows: Array) -> Array:
     """Which of the `rows` get a label."""
-    if labels is None or isinstance(labels, bool | np.bool_):
-        return np.full(len(rows), len(rows) <= style.NAMED_NODES if labels is None else labels)
-    if isinstance(labels, str) or not isinstance(labels, Iterable):
-        raise TypeError(f"labels must be True, False or a list of nodes; received {labels!r}.")
-    return np.isin(rows, checks.rows_of("labels", labels, fitted.data.index))
+    if isinstance(labels := listed(labels), list):
+        return np.isin(rows, checks.rows_of("labels", labels, fitted.data.index))
+    return np.full(len(rows), len(rows) <= style.NAMED_NODES if labels is None else labels)
+
+
+def warn_of(lost: int, asked_for: Any) -> None:
+    if lost and asked_for:
+        remedy = "Enlarge the Axes, or name fewer in labels=."
+        warn(f"There is no room for {plural(lost, 'label')}. {remedy}", MMSBWarning)
 
 
 class Labeller:
     """Finds free spots on an Axes whose unit of data takes `scale` points."""
 
-    def __init__(self, ax: Axes, scale: float, padding: float) -> None:
-        """Labels may reach beyond the Axes by the `padding`."""
-        self.ax, self.scale, self.size = ax, scale, 0.8 * style.em()
-        self.limits = scale * np.array([ax.get_xlim(), ax.get_ylim()]).T + [[-padding], [padding]]
-        self.hard, self.soft = np.empty((2, 0, 4))  # Boxes, as centres and half-sizes.
+    def __init__(self, ax: Axes, scale: float, padding: Array | float) -> None:
+        """Labels may reach beyond the Axes by the `padding`, and are smaller on a small Axes."""
+        self.ax, self.scale = ax, scale
+        self.limits = scale * np.array([ax.get_xlim(), ax.get_ylim()]).T
+        self.limits += np.outer([-1, 1], padding)
+        longest = np.ptp(self.limits, axis=0).max()
+        self.size = float(np.clip(longest / 32, 0.65 * style.em(), style.small()))
+        self.hard, self.soft, self.dots = np.empty((3, 0, 4))  # As centres and half-sizes.
 
-    def avoid(self, centres: Array, half_sizes: Array, strictly: bool) -> None:
+    def avoid(self, centres: Array, half_sizes: Array | float, strictly: bool) -> None:
         """`centres` are in points."""
         boxes = np.hstack([centres, np.broadcast_to(half_sizes, centres.shape)])
         if strictly:
@@ -49,48 +69,84 @@ class Labeller:
         else:
             self.soft = np.vstack([self.soft, boxes[:: len(boxes) // 500 + 1]])
 
-    def label(self, points: Array, radii: Array, texts: Sequence[str]) -> int:
-        """Returns how many labels found no room."""
-        angles = np.linspace(0, 2 * np.pi, 16, endpoint=False) - np.pi / 2
-        ways = np.tile(np.column_stack([np.cos(angles), np.sin(angles)]), (len(GAPS), 1))
-        gaps, lost = np.repeat(GAPS, len(angles)) * self.size, 0
-        for point, radius, text in zip(points, radii, texts, strict=True):
-            half = lettering.size_of(text, self.size) / 2
-            offsets = ways * ((radius + gaps) + (half / (np.abs(ways) + 1e-9)).min(axis=1))[:, None]
-            spots = self.scale * point + offsets
-            outside = ((spots - half < self.limits[0]) | (spots + half > self.limits[1])).any(
-                axis=1
-            )
-            blocked = outside | (_overlaps(spots, 1.05 * half, self.hard) > 0)
-            cost = gaps + 8 * np.sqrt(_overlaps(spots, half, self.soft))
-            if blocked.all():
-                lost += 1
-                continue
-            best = np.where(blocked, np.inf, cost).argmin()
-            self.avoid(spots[[best]], half, strictly=True)
-            line = None
-            if gaps[best] > FAR * self.size:
-                line = {
-                    "arrowstyle": "-",
-                    "linewidth": 0.4,
-                    "color": style.ink(0.6),
-                    "shrinkA": 0,
-                    "shrinkB": radius,
-                }
+    def avoid_dots(self, centres: Array, radius: float) -> None:
+        """A few stay in sight. Among many, a label covers as few as it can."""
+        are_few = len(centres) <= style.NAMED_NODES
+        self.avoid(centres, 0.8 * radius, strictly=are_few)
+        self.dots = self.hard[len(self.hard) - len(centres) * are_few :]
+
+    def label(self, point: Array, radius: float, text: str, marks: Sequence[Any] = ()) -> bool:
+        """Write lines of text by a dot, each after any mark. Returns whether there was room."""
+        indent = self.size * bool(marks)
+        half = (lettering.size_of(text, self.size) + np.array([indent, 0])) / 2
+        pad = self.size / 4 * bool(marks)  # A box tells the marks from dots.
+        ways = np.tile(np.column_stack([np.cos(ANGLES), np.sin(ANGLES)]), (len(GAPS), 1))
+        gaps = np.repeat(GAPS, len(ANGLES)) * self.size
+        # A label's nearest corner, or the middle of a side, is at the end of its line.
+        ends = ways * (radius + gaps)[:, None]
+        offsets = ends + (half + pad) * np.clip(3 * ways, -1, 1)
+        spots = self.scale * point + offsets
+        lines = self.scale * point + np.linspace(ways * (radius + 1), ends, 12)
+        inside = ((spots - half >= self.limits[0]) & (spots + half <= self.limits[1])).all(axis=1)
+        free = np.flatnonzero(inside & (_overlaps(spots, half + pad, self.hard) == 0))
+        if not len(free):
+            return False
+        crossed = sum(_overlaps(step, np.full(2, 0.5), self.hard) for step in lines[:, free])
+        cost = gaps[free] + 8 * np.sqrt(_overlaps(spots[free], half, self.soft))
+        # A label that starts by another dot could be taken for that one's. Level ones read best.
+        others = self.dots[np.hypot(*(self.dots[:, :2] - self.scale * point).T) > radius]
+        is_unclear = _overlaps(lines[-1, free], np.full(2, self.size / 2), others) > 0
+        cost += self.size * (3 * crossed + 2 * is_unclear + np.abs(ways[free, 1]) / 2)
+        best = free[cost.argmin()]
+        self.avoid(spots[[best]], half + pad, strictly=True)
+
+        if gaps[best] > FAR * self.size or "\n" in text:
+            self.avoid(lines[:, best], 0.5, strictly=True)
+            line = {"arrowstyle": "-", "linewidth": 0.5, "color": style.ink(0.7), "shrinkA": 0}
             self.ax.annotate(
-                text,
+                "",
                 tuple(point),
-                tuple(offsets[best]),
+                tuple(ends[best]),
                 textcoords="offset points",
-                arrowprops=line,
-                ha="center",
-                va="center",
+                arrowprops=line | {"shrinkB": radius},
+            )
+        if marks:
+            data: Any = self.ax.transData
+            where = Affine2D().scale(1 / 72) + self.ax.figure.dpi_scale_trans
+            where += ScaledTranslation(point[0], point[1], data)
+            box = FancyBboxPatch(offsets[best] - half, 2 * half[0], 2 * half[1], f"round,pad={pad}")
+            box.set_zorder(5)
+            box.set(fc=style.paper(), ec=style.ink(0.5), lw=0.5, clip_on=False, transform=where)
+            self.ax.add_artist(box)
+        side = 1 if marks else int(np.round(np.clip(3 * ways[best, 0], -1, 1)))
+        look: dict[str, Any] = {"ha": ("center", "left", "right")[side], "va": "center_baseline"}
+        look["path_effects"] = [withStroke(linewidth=self.size / 4, foreground=style.paper())]
+        for i, words in enumerate(text.split("\n")):
+            x, y = (
+                offsets[best] + half * (-side, 1) - (0, (i + 0.5) * lettering.LEADING * self.size)
+            )
+            where = shifted(self.ax, self.ax.transData, x + indent, y)
+            self.ax.text(
+                point[0],
+                point[1],
+                words,
+                transform=where,
                 fontsize=self.size,
-                path_effects=[withStroke(linewidth=self.size / 4, foreground=style.paper())],
                 zorder=6,
+                **look,
                 **style.PLAIN,
             )
-        return lost
+            if marks:
+                where = shifted(self.ax, self.ax.transData, x + indent / 2, y)
+                self.ax.plot(
+                    *point,
+                    transform=where,
+                    ms=0.55 * self.size,
+                    zorder=6,
+                    clip_on=False,
+                    **marks[i],
+                )
+        return True
 
 
 def _overlaps(centres: Array, half: Array, boxes: Array) -> Array:
@@ -121,18 +177,7 @@ def add_key(frame: Frame, names: Sequence[object]) -> bool:
                 (str(c * rows + row + 1), 0, "right"),
                 (name, 0.4 * size, "left"),
             ):
-                shift = np.array([numbers + dx, 1.25 * size * ((rows - 1) / 2 - row)]) / 72
-                where = edge + ScaledTranslation(
-                    shift[0], shift[1], frame.ax.figure.dpi_scale_trans
-                )
-                frame.ax.text(
-                    1,
-                    0.5,
-                    text,
-                    transform=where,
-                    ha=align,
-                    va="center",
-                    fontsize=size,
-                    **style.PLAIN,
-                )
+                where = shifted(frame.ax, edge, numbers + dx, 1.25 * size * ((rows - 1) / 2 - row))
+                look: dict[str, Any] = {"ha": align, "va": "center", "fontsize": size}
+                frame.ax.text(1, 0.5, text, transform=where, **look, **style.PLAIN)
     return True

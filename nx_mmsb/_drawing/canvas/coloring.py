@@ -14,6 +14,7 @@ from nx_mmsb._drawing.canvas import style
 from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._input import checks, columns, tables
 from nx_mmsb._input.graphs.layers import graphs_in
+from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._results.export import naming
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array
@@ -48,19 +49,51 @@ def look_and_groups(
     names: style.BlockNames,
     colors: style.Colors,
     cmap: Any = None,
-    spelt_up_to: int = 12,
 ) -> tuple[style.Look, Groups]:
-    """With an attribute, a mapping of `colors` is by its values."""
-    by_value = (
-        colors
-        if attribute is not None and isinstance(colors, Mapping) and option == "color_by"
-        else None
-    )
-    look = style.Look.of(fitted, names, None if by_value else colors, spelt_up_to)
-    if attribute is None:
-        return look, Groups(fitted.top_blocks, look.names, look.colors)
+    """Of all nodes together, whatever their modes."""
+    whole = Mode(None, slice(None), fitted.k)
+    return by_mode(fitted, [whole], G, option, attribute, names, colors, cmap)[0]
 
-    values, title = _values(fitted, G, option, attribute)
+
+def by_mode(
+    fitted: Fitted,
+    modes: list[Mode],
+    G: Any,
+    option: str,
+    attribute: Any,
+    names: style.BlockNames,
+    colors: style.Colors,
+    cmap: Any = None,
+    spelt_up_to: int = 12,
+) -> list[tuple[style.Look, Groups]]:
+    """The groups are of each mode's own nodes. A mode that lacks the attribute keeps its blocks.
+
+    With an attribute, a mapping of `colors` is by its values.
+    """
+    is_by_value = attribute is not None and isinstance(colors, Mapping) and option == "color_by"
+    chosen: Any = colors if is_by_value else {}
+    given = fitted, names, None if is_by_value else colors, spelt_up_to
+    rows = [np.arange(len(fitted.data.nodes))[mode.rows] for mode in modes]
+    values, title = _values(fitted, np.concatenate(rows), G, option, attribute)
+    for value in (value for value in chosen if value not in values.values()):
+        known = checks.listing(dict.fromkeys(values.values()))
+        raise ValueError(f"colors has {value!r}, but the values of {option} are {known}.")
+    found = []
+    for mode, own in zip(modes, rows, strict=True):
+        look = (
+            style.Look.of(*given) if mode.index is None else style.Look.by_mode(*given)[mode.index]
+        )
+        groups = Groups(fitted.top_blocks[own], look.names, look.colors)
+        if not values.keys().isdisjoint(own):
+            m, seen = mode.of(fitted.memberships), list(map(values.get, own.tolist()))
+            groups = _by_value(m, look, seen, title, chosen, cmap)
+        found.append((look, groups))
+    return found
+
+
+def _by_value(
+    m: Array, look: style.Look, values: list[Any], title: str, colors: Mapping[Any, Any], cmap: Any
+) -> Groups:
     distinct = {value for value in values if value is not None}
     numeric = all(isinstance(value, numbers.Real) for value in distinct)
     ordered: list[Any] = sorted(
@@ -76,17 +109,13 @@ def look_and_groups(
         scale = ScalarMappable(Normalize(float(ordered[0]), float(ordered[-1])), cmap or "viridis")
         shades = scale.to_rgba(np.array(ordered, dtype=float))
     else:
-        shades = _like_the_blocks(fitted, look, of_node, len(ordered))
-    for value, color in (by_value or {}).items():
-        if value not in place:
-            raise ValueError(
-                f"colors has {value!r}, but the values of {option} are {checks.listing(place)}."
-            )
-        shades[place[value]] = to_rgba(naming.as_hex(color))
+        shades = _like_the_blocks(m, look, of_node, len(ordered))
+    for value in distinct & set(colors):
+        shades[place[value]] = to_rgba(naming.as_hex(colors[value]))
     texts = [f"{value:g}" if isinstance(value, float) else str(value) for value in ordered]
     if (of_node == len(ordered)).any():
         texts, shades = [*texts, "unknown"], np.vstack([shades, style.ink(0.2)])
-    return look, Groups(of_node, texts, shades, title, scale)
+    return Groups(of_node, texts, shades, title, scale)
 
 
 def _are_codes(distinct: list[Any], values: list[Any]) -> bool:
@@ -95,22 +124,27 @@ def _are_codes(distinct: list[Any], values: list[Any]) -> bool:
     return (are_few or are_close) and all(value % 1 == 0 for value in distinct)
 
 
-def _like_the_blocks(fitted: Fitted, look: style.Look, of_node: Array, count: int) -> Array:
+def _like_the_blocks(m: Array, look: style.Look, of_node: Array, count: int) -> Array:
     """A group takes the colour of the block that it fills best, so that the two agree."""
     from scipy.optimize import linear_sum_assignment  # Slow to import.
 
-    overlap = np.zeros((count + 1, fitted.k))
-    np.add.at(overlap, of_node, fitted.memberships)
-    shade = np.full(count, -1)
+    overlap = np.zeros((count + 1, m.shape[1]))
+    np.add.at(overlap, of_node, m)
     groups, blocks = linear_sum_assignment(overlap[:-1], maximize=True)
-    shade[groups] = blocks
-    shade[shade < 0] = fitted.k + np.arange(count - len(groups))
-    return np.vstack([look.colors, style.block_colors(fitted.k + count)[fitted.k :]])[shade]
+    others = style.block_colors(m.shape[1] + count)
+    others = others[~(others[:, None] == look.colors).all(axis=2).any(axis=1)]
+    shades, is_matched = np.empty((count, 4)), np.isin(np.arange(count), groups)
+    shades[groups], shades[~is_matched] = look.colors[blocks], others[: count - len(groups)]
+    return shades
 
 
-def _values(fitted: Fitted, G: Any, option: str, attribute: Any) -> tuple[list[Any], str]:
-    """Each node's value or None, and what they are called."""
+def _values(
+    fitted: Fitted, rows: Array, G: Any, option: str, attribute: Any
+) -> tuple[dict[int, Any], str]:
+    """The values of those rows that have one, and what they are called."""
     existing: set[Any] = set()
+    if attribute is None:
+        return {}, ""
     if isinstance(attribute, Mapping) or tables.is_series(attribute):
         found, name = dict(attribute.items()), getattr(attribute, "name", None)
     elif G is None:
@@ -123,12 +157,15 @@ def _values(fitted: Fitted, G: Any, option: str, attribute: Any) -> tuple[list[A
         found = {node: data[attribute] for node, data in nodes if attribute in data}
         name = attribute
         existing = {key for _, data in nodes for key in data}
-    values = [found.get(node) for node in fitted.data.nodes]
-    values = [
-        str(x) if not isinstance(x, Hashable) else None if columns.is_missing(x) else x
-        for x in values
-    ]
-    if all(value is None for value in values):
+    values = {
+        row: x if isinstance(x, Hashable) else str(x)
+        for row in rows.tolist()
+        for x in [found.get(fitted.data.nodes[row])]
+        if not (isinstance(x, Hashable) and columns.is_missing(x))
+    }
+    if not values:
         have = f" The nodes have {checks.listing(sorted(existing, key=str))}." if existing else ""
-        raise ValueError(f"{option} gives no value for any fitted node. Check its spelling.{have}")
+        raise ValueError(
+            f"{option} gives no value for any node to be drawn. Check its spelling.{have}"
+        )
     return values, "" if name is None else str(name)

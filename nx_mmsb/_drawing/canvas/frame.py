@@ -11,21 +11,44 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.legend import Legend
-from matplotlib.transforms import Bbox, ScaledTranslation, Transform
+from matplotlib.transforms import (
+    Bbox,
+    BboxTransformTo,
+    ScaledTranslation,
+    Transform,
+    TransformedBbox,
+)
 
 from nx_mmsb._drawing.canvas import lettering, style
 from nx_mmsb._types import Array
 
 SIDES = ("left", "bottom", "right", "top")
+#: Where a legend meets the picture, and with which of its own sides.
+ANCHORS = {
+    "right": ((1, 0.5), "center left"),
+    "bottom": ((0.5, 0), "upper center"),
+    "top": ((0.5, 1), "lower center"),
+}
 #: A legend takes at most this share of the area's width, or of its height.
 LEGEND_SHARE = 0.36
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """A figure of so many inches at a font size of 10, and in proportion at any other."""
-    return plt.figure(
-        figsize=(width * style.em() / 10, height * style.em() / 10), layout="constrained"
-    )
+    """So many inches at a font size of 10, unless the user has set ``figure.figsize``."""
+    is_set = list(plt.rcParams["figure.figsize"]) != list(plt.rcParamsDefault["figure.figsize"])
+    size = width * style.em() / 10, height * style.em() / 10
+    return plt.figure(figsize=None if is_set else size, layout="constrained")
+
+
+def columns_for(size: Array, count: int, aspect: float = 1.0) -> int:
+    """How many panels in a row let each be largest, if it is `aspect` times as wide as high."""
+    columns = np.arange(count) + 1
+    sides = np.minimum(size[0] / columns, aspect * size[1] / np.ceil(count / columns))
+    return int(columns[sides.argmax()])
+
+
+def shifted(ax: Axes, transform: Transform, x: float, y: float) -> Transform:
+    return transform + ScaledTranslation(x / 72, y / 72, ax.figure.dpi_scale_trans)
 
 
 class Frame:
@@ -76,14 +99,49 @@ class Frame:
         """The width and the height that are left for the picture."""
         return self._page * self(self.ax, None).size
 
+    @property
+    def free_side(self) -> str:
+        """Where a legend takes least from the picture."""
+        return "right" if self.size[0] > max(1.2 * self.size[1], 36 * style.em()) else "bottom"
+
     def reserve(self, side: str, points: float, of: Axes | None = None) -> Transform:
         """Widen a margin. Returns the Axes' coordinates, shifted to where the new part begins."""
         i = SIDES.index(side)
-        shift = self.margins[i] * np.array([(-1, 0), (0, -1), (1, 0), (0, 1)][i]) / 72
+        x, y = self.margins[i] * np.array([(-1, 0), (0, -1), (1, 0), (0, 1)][i])
         self.margins[i] += points
-        return (of or self.ax).transAxes + ScaledTranslation(
-            shift[0], shift[1], self._root.dpi_scale_trans
-        )
+        return shifted(self.ax, (of or self.ax).transAxes, x, y)
+
+    def split(self, titles: Sequence[str], columns: int | None = None) -> list["Frame"]:
+        """Panels under these titles, which fill what is left. They are the Axes' children."""
+        self.ax.set_axis_off()
+        self.ax.apply_aspect(self(self.ax, None))
+        columns = columns or columns_for(self.size, len(titles))
+        lines, panels = -(-len(titles) // columns), []
+        for i, title in enumerate(titles):
+            place = i % columns / columns, 1 - (i // columns + 1) / lines, 1 / columns, 1 / lines
+            panel = Frame(self.ax.inset_axes(place), 0, 0)
+            panels.append(panel)
+            if not title:
+                continue
+            text = lettering.wrapped(title, 1.15 * style.em(), panel.size[0])
+            area = BboxTransformTo(TransformedBbox(Bbox.from_bounds(*place), self.ax.transAxes))
+            where = shifted(self.ax, area, 0, -style.em() / 3)
+            panel.ax.text(
+                0.5, 1, text, transform=where, ha="center", va="top", weight="bold", **style.PLAIN
+            )
+            panel.reserve("top", lettering.size_of(text, style.em())[1] + style.em() / 2)
+        return panels
+
+    def enclose_lettering(self) -> None:
+        """A panel gets no room from the layout engine, so it makes its own for tick labels."""
+        if self._earlier is not None:
+            outer, inner = (
+                self.ax.get_tightbbox(bbox_extra_artists=self.ax.child_axes),
+                self.ax.bbox,
+            )
+            assert outer is not None
+            needed = np.append(inner.p0 - outer.p0, outer.p1 - inner.p1) * 72 / self._root.dpi
+            self.margins = np.maximum(self.margins, needed + style.em() / 2)
 
     def title(self, text: str) -> None:
         if text:
@@ -96,21 +154,17 @@ class Frame:
         if text:
             size = 0.8 * style.em()
             lines = lettering.wrapped(text, size, self.size[0] + 2 * self.margins[::2].min())
-            where = self.reserve("bottom", lettering.size_of(lines, size)[1] + size / 2)
-            look: dict[str, Any] = {
-                "ha": "center",
-                "va": "top",
-                "fontsize": size,
-                "color": style.ink(0.75),
-            }
-            self.ax.text(0.5, 0, lines, transform=where, **look, **style.PLAIN)
+            self.reserve("bottom", size / 4)
+            where = self.reserve("bottom", lettering.size_of(lines, size)[1] + size / 4)
+            look: dict[str, Any] = {"ha": "center", "va": "top", "color": style.ink(0.75)}
+            self.ax.text(0.5, 0, lines, transform=where, fontsize=size, **look, **style.PLAIN)
 
     def legend(
         self, handles: Sequence[Artist], labels: Sequence[str], title: str = "", side: str = "right"
     ) -> None:
-        """A legend to the right or at the bottom, in smaller type if need be, or else a note."""
+        """A legend to the right, below or above, in smaller type if need be, or else a note."""
         room = self.size * ((LEGEND_SHARE, 1) if side == "right" else (1, LEGEND_SHARE))
-        room[0] += 2 * self.margins[::2].min() * (side == "bottom")
+        room[0] += 2 * self.margins[::2].min() * (side != "right")
         for size in style.small() * np.linspace(1, lettering.LEAST_SCALE, 4):
             widest = max(lettering.size_of(label, size)[0] for label in labels) + 2.4 * size
             rows = max(int(room[1] / (1.4 * size)) - 1 - bool(title), 1)
@@ -126,23 +180,11 @@ class Frame:
         else:
             self.note(f"There is no room to name the {len(labels)} colours.")
             return
-        look: dict[str, Any] = {
-            "handlelength": 1,
-            "handletextpad": 0.4,
-            "columnspacing": 1,
-            "labelspacing": 0.3,
-        }
-        look |= {"loc": "center left" if side == "right" else "upper center", "borderpad": 0}
+        look: dict[str, Any] = {"handlelength": 1, "handletextpad": 0.4, "columnspacing": 1}
+        look |= {"labelspacing": 0.3, "borderpad": 0, "frameon": False, "fontsize": size}
+        anchor, look["loc"] = ANCHORS[side]
         # Matplotlib would drop a label that starts with an underscore, so they are set afterwards.
-        box = Legend(
-            self.ax,
-            handles,
-            ["-"] * len(labels),
-            ncols=columns,
-            frameon=False,
-            fontsize=size,
-            **look,
-        )
+        box = Legend(self.ax, handles, ["-"] * len(labels), ncols=columns, **look)
         for text, label in zip(box.get_texts(), labels, strict=True):
             text.set(text=label, **style.PLAIN)
         box.set_title(
@@ -154,8 +196,7 @@ class Frame:
             self.ax.add_artist(self.ax.legend_).set_clip_on(False)
         self.ax.legend_ = box
         extent = box.get_window_extent().size * 72 / self._root.dpi + size
-        where = self.reserve(side, extent[int(side == "bottom")])
-        box.set_bbox_to_anchor((1, 0.5) if side == "right" else (0.5, 0), where)
+        box.set_bbox_to_anchor(anchor, self.reserve(side, extent[int(side != "right")]))
 
     def colorbar(self, colors: ScalarMappable, label: str, of: Axes | None = None) -> None:
         """A scale to the right of the picture, or of the last of its `columns`."""
@@ -169,7 +210,7 @@ class Frame:
         bar.set_label(label, fontsize=size, **style.PLAIN)
         bar.ax.tick_params(labelsize=0.9 * size)
         bar.ax.grid(False)
-        bar.ax.locator_params(nbins=4)
+        bar.ax.locator_params(nbins=4 if min(width, height) > 20 * size else 2)
         figures = max(
             lettering.size_of(tick.get_text(), 0.9 * size)[0] for tick in bar.ax.get_yticklabels()
         )

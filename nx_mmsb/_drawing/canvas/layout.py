@@ -5,6 +5,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from nx_mmsb._drawing.canvas import style
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array
 
@@ -18,9 +19,10 @@ MOVES = 400_000
 
 def positions(fitted: Fitted, adjacency: sparse.csr_array, gap: float) -> Array:
     """Points in about the unit square, at least `gap` apart if there is room."""
-    m, top = fitted.memberships, fitted.top_blocks
+    m = style.side_by_side(fitted)
+    top = m.argmax(axis=1)
     ties = sparse.csr_array(1.0 * (abs(adjacency) + abs(adjacency.T) > 0))
-    radii = np.sqrt(np.bincount(top, minlength=fitted.k) / len(m))
+    radii = np.sqrt(np.bincount(top, minlength=m.shape[1]) / len(m))
     centres = _centres(m.T @ (ties @ m), radii)
     # A mixed node sits between its blocks, but nearer to its top one than its shares would put it.
     homes = m**2 @ centres / (m**2).sum(axis=1, keepdims=True)

@@ -20,18 +20,10 @@ def draw_regions(ax: Axes, shares: Array, corners: Array, points: Array, colors:
         color = tuple(colors[node, :3])
         if len(corners) == 2:
             ends = np.quantile(places[:, node, 0], [(1 - style.LEVEL) / 2, (1 + style.LEVEL) / 2])
-            ax.plot(
-                ends,
-                [points[node, 1]] * 2,
-                color=color,
-                linewidth=1.2,
-                alpha=0.6,
-                zorder=2,
-                clip_on=False,
-            )
+            ax.plot(ends, [points[node, 1]] * 2, color=color, alpha=0.6, lw=1.2, clip_on=False)
         else:
-            region = Polygon(outline(places[:, node]), linewidth=0.7, zorder=2, clip_on=False)
-            region.set(facecolor=(*color, 0.07), edgecolor=(*color, 0.7))
+            region = Polygon(outline(places[:, node]), linewidth=0.5, zorder=2, clip_on=False)
+            region.set(facecolor=(*color, 0.06), edgecolor=(*color, 0.45))
             ax.add_patch(region)
     whose = "each node" if len(chosen) == len(points) else f"the {len(chosen)} least certain nodes"
     what = "Lines" if len(corners) == 2 else "Outlines"

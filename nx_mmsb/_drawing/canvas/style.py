@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.colors import hsv_to_rgb, to_rgba, to_rgba_array
 from matplotlib.patches import Patch
 
+from nx_mmsb._model.data import modes
 from nx_mmsb._model.draws import Draws
 from nx_mmsb._results.export import naming
 from nx_mmsb._results.fitted import Fitted
@@ -17,13 +19,16 @@ from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array
 
-#: Okabe and Ito's colour-blind-safe set, then colours from Paul Tol's schemes.
+#: The hues of Okabe and Ito's set for colour-blind readers, with the first five made to differ in
+#: grey too. Then colours from Paul Tol's schemes.
 _COLORS = """
-    #0072B2 #E69F00 #009E73 #CC79A7 #56B4E9 #D55E00 #F0E442 #6655BB #999933 #882255
+    #004A8F #E69F00 #008F68 #C9609F #A0D4F2 #D55E00 #F0E442 #6655BB #999933 #882255
     #99DDFF #117733 #FFAABB #666666 #44BB99 #AA4499 #BBCC33 #884444 #EEDD88 #AAAAAA
 """
 PALETTE = to_rgba_array(_COLORS.split())
 BLUE, ORANGE = map(tuple, PALETTE[:2])
+#: Shapes back the first few colours, so that they survive printing in grey.
+MARKERS = "os^DvPX"
 #: Keeps a "$" in a name from starting a formula.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 #: Up to this many nodes are named in a picture.
@@ -79,19 +84,42 @@ class Look:
 
     names: list[str]
     colors: Array
+    title: str = "Block"
+
+    @classmethod
+    def by_mode(
+        cls, fitted: Fitted, names: BlockNames, colors: Colors, spelt_up_to: int = 12
+    ) -> list[Self]:
+        """A second mode's default colours go on from the first's.
+
+        With more than `spelt_up_to` blocks, a default name is just the number.
+        """
+        own_modes, form = fitted.estimate.modes, "Block {}" if fitted.k <= spelt_up_to else "{}"
+        earlier = [fitted.labels_of(x) if fitted.names else [None] * x.k for x in own_modes]
+        texts = naming.for_modes(fitted, "block_names", names, earlier)
+        given = naming.for_modes(fitted, "colors", colors, list(map(fitted.colors_of, own_modes)))
+        defaults = iter(block_colors(sum(mode.k for mode in own_modes)))
+        return [
+            cls(
+                [form.format(g) if name is None else str(name) for g, name in enumerate(own)],
+                to_rgba_array(
+                    [
+                        default if color is None else naming.as_hex(color)
+                        for color, default in zip(shades, defaults, strict=False)
+                    ]
+                ),
+                "Block" if mode.index is None else modes.NAMES[mode.index].capitalize(),
+            )
+            for mode, own, shades in zip(own_modes, texts, given, strict=True)
+        ]
 
     @classmethod
     def of(cls, fitted: Fitted, names: BlockNames, colors: Colors, spelt_up_to: int = 12) -> Self:
-        """With more than `spelt_up_to` blocks, a default name is just the number."""
-        k, form = fitted.k, "Block {}" if fitted.k <= spelt_up_to else "{}"
-        own = naming.for_blocks("block_names", names, fitted.names or [None] * k)
-        given = naming.for_blocks("colors", colors, fitted.colors or [None] * k)
-        shown = block_colors(k)
-        for g, color in enumerate(given):
-            shown[g] = shown[g] if color is None else to_rgba(naming.as_hex(color))
-        return cls(
-            [form.format(g) if name is None else str(name) for g, name in enumerate(own)], shown
-        )
+        """Of the memberships' columns, each of which may hold a block of both modes."""
+        looks = cls.by_mode(fitted, names, colors, spelt_up_to)
+        both = zip_longest(*(look.names for look in looks))
+        texts = [" / ".join(filter(None, dict.fromkeys(column))) for column in both]
+        return cls(texts, max((look.colors for look in looks), key=len))
 
     def patches(self) -> list[Artist]:
         return patches(self.colors)
@@ -111,6 +139,18 @@ def fitted_of(result: Any) -> Fitted:
     if not result.nodes:
         raise ValueError("This period has no nodes, so there is nothing to draw.")
     return result._fitted
+
+
+def modes_of(fitted: Fitted, mode: Any) -> list[modes.Mode]:
+    return fitted.estimate.modes if mode is None else [fitted.mode(mode)]
+
+
+def side_by_side(fitted: Fitted) -> Array:
+    """The memberships, with columns of their own for a second mode's blocks."""
+    m, second = fitted.memberships, fitted.estimate.second
+    if second is None:
+        return m
+    return np.hstack([m[:, : x.k] * (second == x.index)[:, None] for x in fitted.estimate.modes])
 
 
 def draws_of(posterior: Any, fitted: Fitted, name: str) -> Draws:

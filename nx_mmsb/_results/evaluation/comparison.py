@@ -69,8 +69,9 @@ def compare(fitted: Fitted, labels: Any) -> Agreement:
     has, names = label_matrix(fitted, labels)
     rows = np.flatnonzero(has.sum(axis=1))
     has, overlapping = has[rows], has.sum(axis=1).max() > 1
-    inside = fitted.memberships[rows] >= (LEAST_SHARE if overlapping else np.inf)
-    inside[np.arange(len(rows)), fitted.top_blocks[rows]] = True
+    shares = fitted.shares_by_label[rows]
+    inside = shares >= (LEAST_SHARE if overlapping else np.inf)
+    inside[np.arange(len(rows)), shares.argmax(axis=1)] = True
     counts = (has.T @ sparse.csr_array(inside)).toarray().astype(int)
     if overlapping:
         f1 = (2 * counts / np.add.outer(has.sum(axis=0), inside.sum(axis=0)))[:, inside.any(axis=0)]

@@ -2,16 +2,20 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from nx_mmsb._input import checks
 from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.parameters.families import counts_ties, family_name
 from nx_mmsb._model.prediction.simulation import simulate
+from nx_mmsb._results.evaluation import triads
+from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._types import Array
+from nx_mmsb._types import Array, Seed
 
 #: Shared partners are counted for a sample of ties that have about this many neighbours in all.
 MOST_NEIGHBOURS = 2_000_000
@@ -19,23 +23,44 @@ MOST_NEIGHBOURS = 2_000_000
 MOST_CROSSED, LEAST_SOURCES = 2_000_000, 5
 #: By default, there are as many simulations as have this many ties in all, within these limits.
 SIMULATED_TIES, SIMULATIONS = 5_000_000, (20, 100)
+#: A statistic with more values than this is put in bins.
+MOST_VALUES = 40
+#: The share of the simulations that lies between `low` and `high`.
+CENTRAL = 0.9
 
 
 @dataclass(frozen=True)
 class Check:
-    """How a statistic is distributed: shares[0, v] is the observed share with the value v.
+    """How a statistic is distributed: found[0, i] is observed at values[i].
 
-    The other rows are the simulations. For distances, 0 stands for "no path".
+    The other rows are the simulations.
     """
 
     name: str
-    of: str  # What the shares are shares of.
-    shares: Array
+    of: str | None  # What the numbers are shares of. None for counts.
+    values: list[int | str]
+    found: Array
+
+    def columns(self) -> dict[str, Array]:
+        observed, tails = self.found[0], [(1 - CENTRAL) / 2, (1 + CENTRAL) / 2]
+        low, high = np.quantile(self.found[1:], tails, axis=0)
+        side = np.minimum(
+            (self.found <= observed).mean(axis=0), (self.found >= observed).mean(axis=0)
+        )
+        return {"observed": observed, "low": low, "high": high, "p": np.minimum(2 * side, 1)}
 
 
-def checks_of(
-    fitted: Fitted, name: Hashable, simulations: int | None, rng: np.random.Generator
-) -> list[Check]:
+def table(fitted: Fitted, name: Hashable, simulations: int | None, seed: Seed) -> Any:
+    pd = pandas("goodness_of_fit")
+    parts = {
+        check.name: pd.DataFrame(check.columns(), pd.Index(check.values, dtype=object))
+        for check in checks_of(fitted, name, simulations, seed)
+    }
+    return pd.concat(parts, names=["statistic", "value"])
+
+
+def checks_of(fitted: Fitted, name: Hashable, simulations: int | None, seed: Seed) -> list[Check]:
+    rng = np.random.default_rng(checks.entropy(seed))
     relation, model = fitted.relation(name)
     if not counts_ties(model.family):
         raise ValueError(
@@ -44,6 +69,7 @@ def checks_of(
         )
     if simulations is None:
         simulations = int(np.clip(SIMULATED_TIES / (len(relation.values) + 1), *SIMULATIONS))
+    simulations = checks.integer("simulations", simulations, 2)
     replicates = range(len(relation.present))
     count = max(MOST_CROSSED // (len(relation.values) + relation.n), LEAST_SOURCES)
     sources = rng.permutation(relation.n)[:count]  # The same for every network.
@@ -59,21 +85,27 @@ def checks_of(
         return pairs[:, relation.values_in(replicate, *pairs)[1]]  # What would have been seen.
 
     tallies: dict[tuple[str, str], list[Array]] = {}
+    censuses = []
     for pairs_in in [observed] + [simulated] * simulations:
-        found = [_statistics(relation, r, pairs_in(r), sources, rng) for r in replicates]
+        networks = [(pairs_in(r), relation.present[r]) for r in replicates]
+        found = [_statistics(relation, *network, sources, rng) for network in networks]
         for key in found[0]:
             values = np.concatenate([one[key] for one in found]).astype(int)
             tallies.setdefault(key, []).append(
                 np.bincount(values, minlength=2) / max(len(values), 1)
             )
-    return [Check(*key, _stacked(rows)) for key, rows in tallies.items()]
+        if relation.symmetry == "directed":
+            censuses.append(sum(triads.census(pairs, present) for pairs, present in networks))
+    return [
+        *(Check(*key, *_binned(key[0], rows)) for key, rows in tallies.items()),
+        *([Check("Triads", None, list(triads.NAMES), np.array(censuses))] if censuses else []),
+    ]
 
 
 def _statistics(
-    relation: Relation, replicate: int, pairs: Array, sources: Array, rng: np.random.Generator
+    relation: Relation, pairs: Array, present: Array, sources: Array, rng: np.random.Generator
 ) -> dict[tuple[str, str], Array]:
     """Each statistic's value for every node, tie or pair, or for a sample of them."""
-    present = relation.present[replicate]
     A = relation.matrix(pairs.astype(np.int32), np.ones(pairs.shape[1]))
     if relation.second is not None:
         return _two_mode_statistics(A, present, relation.second, sources[present[sources]])
@@ -115,6 +147,20 @@ def _distances(A: sparse.csr_array, sources: Array, present: Array) -> Array:
     return np.nan_to_num(distances[distances > 0], posinf=0)
 
 
-def _stacked(rows: list[Array]) -> Array:
+def _binned(name: str, rows: list[Array]) -> tuple[list[int | str], Array]:
+    """The values and their shares, from each network's tally. A distance of 0 is no path."""
     width = max(map(len, rows))
-    return np.array([np.pad(row, (0, width - len(row))) for row in rows])
+    shares = np.array([np.pad(row, (0, width - len(row))) for row in rows])
+    if name == "Returned":
+        return ["both ways"], shares[:, 1:]
+    starts = np.arange(width)
+    if width > MOST_VALUES and shares[0, : width // 8].sum() < 0.5:
+        starts = starts[:: -(-width // MOST_VALUES)]
+    elif width > MOST_VALUES:  # A long tail gets two bins to each doubling.
+        starts = np.unique([0, *np.round(2 ** np.arange(0, np.log2(width - 1), 0.5)).astype(int)])
+    ends = zip(starts.tolist(), [*(starts[1:] - 1).tolist(), width - 1], strict=True)
+    values: list[int | str] = [a if a == b else f"{a}–{b}" for a, b in ends]
+    shares = np.add.reduceat(shares, starts, axis=1)
+    if name == "Distance":
+        return [*values[1:], "no path"], np.roll(shares, -1, axis=1)
+    return values, shares

@@ -8,12 +8,16 @@ from scipy import sparse
 
 from nx_mmsb._input import by_node, checks
 from nx_mmsb._input.columns import is_missing, natural_order
+from nx_mmsb._model.data.modes import Mode
+from nx_mmsb._model.estimate import EMPTY
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.inference.links import pair_scores
 from nx_mmsb._types import Array
 
 #: Precision and recall score every pair of labelled nodes.
 MOST_LABELLED = 7000
+#: A block may be named after a label of which it has this much, beside its commonest label.
+HELD = 1 / 3
 
 
 def label_matrix(fitted: Fitted, labels: Any) -> tuple[sparse.csr_array, list[Hashable]]:
@@ -36,17 +40,24 @@ def label_matrix(fitted: Fitted, labels: Any) -> tuple[sparse.csr_array, list[Ha
     return sparse.csr_array((np.ones(len(found)), entries), shape=shape), names
 
 
-def match_labels(fitted: Fitted, labels: Any, distinct: bool) -> dict[int, Hashable]:
+def match_labels(fitted: Fitted, labels: Any, distinct: bool, index: Any) -> dict[int, Hashable]:
     from scipy.optimize import linear_sum_assignment  # Slow to import.
 
     has, names = label_matrix(fitted, labels)
-    shares = fitted.memberships / np.maximum(has.sum(axis=1), 1)[:, None]
-    overlap = (has.T @ shares).T
+    mode = Mode(None, slice(None), fitted.k) if index is None else fitted.mode(index)
+    has, m = has[mode.rows], mode.of(fitted.memberships)
+    if not has.nnz:
+        raise ValueError(f"labels has no label for any node of mode {index}. Try the other mode.")
+    counts = has.sum(axis=1)
+    overlap = (has.T @ (m / np.maximum(counts, 1)[:, None])).T
+    is_known = overlap.sum(axis=1) >= EMPTY
+    is_known[m[counts > 0].argmax(axis=1)] = True
     best = overlap.argmax(axis=1)
     if distinct:
-        blocks, matched = linear_sum_assignment(overlap, maximize=True)
-        best[blocks] = matched
-    return {block: names[label] for block, label in enumerate(best)}
+        held = is_known[:, None] & (overlap >= HELD * overlap.max(axis=1, keepdims=True))
+        blocks, matched = linear_sum_assignment(overlap * held, maximize=True)
+        best[blocks] = np.where(held[blocks, matched], matched, best[blocks])
+    return {block: names[best[block]] for block in np.flatnonzero(is_known).tolist()}
 
 
 def precision_recall(

@@ -36,6 +36,7 @@ def attach_to_nodes(
     def changes(fitted: Fitted, G: nx.Graph) -> Iterator[Change]:
         index, m = fitted.data.index, fitted.memberships
         blocks, entropies = fitted.top_blocks.tolist(), fitted.entropies.tolist()
+        named = fitted.shares_by_label.argmax(axis=1)
         for node, data in G.nodes(data=True):
             stale = [*names, *_earlier_columns(data, prefix)] if block in data else []
             new: Attributes = {}
@@ -47,7 +48,7 @@ def attach_to_nodes(
                     else dict(zip(columns, shares, strict=True))
                 )
                 new[block], new[entropy] = blocks[row], entropies[row]
-                new |= {name: fitted.names[blocks[row]]} if fitted.names else {}
+                new |= {name: fitted.block_labels[named[row]]} if fitted.names else {}
             yield data, stale, new
 
     pairs = [(fitted, G) for fitted, graphs in targets for G in graphs]

@@ -1,14 +1,20 @@
 """The covariates' effects in the user's units: as dicts, and as the rows of a table."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from nx_mmsb._input.columns import natural_order
+from nx_mmsb._input.covariates.coding import Variable
 from nx_mmsb._model.covariates.design import softmax
+from nx_mmsb._model.data.modes import Mode
+from nx_mmsb._model.draws import Draws
 from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.summary.words import short
 from nx_mmsb._types import Array
 
 #: A curve has this many points, each an average over at most so many evenly spaced nodes.
@@ -55,10 +61,66 @@ def strengths(fitted: Fitted) -> Array:
     return np.ptp(raw_effects(fitted), axis=1) * np.sqrt(design.squares)
 
 
-def strongest(fitted: Fitted, count: int) -> list[int]:
-    """All the columns in their order, or if they are more than `count`, the strongest first."""
-    order = np.argsort(-strengths(fitted), kind="stable").tolist()
-    return sorted(order) if len(order) <= count else order[:count]
+@dataclass(frozen=True)
+class Contrast:
+    """A column of the design in the regression table: a number, or a level against another."""
+
+    name: Hashable
+    mode: Mode
+    column: int
+    reference: int | None = None  # The other level's column,
+    against: str | None = None  # and its name.
+
+    def of(self, effects: Array) -> Array:
+        """(..., the mode's blocks), from effects in the user's units."""
+        base = 0 if self.reference is None else effects[..., self.reference, : self.mode.k]
+        return effects[..., self.column, : self.mode.k] - base
+
+    @property
+    def label(self) -> str:
+        name = f"column {self.name}" if isinstance(self.name, int) else short(self.name, 32)
+        return name if self.against is None else f"{name} (vs {short(self.against)})"
+
+
+def contrasts(fitted: Fitted, most: int | None = None) -> list[Contrast]:
+    """All in their order, or if they are more than `most`, the strongest first."""
+    coding, design, found = fitted.data.coding, fitted.data.network.covariates, []
+    if coding is None or design is None:
+        return []
+    counts = (design.X != 0).sum(axis=0)
+    for variable, own, mark in coding.places():
+        mode, reference, against = fitted.estimate.modes[variable.mode or 0], None, None
+        if variable.levels:
+            level = 0 if _has_an_order(variable) else int(counts[own].argmax())
+            reference, against = own.start + level, variable.levels[level]
+        found += [
+            Contrast(coding.names[column], mode, column, reference, against)
+            for column in (*range(own.start, own.stop), mark)
+            if column is not None and column != reference
+        ]
+    if most is None or len(found) <= most:
+        return found
+    strength = strengths(fitted)
+    return sorted(found, key=lambda contrast: -strength[contrast.column])[:most]
+
+
+def _has_an_order(variable: Variable) -> bool:
+    """Levels are sorted, unless a categorical gave them an order."""
+    return list(variable.levels or ()) != sorted(variable.levels or (), key=natural_order)
+
+
+def regression(rows: list[Contrast], nodes: Draws, pairs: Draws, level: float) -> dict[str, Array]:
+    """The regression table's columns, from draws of the effects."""
+    mean = _in_rows(rows, nodes.mean, pairs.mean)
+    both = Draws(mean, _in_rows(rows, nodes.kept, pairs.kept), np.ones(len(mean)))
+    low, high = both.interval(level)
+    return {"estimate": mean, "sd": both.pooled.std(axis=0, ddof=1), "low": low, "high": high}
+
+
+def _in_rows(rows: list[Contrast], nodes: Array, pairs: Array) -> Array:
+    """The `rows` block by block, and then the pair covariates, along the last axis."""
+    by_term = pairs.swapaxes(-1, -2).reshape(*pairs.shape[:-2], pairs.shape[-1] * pairs.shape[-2])
+    return np.concatenate([*(row.of(nodes) for row in rows), by_term], axis=-1)
 
 
 class ShareCurve:
@@ -108,19 +170,41 @@ def by_term(fitted: Fitted, effects: Array) -> dict[Hashable, Any]:
 
 
 def table(fitted: Fitted, columns: dict[str, tuple[Array, Array]]) -> Any:
-    """A DataFrame with a row for each effect. A column has its values for nodes, and for pairs."""
+    """A DataFrame with a row for each coefficient. A column has values for nodes, and for pairs."""
+    owners: Any = fitted.data.coding.modes() if fitted.data.coding else []
+    rows = [
+        (name, on)
+        for name, owner in zip(node_names(fitted), owners, strict=True)
+        for on in _targets(fitted, fitted.estimate.modes[owner], fitted.k)
+    ]
+    return _frame(fitted, rows, {name: np.append(a, b.T) for name, (a, b) in columns.items()})
+
+
+def regression_table(
+    fitted: Fitted, draws: tuple[Draws, Draws] | None = None, level: float = 0.9
+) -> Any:
+    found = contrasts(fitted)
+    rows = [(row.name, on) for row in found for on in _targets(fitted, row.mode, row.mode.k)]
+    if draws is not None:
+        return _frame(fitted, rows, regression(found, *draws, level))
+    estimates = _in_rows(found, node_effects(fitted), pair_effects(fitted))
+    return _frame(fitted, rows, {"estimate": estimates})
+
+
+def _targets(fitted: Fitted, mode: Mode, count: int) -> list[str]:
+    """What the effects on the first so many of a mode's columns act on. Some may be spare."""
+    names = fitted.labels_of(mode) if fitted.has_names_by_mode else fitted.names or ()
+    return [names[g] if g < len(names) else f"block {g}" for g in range(count)]
+
+
+def _frame(fitted: Fitted, rows: list[tuple[Hashable, str]], columns: dict[str, Array]) -> Any:
+    """The node covariates have these `rows`, and the pair covariates follow."""
     pd, data = pandas(), fitted.data
     if not (data.coding or data.terms):
         raise ValueError(
             "The fit has no coefficients. Pass covariates= or pair_covariates= to fit."
         )
     ties = ["ties" if name is None else f"ties in {name}" for name in data.names]
-    rows = [
-        (name, on)
-        for name in node_names(fitted)
-        for on in fitted.names or map("block {}".format, range(fitted.k))
-    ]
-    rows += [(name, on) for name in pair_names(fitted) for on in ties]
+    rows = rows + [(name, on) for name in pair_names(fitted) for on in ties]
     index = pd.MultiIndex.from_tuples(rows, names=["covariate", "on"])
-    values = {name: np.append(nodes, pairs.T) for name, (nodes, pairs) in columns.items()}
-    return pd.DataFrame(values, index=index).dropna(how="all")
+    return pd.DataFrame(columns, index).dropna(how="all")

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 from nx_mmsb._input import checks
+from nx_mmsb._model.data import modes
 from nx_mmsb._results.fitted import Fitted
 
 #: The other columns of the table of nodes.
@@ -12,19 +14,70 @@ RESERVED = ("block", "entropy", "bipartite", "node", "period")
 
 
 def named(fitted: Fitted, names: Any, colors: Any) -> Fitted:
-    texts = tuple(map(str, for_blocks("names", names, fitted.block_names)))
+    own_modes = fitted.estimate.modes
+    texts = for_modes(fitted, "names", names, [fitted.labels_of(mode) for mode in own_modes])
+    shades = for_modes(fitted, "colors", colors, [fitted.colors_of(mode) for mode in own_modes])
+    given = names if _is_by_mode(fitted, names) else [names] * len(own_modes)
+    texts = [_distinct(x, isinstance(y, Mapping)) for x, y in zip(texts, given, strict=True)]
+    shades = [[None if color is None else as_hex(color) for color in x] for x in shades]
+    return replace(
+        fitted,
+        names=fitted.names if names is None else _stored(texts, _is_by_mode(fitted, names)),
+        colors=_stored(shades, False) if any(map(any, shades)) else None,
+    )
+
+
+def _distinct(names: list[Any], numbered: bool) -> list[str]:
+    """`match_labels` can give two blocks one label. If `numbered`, their numbers part them."""
+    texts = list(map(str, names))
+    if numbered:
+        texts = [f"{x} ({g})" if texts.count(x) > 1 else x for g, x in enumerate(texts)]
     for text in (text for text in texts if texts.count(text) > 1 or text in RESERVED or not text):
         raise ValueError(
             f"A block cannot be called {text!r}: names must differ from each other, and from "
             f"{checks.listing(RESERVED)}."
         )
-    given = for_blocks("colors", colors, fitted.colors or [None] * fitted.k)
-    shades = tuple(None if color is None else as_hex(color) for color in given)
-    return replace(
-        fitted,
-        names=fitted.names if names is None else texts,
-        colors=shades if any(shades) else None,
-    )
+    return texts
+
+
+def _stored(parts: list[list[Any]], apart: bool) -> tuple[Any, ...]:
+    """One tuple if it serves every mode, and otherwise a tuple for each."""
+    longest = max(parts, key=len)
+    apart = apart or any(part != longest[: len(part)] for part in parts)
+    return tuple(map(tuple, parts)) if apart else tuple(longest)
+
+
+def for_modes(fitted: Fitted, option: str, given: Any, earlier: list[list[Any]]) -> list[list[Any]]:
+    """A value for each block of each mode, from a pair with each mode's, or one set for all."""
+    if _is_by_mode(fitted, given):
+        return [
+            for_blocks(f"{option} for the {mode}", own, old)
+            for mode, own, old in zip(modes.NAMES, given, earlier, strict=True)
+        ]
+    if len(earlier) == 2 and _is_listed(given) and len(given) != fitted.k:
+        raise ValueError(
+            f"{option} must be a pair of lists, with {len(earlier[0])} for the first mode's blocks "
+            f"and {len(earlier[1])} for the second's; received {given!r}."
+        )
+    return [
+        for_blocks(option, given, old + [None] * (fitted.k - len(old)))[: len(old)]
+        for old in earlier
+    ]
+
+
+def _is_by_mode(fitted: Fitted, given: Any) -> bool:
+    def is_part(x: Any) -> bool:
+        is_rgb = (
+            _is_listed(x) and len(x) in (3, 4) and all(isinstance(v, Real) and v <= 1 for v in x)
+        )
+        return isinstance(x, Mapping) or (_is_listed(x) and not is_rgb)
+
+    is_pair = fitted.estimate.second is not None and _is_listed(given) and len(given) == 2
+    return is_pair and any(map(is_part, given))
+
+
+def _is_listed(given: Any) -> bool:
+    return hasattr(given, "__len__") and not isinstance(given, str | Mapping)
 
 
 def for_blocks(option: str, given: Any, earlier: Sequence[Any]) -> list[Any]:
@@ -34,8 +87,8 @@ def for_blocks(option: str, given: Any, earlier: Sequence[Any]) -> list[Any]:
         for block in given or {}:
             checks.integer(f"A key of {option}", block, 0, k - 1)
         return [(given or {}).get(g, earlier[g]) for g in range(k)]
-    if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != k:
-        what = "colours" if option == "colors" else "names"
+    if not _is_listed(given) or len(given) != k:
+        what = "colours" if option.startswith("colors") else "names"
         raise ValueError(f"{option} must have {k} {what}, one for each block; received {given!r}.")
     return list(given)
 

@@ -44,9 +44,10 @@ def block_graph(fitted: Fitted, name: Hashable, attach: str) -> nx.Graph:
             )
             if mode.index is not None:
                 G.add_node(first + g, bipartite=mode.index, block=g)
-            for key, values in (("label", fitted.names), ("color", fitted.colors)):
-                if values and values[g]:
-                    G.nodes[first + g][key] = values[g]
+            if fitted.names:
+                G.add_node(first + g, label=fitted.labels_of(mode)[g])
+            if color := fitted.colors_of(mode)[g]:
+                G.add_node(first + g, color=color)
     edges = np.ndenumerate(fitted.rates[j])
     G.add_weighted_edges_from((g, first + h, float(x)) for (g, h), x in edges if x)
     return G

@@ -41,7 +41,7 @@ def _members(fitted: Fitted, mode: Mode) -> Table:
         members = np.flatnonzero(fitted.top_blocks[nodes] == g)
         typical = nodes[members[np.argsort(-m[members, g], kind="stable")[:3]]]
         names = ", ".join(short(fitted.data.nodes[p]) for p in typical)
-        rows.append([_name(fitted, g), f"{len(members):,}", f"{m[:, g].mean():.0%}", names])
+        rows.append([_name(fitted, mode, g), f"{len(members):,}", f"{m[:, g].mean():.0%}", names])
     caption = "Blocks" if mode.k <= MOST_BLOCKS else f"The first {MOST_BLOCKS} blocks"
     caption += "" if mode.index is None else f" of the {modes.NAMES[mode.index]}"
     meaning = " (nodes: those whose top block it is; share: the mean membership in it)"
@@ -49,60 +49,57 @@ def _members(fitted: Fitted, mode: Mode) -> Table:
 
 
 def _whole(fitted: Fitted, what: str) -> Iterator[Table]:
-    model, seen = fitted.rates[0], observed.densities(*observed.between_blocks(fitted, 0))
-    caption = f"{what} {WHERE[fitted.data.network.relations[0].symmetry]}"
-    numbers = list(map(str, range(model.shape[1])))
+    relation, model = fitted.relation(None)
+    values, pairs = observed.between_blocks(fitted, 0)
+    expected, seen = (observed.densities(x, pairs) for x in (observed.expected(fitted, 0), values))
+    caption = f"{what} {WHERE[relation.symmetry]}, with each node in its top block"
+    numbers = list(map(str, range(pairs.shape[1])))
 
     def lines(*parts: Array) -> list[list[str]]:
         cells = [[["", *numbers], *(["", *map(_figure, row)] for row in part)] for part in parts]
-        names = ["", *(_name(fitted, g) for g in range(len(model)))]
+        names = ["", *(_name(fitted, fitted.estimate.modes[0], g) for g in range(len(pairs)))]
         return [[name, *[x for part in cells for x in part[i]][1:]] for i, name in enumerate(names)]
 
     if fitted.k <= SIDE_BY_SIDE:
-        yield Table(
-            f"{caption}: on the left the model's, for pure members; on the right the observed "
-            "density, by top block",
-            lines(model, seen),
-        )
+        caption += ": on the left what the model expects; on the right the observed density"
+        yield Table(caption, lines(expected, seen))
     else:
-        yield Table(f"{caption}: the model's, for pure members", lines(model))
-        yield Table("The observed density, by top block", lines(seen))
+        yield Table(f"{caption}: what the model expects", lines(expected))
+        yield Table("The observed density of the same pairs", lines(seen))
+    if (mutual := fitted.mutual_rates[0]) is not None:
+        kind = "Rate" if model.is_scaled else "Probability"
+        yield Table(
+            f"{kind} of ties both ways, between pure members (mutual_probabilities)", lines(mutual)
+        )
+    if not model.is_scaled:
+        yield Table(f"{what} between pure members (block_probabilities)", lines(fitted.rates[0]))
 
 
 def _averages(fitted: Fitted, what: str) -> Table:
-    rows = [["relation", "ties", "within blocks", "observed", "between blocks", "observed"]]
-    sizes = [mode.of(fitted.memberships).sum(axis=0) for mode in fitted.estimate.modes]
-    weights, within = np.outer(sizes[0], sizes[-1]), np.equal(*np.indices(fitted.rates.shape[1:]))
-    for j, (name, relation) in enumerate(
-        zip(fitted.data.names, fitted.data.network.relations, strict=True)
-    ):
+    within = np.equal(*np.indices(fitted.rates.shape[1:]))
+    parts = {"within blocks": within, "between blocks": ~within}
+    if fitted.estimate.second is not None:  # No block of one mode is a block of the other.
+        parts = {"all pairs": within | ~within}
+    rows = [["relation", "ties", *(x for part in parts for x in (part, "observed"))]]
+    for j, name in enumerate(fitted.data.names):
         values, pairs = observed.between_blocks(fitted, j)
-        parts = ((fitted.rates[j] * weights, weights), (values, pairs))
+        totals = observed.expected(fitted, j), values
         means = [
-            observed.densities(a[cells].sum(), b[cells].sum())
-            for cells in (within, ~within)
-            for a, b in parts
+            observed.densities(x[at].sum(), pairs[at].sum())
+            for at in parts.values()
+            for x in totals
         ]
-        rows.append(
-            [
-                "all" if name is None else short(name),
-                f"{len(relation.values):,}",
-                *map(_figure, means),
-            ]
-        )
-    return Table(
-        f"{what}, on average: the model's for pure members, and the observed density by top block",
-        rows,
-        0,
+        ties = len(fitted.data.network.relations[j].values)
+        rows.append(["all" if name is None else short(name), f"{ties:,}", *map(_figure, means)])
+    caption = (
+        f"{what}, with each node in its top block: what the model expects, and the observed density"
     )
+    return Table(caption, rows, 0)
 
 
-def _name(fitted: Fitted, g: int) -> str:
-    return (
-        str(g)
-        if fitted.names is None or fitted.names[g] == str(g)
-        else f"{short(fitted.names[g])} ({g})"
-    )
+def _name(fitted: Fitted, mode: Mode, g: int) -> str:
+    name = str(fitted.labels_of(mode)[g])
+    return name if name == str(g) else f"{short(name.removesuffix(f' ({g})'))} ({g})"
 
 
 def _figure(value: Any) -> str:

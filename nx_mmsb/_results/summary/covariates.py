@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from nx_mmsb._input.graphs.values import as_number
+from nx_mmsb._model.data import modes
 from nx_mmsb._model.parameters.families import Bernoulli
 from nx_mmsb._results.export import coefficients
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.summary.tables import Table
-from nx_mmsb._results.summary.words import in_words, plural, short
+from nx_mmsb._results.summary.words import in_words, plural, short, signed
 
 MOST_ROWS = 20
 #: With more blocks than this, a covariate's row names only those that it favours most and least.
@@ -20,43 +21,41 @@ MANY_NUMERALS = 2
 
 def tables(fitted: Fitted) -> Iterator[Table]:
     if fitted.estimate.effects is not None:
-        yield _node_table(fitted)
+        yield from _node_tables(fitted)
     if fitted.data.terms:
         yield _pair_table(fitted)
 
 
-def _node_table(fitted: Fitted) -> Table:
-    names, effects = coefficients.node_names(fitted), coefficients.node_effects(fitted)
-    shown = coefficients.strongest(fitted, MOST_ROWS)
+def _node_tables(fitted: Fitted) -> Iterator[Table]:
+    effects, shown = coefficients.node_effects(fitted), coefficients.contrasts(fitted, MOST_ROWS)
     caption = "Effects of node covariates on each block's log expected share"
-    if len(shown) < len(names):
-        caption += f" (the strongest {len(shown)} of {len(names):,})"
-    if fitted.k <= MOST_COLUMNS:
-        rows = [[short(names[i], 32), *map(_signed, effects[i])] for i in shown]
-        return Table(caption, [["", *(short(name, 12) for name in fitted.block_names)], *rows], 0)
-    rows = [["", "most for block", "effect", "least for block", "effect"]]
-    for i in shown:
-        ends = effects[i].argmax(), effects[i].argmin()
-        rows.append(
-            [short(names[i], 32), *(x for g in ends for x in (str(g), _signed(effects[i, g])))]
-        )
-    return Table(caption, rows, 0)
+    if len(shown) < (count := len(coefficients.contrasts(fitted))):
+        caption += f" (the strongest {len(shown)} of {count:,})"
+    for mode in fitted.estimate.modes:
+        own = [(row.label, row.of(effects)) for row in shown if row.mode is mode]
+        if mode.k <= MOST_COLUMNS:
+            header = [short(name, 12) for name in fitted.labels_of(mode)]
+            rows = [[label, *map(signed, x)] for label, x in own]
+        else:
+            header = ["most for block", "effect", "least for block", "effect"]
+            rows = [
+                [label, str(x.argmax()), signed(x.max()), str(x.argmin()), signed(x.min())]
+                for label, x in own
+            ]
+        if rows:
+            where = "" if mode.index is None else f", in the {modes.NAMES[mode.index]}"
+            yield Table(caption + where, [["", *header], *rows], 0)
 
 
 def _pair_table(fitted: Fitted) -> Table:
     data, effects = fitted.data, coefficients.pair_effects(fitted)
     caption = "Effects of pair covariates on the log rate of ties"
-    if len(data.names) > 1:
-        rows = [
-            [short(name, 32), *map(_signed, row)]
-            for name, row in zip(coefficients.pair_names(fitted), effects.T, strict=True)
-        ]
-        return Table(caption, [["", *(short(name, 12) for name in data.names)], *rows], 0)
-    rows = [
-        [short(name, 32), _signed(effect), f"{np.exp(min(effect, 700)):.{_digits(effect)}g}"]
-        for name, effect in zip(coefficients.pair_names(fitted), effects[0], strict=True)
-    ]
-    return Table(caption, [["", "effect", "rate times"], *rows], 0)
+    header = ["effect", "rate times"] if len(effects) == 1 else [short(x, 12) for x in data.names]
+    rows = [["", *header]]
+    for name, row in zip(coefficients.pair_names(fitted), effects.T, strict=True):
+        times = [f"{np.exp(min(x, 700)):.{_digits(x)}g}" for x in row if len(row) == 1]
+        rows.append([short(name, 32), *map(signed, row), *times])
+    return Table(caption, rows, 0)
 
 
 def notes(fitted: Fitted) -> Iterator[str]:
@@ -65,7 +64,7 @@ def notes(fitted: Fitted) -> Iterator[str]:
     if data.terms:
         shifted = [f"{x.name} is at its mean, {x.origin:.4g}" for x in data.terms if x.origin]
         but = f", except that {in_words(shifted)}" if shifted else ""
-        yield f"The blocks' rates are for a pair whose covariates are all 0{but}."
+        yield f"block_probabilities are rates, for a pair whose covariates are all 0{but}."
         tied = [isinstance(family, Bernoulli) for family in fitted.estimate.families]
         if (fitted.estimate.rates[tied] > 1).any():
             yield "A rate above 1 means that a tie is all but certain. Predictions stop at 0.99."
@@ -94,11 +93,7 @@ def notes(fitted: Fitted) -> Iterator[str]:
                 "convert it to numbers."
             )
     if data.terms or fitted.estimate.effects:
-        yield "For the effects' intervals, use result.sample().to_pandas('coefficients')."
-
-
-def _signed(value: float) -> str:
-    return f"{value:+.2f}" if 0.1 <= abs(value) < 1000 else f"{value:+.2g}"
+        yield "For the effects' intervals, use result.sample().to_pandas('effects')."
 
 
 def _digits(effect: float) -> int:

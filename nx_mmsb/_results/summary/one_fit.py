@@ -6,7 +6,7 @@ import numpy as np
 
 from nx_mmsb._model.parameters.families import Bernoulli
 from nx_mmsb._results.fitted import Comparison, Fitted
-from nx_mmsb._results.summary import block_tables
+from nx_mmsb._results.summary import block_tables, returned
 from nx_mmsb._results.summary import covariates as covariate_summary
 from nx_mmsb._results.summary.cautions import cautions
 from nx_mmsb._results.summary.tables import Report
@@ -50,10 +50,11 @@ def _notes(fitted: Fitted) -> Iterator[str]:
         yield f"Moved furthest from their prior: {_with_remarks(moved)}."
     if estimate.propensities is not None:
         yield (
-            "Degree correction is on: blocks describe whom a node is tied to, not how often. For a "
-            "pair, the model's figure is multiplied by its nodes' propensities."
+            "Degree correction is on: blocks describe whom a node is tied to, not how often. So "
+            "block_probabilities are rates, which a pair multiplies by its nodes' propensities."
         )
     yield from covariate_summary.notes(fitted)
+    yield from returned.notes(fitted)
     yield from _absence_notes(fitted)
     yield from weight_notes(fitted)
     if data.self_loops:
@@ -106,8 +107,9 @@ def _most_mixed(fitted: Fitted) -> str:
         )
 
     def shares(p: int) -> str:
-        blocks, form = np.argsort(-m[p], kind="stable")[:2], "{}" if fitted.names else "block {}"
-        return ", ".join(f"{m[p, g]:.0%} {form.format(fitted.block_names[g])}" for g in blocks)
+        own, form = fitted.shares_by_label[p], "{}" if fitted.names else "block {}"
+        blocks = np.argsort(-own, kind="stable")[:2]
+        return ", ".join(f"{own[g]:.0%} {form.format(fitted.block_labels[g])}" for g in blocks)
 
     rows = eligible[np.argsort(-mixing[eligible], kind="stable")[:3]].tolist()
     return f"Most mixed: {_with_remarks((fitted.data.nodes[p], shares(p)) for p in rows)}."
@@ -117,11 +119,8 @@ def _sparsity(fitted: Fitted) -> str:
     (relation,), (rule,), rho = fitted.data.network.relations, fitted.rules, fitted.factors[0][0]
     density = len(relation.values) / relation.observed_pairs
     digits = max(3, 2 - int(np.log10(density)))
-    meaning = (
-        "one minus the model's largest probability"
-        if rule.B is None
-        else "one minus the scale of B"
-    )
+    largest = "rate" if fitted.relation(fitted.data.names[0])[1].is_scaled else "probability"
+    meaning = "one minus the " + (f"model's largest {largest}" if rule.B is None else "scale of B")
     return (
         "Sparsity: the paper's estimate of rho, the share of pairs without a tie, is "
         f"{1 - density:.{digits}f}. "

@@ -23,6 +23,12 @@ def short(label: object, most: int = 24) -> str:
     return text if len(text) <= most else text[: most - 3] + "..."
 
 
+def signed(value: float) -> str:
+    if value != value:
+        return "-"
+    return f"{value:+.2f}" if 0.095 <= abs(value) < 1000 else f"{value:+.2g}"
+
+
 def period_names(periods: Iterable[object]) -> list[str]:
     """Times that are all at midnight are shown as dates."""
     names, midnight = list(map(str, periods)), " 00:00:00"
