@@ -13,10 +13,11 @@ from nx_mmsb._input.observations import Reading, observe
 from nx_mmsb._input.options.limits import refuse_if_too_large
 from nx_mmsb._input.options.model import check_k, read_settings
 from nx_mmsb._input.options.reciprocity import with_returned_ties
+from nx_mmsb._model.comparison import Comparison
 from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import Bernoulli
-from nx_mmsb._results.fitted import Comparison, Fitted
+from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._warnings import ConvergenceWarning, SelectionWarning, SparsityWarning, warn
 

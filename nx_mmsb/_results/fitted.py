@@ -10,9 +10,10 @@ from scipy.special import entr
 
 from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Observations
+from nx_mmsb._model.comparison import Comparison
 from nx_mmsb._model.data import dyads, modes
 from nx_mmsb._model.data.network import Relation
-from nx_mmsb._model.estimate import NOTABLE, Estimate
+from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters import blocks
 from nx_mmsb._model.parameters.families import Family
 from nx_mmsb._model.prediction import likelihood
@@ -20,49 +21,6 @@ from nx_mmsb._model.prediction.dyads import predictor
 from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._model.settings import BlockRule, Settings
 from nx_mmsb._types import Array
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """The values of k that were scored."""
-
-    criterion: str
-    ks: Array  # With two modes, a row for each pair.
-    scores: Array  # (ks, folds); one column unless cross-validated.
-    noise: float = 0.0  # By how much the evidence of two runs near the best k differs by chance.
-
-    @property
-    def candidates(self) -> list[Any]:
-        return [tuple(k) if isinstance(k, list) else k for k in self.ks.tolist()]
-
-    def standard_errors(self) -> Array:
-        """Over the folds, less each fold's own level, which no comparison of k depends on."""
-        candidates, folds = self.scores.shape
-        if folds == 1:
-            return np.zeros(candidates)
-        spread = self.scores
-        if candidates > 1:
-            spread = (spread - spread.mean(axis=0)) * np.sqrt(candidates / (candidates - 1))
-        return spread.std(axis=1, ddof=1) / np.sqrt(folds)
-
-    def plausible(self) -> list[Any]:
-        """The candidates whose scores cannot be told from the best."""
-        means, folds = self.scores.mean(axis=1), self.scores.shape[1]
-        best = means.argmax()
-        if self.criterion == "cv":  # Two standard errors of the differences, fold by fold.
-            margin = 2 * (self.scores - self.scores[best]).std(axis=1, ddof=1) / np.sqrt(folds)
-        else:
-            # A score below those on both sides of it shows how much a fit can miss its optimum by.
-            ks = self.ks.reshape(len(means), -1)  # With two modes, along the second's k.
-            in_line = (ks[:, :-1] == ks[best, :-1]).all(axis=1)
-            near = means[
-                in_line & (ks[:, -1] * 2 >= ks[best, -1]) & (ks[:, -1] <= 2 * ks[best, -1])
-            ]
-            before, after = np.maximum.accumulate(near), np.maximum.accumulate(near[::-1])[::-1]
-            margin = (np.minimum(before, after) - near).max()
-            margin += NOTABLE * (2 if self.criterion == "bic" else 1)  # BIC is twice a logarithm.
-            margin = max(margin, self.noise)
-        return [self.candidates[i] for i in np.flatnonzero(means >= means[best] - margin)]
 
 
 @dataclass(frozen=True, eq=False)

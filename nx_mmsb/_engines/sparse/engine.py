@@ -35,13 +35,14 @@ def fit_sparse(
     best = _best(beginnings, sweeps)
     if stage != "short" and network.gaps is None:  # Over time, the pooled periods were searched.
         runs = settings.start.runs
+        margin = margin_among([run.evidence for run in runs])
         if len(runs) > 1:
             best = _best_run_if_better(best, runs, starter)
         # Uneven degrees may also come from blocks of unequal density, such as a core and periphery.
         is_open = settings.degree_correction is None and not network.has_heavy_tail
         if is_open and model.degree_correction and 1 < settings.k <= MOST_SEARCHED:
-            best = _plain_if_better(best, starter)
-        best = repair(best, margin_among([run.evidence for run in runs]), rng)
+            best = _plain_if_better(best, 2 * margin, starter)
+        best = repair(best, margin, rng)
     estimate = (best.run_to_the_end() if stage == "whole" else best).estimate
     one = Settings(
         1,
@@ -96,8 +97,11 @@ def _best_run_if_better(average: Finish, runs: Sequence[Estimate], starter: Star
     return alone if alone.estimate.evidence > evidence + margin else average
 
 
-def _plain_if_better(corrected: Finish, starter: Starter) -> Finish:
-    """Try the plain model from the same blocks, and from partitions that see the degrees."""
+def _plain_if_better(corrected: Finish, margin: float, starter: Starter) -> Finish:
+    """Try the plain model from the same blocks, and from partitions that see the degrees.
+
+    Chance favours the best of several, so like a lone run it has to win by a wide `margin`.
+    """
     plain = replace(corrected.parameters.settings, degree_correction=False)
     beginnings = [starter.unblurred(plain, corrected.estimate.memberships)]
     if plain.start.memberships is None:
@@ -107,5 +111,5 @@ def _plain_if_better(corrected: Finish, starter: Starter) -> Finish:
     # It can also imitate hubs, by giving every node a share in a block that has next to no ties.
     # So each further node that it would make mixed costs it a nat.
     ours, theirs = (x.estimate.alpha.sum(axis=-1).mean() for x in (best, corrected))
-    margin = NOTABLE + starter.network.n * max(ours / (1 + ours) - theirs / (1 + theirs), 0)
+    margin += starter.network.n * max(ours / (1 + ours) - theirs / (1 + theirs), 0)
     return best if best.estimate.evidence > corrected.estimate.evidence + margin else corrected

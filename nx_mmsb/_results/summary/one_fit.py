@@ -4,8 +4,9 @@ from collections.abc import Hashable, Iterable, Iterator
 
 import numpy as np
 
+from nx_mmsb._model.comparison import Comparison
 from nx_mmsb._model.parameters.families import Bernoulli
-from nx_mmsb._results.fitted import Comparison, Fitted
+from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.summary import block_tables, returned
 from nx_mmsb._results.summary import covariates as covariate_summary
 from nx_mmsb._results.summary.cautions import cautions
