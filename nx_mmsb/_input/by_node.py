@@ -87,8 +87,8 @@ def square(
     """A table whose columns are called by nodes too, though a file makes text of its headings."""
     table = given if isinstance(given, Table) else tables.read(option, given)
     known = {*nodes, *everyone}
-    by_text = {str(node): node for node in known}
-    names = [x if x in known else by_text.get(str(x).strip(), x) for x in table.columns]
+    by_text = {columns.as_seen(node): node for node in known}
+    names = [x if x in known else by_text.get(columns.as_seen(x), x) for x in table.columns]
     # With two modes, row numbers may be the nodes of the first.
     are_others = known >= set(table.rows) and set(names).isdisjoint(table.rows)
     if table.is_bare and known >= set(names) and not are_others:
@@ -107,8 +107,9 @@ def places_of(option: str, labels: Iterable[Node], nodes: Sequence[Node]) -> Arr
     place = {label: i for i, label in enumerate(labels)}
     if not any(node in place for node in nodes):
         raise ValueError(
-            f"{option} has none of the graph's nodes: it has {checks.listing(place, 3)}, and the "
-            f"graph {checks.listing(nodes, 3)}. If a column names the nodes, use set_index."
+            f"{option} has none of the graph's nodes: it has "
+            f"{checks.listing(place, 3) or 'no rows'}, and the graph {checks.listing(nodes, 3)}. "
+            "If a column names the nodes, use set_index or call it 'node'."
         )
     return np.array([place.get(node, -1) for node in nodes], dtype=int)
 
@@ -172,9 +173,9 @@ def _question_row_numbers(option: str, table: Table, nodes: list[Node], wanted: 
 
 def _refuse_mismatch(option: str, labels: Collection[Node], nodes: Sequence[Node]) -> None:
     own = set(labels)
-    by_text = {str(label).strip(): label for label in own - set(nodes)}
+    by_text = {columns.as_seen(label): label for label in own - set(nodes)}
     for node in (node for node in nodes if by_text and node not in own):
-        if (text := str(node).strip()) in by_text:
+        if (text := columns.as_seen(node)) in by_text:
             raise ValueError(
                 f"{option} has {by_text[text]!r} where the graph has the node {node!r}. Nodes are "
                 "matched by label, so write them alike, with one type."

@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -172,6 +173,11 @@ def natural_order(text: str) -> list[tuple[int, Any]]:
     ] + [(-1, text)]
 
 
+def as_seen(label: Any) -> str:
+    """One text for labels that look alike, whatever their types, spaces and encodings."""
+    return " ".join(unicodedata.normalize("NFKC", str(label)).replace("\0", "").split())
+
+
 def is_missing(value: Any) -> bool:
     if isinstance(value, str):
         return not value.strip()
@@ -198,10 +204,10 @@ def _kind(name: Hashable, value: Any, node: Node) -> str:
 def _refuse_near_twins(name: Hashable, levels: Sequence[str]) -> None:
     seen: dict[str, str] = {}
     for level in levels:
-        twin = seen.setdefault("".join(level.split()).casefold(), level)
+        twin = seen.setdefault(as_seen(level).replace(" ", "").rstrip(".").casefold(), level)
         if twin != level:
             raise ValueError(
                 f"The covariate {name!r} has the levels {twin!r} and {level!r}, which differ only "
-                "in case or spaces. Write them alike or, if they do differ, pass a categorical "
-                "column of a table."
+                "in case or spaces, or in a full stop or their encoding. Write them alike or, if "
+                "they do differ, pass a categorical column of a table."
             )

@@ -108,6 +108,12 @@ def read(option: str, given: Any) -> Table:
             orders[name] = list(kind.categories)
         elif kind == nw.Categorical:  # Only pandas keeps its levels in an order.
             orders[name] = [] if index is None else series.cat.get_categories().to_list()
+    for mark in ";\t" if len(columns) == 1 else "":
+        if all(mark in str(x) for name, cells in columns.items() for x in (name, *cells[:1])):
+            raise ValueError(
+                f"{option} has the one column {next(iter(columns))!r:.60}, so its file was not "
+                f"split. Read it with {'separator' if index is None else 'sep'}={mark!r}."
+            )
     if index is None:
         return Table(list(range(len(frame))), columns, orders, False, False)
     rows = labels(np.fromiter(index.tolist(), object, len(index)))

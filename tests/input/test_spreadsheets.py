@@ -243,6 +243,27 @@ def test_the_weights_of_a_pair_covariates_graph_are_mentioned():
     assert r.terms[0].at(np.array([2, 2]), np.array([3, 4])).tolist() == [7, 0]
 
 
+@pytest.mark.parametrize("twin", ["Zoë B ", "Zoe\u0308 B", "Zoë\xa0B"])
+def test_labels_that_look_alike(twin):
+    G = nx.path_graph(["Zoë B", *"abcde"])
+    with pytest.warns(nx_mmsb.InputWarning, match="If they are one node"):
+        call(nx.Graph([*G.edges, (twin, "c")]))
+    with pytest.raises(ValueError, match="write them alike"):
+        call(G, init=pd.Series({twin: 0, "a": 1}))
+    with pytest.raises(ValueError, match="Write them alike"):
+        call(G, covariates=pd.Series(["Zoë B", twin, "Al"] * 2, list(G)))
+    table = nx.to_pandas_adjacency(G).rename(columns={"Zoë B": twin})
+    assert call(table).data.nodes == tuple(G)
+    with pytest.raises(ValueError, match="only the rows have 'e', and only the columns have 'f'"):
+        call(table.rename(columns={"e": "f"}))
+
+
+@pytest.mark.parametrize("reader", ["pandas", "polars"])
+def test_a_file_that_was_not_split(reader):
+    with pytest.raises(ValueError, match="=';'"):
+        call(graph(int), covariates=READERS[reader]("age;side\n" + "30;a\n40;b\n" * (N // 2)))
+
+
 def test_neither_library_is_needed():
     code = (
         "import sys; sys.modules.update(pandas=None, polars=None); import networkx as nx; "

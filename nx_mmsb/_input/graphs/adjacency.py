@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nx_mmsb._input import checks, tables
-from nx_mmsb._input.columns import is_missing
+from nx_mmsb._input.columns import as_seen, is_missing
 from nx_mmsb._input.tables import Table
 from nx_mmsb._types import Array, Node
 from nx_mmsb._warnings import InputWarning, warn
@@ -39,10 +39,17 @@ def labelled_matrix(given: Any, two_mode: bool) -> tuple[list[Node], Array]:
             return columns, values
         if (order := _order(columns, rows)) is not None:
             return rows, values[:, order]
+        both = set(map(as_seen, rows)) & set(map(as_seen, columns))
+        odd = [[x for x in own if as_seen(x) not in both] for own in (rows, columns)]
+        found = (
+            f"only the {what} have {checks.listing(x, 3)}"
+            for what, x in zip(("rows", "columns"), odd, strict=True)
+            if x
+        )
         raise ValueError(
-            "An adjacency table needs the same labels on its rows and its columns, but the rows "
-            f"have {checks.listing(rows, 3)}, and the columns {checks.listing(columns, 3)}. For a "
-            "two-mode matrix pass bipartite=True; if a column names the nodes, call it 'node'."
+            "An adjacency table needs the same labels on its rows and its columns, but "
+            f"{', and '.join(found) or 'some look alike'}. Write them alike. For a two-mode matrix "
+            "pass bipartite=True; if a column names the nodes, call it 'node'."
         )
     if clash := set(rows) & set(columns):
         raise ValueError(
@@ -54,7 +61,7 @@ def labelled_matrix(given: Any, two_mode: bool) -> tuple[list[Node], Array]:
 
 def _order(columns: list[Node], rows: list[Node]) -> list[int] | None:
     """Each row's column, if they are the same nodes. A file's headings are always text."""
-    for form in (lambda x: x, lambda x: str(x).strip()):
+    for form in (lambda x: x, as_seen):
         place = {form(label): i for i, label in enumerate(columns)}
         if len(rows) == len(columns) == len(place) and place.keys() == set(map(form, rows)):
             return [place[form(label)] for label in rows]
@@ -63,7 +70,8 @@ def _order(columns: list[Node], rows: list[Node]) -> list[int] | None:
 
 def _key_column(table: Table) -> Hashable:
     """The column that names the rows, if any does."""
-    for name in [*table.key_columns, *list(table.columns)[:1]]:
+    names = list(table.columns)
+    for name in [*table.key_columns, *names[:1], *names[-1:]]:
         values = table.columns[name]
         labels = [x for x in tables.labels(values) if not is_missing(x)]
         is_called_so = name in table.key_columns or not tables.has_heading(name)

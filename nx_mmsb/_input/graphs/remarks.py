@@ -30,6 +30,15 @@ def about_nodes(nodes: Sequence[Node]) -> None:
             "first, with table.dropna().",
             InputWarning,
         )
+    seen: dict[str, Node] = {}
+    for node in (node for node in nodes if isinstance(node, str) and node.strip()):
+        if (twin := seen.setdefault(columns.as_seen(node), node)) != node:
+            warn(
+                f"The graph has both {twin!a} and {node!a}, which differ only in spaces or "
+                "encoding. If they are one node, write them alike.",
+                InputWarning,
+            )
+            break
 
 
 def about_weights(
