@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
 
 import nx_mmsb
 
@@ -26,9 +27,10 @@ else:
 fits: dict[str, dict[str, Any]] = {"The paper's method": {"method": "nested"}, "The default": {}}
 for title, options in fits.items():
     result = nx_mmsb.fit(G, len(set(grades.values())), seed=0, **options)
-    matches, agreement = result.match_labels(grades), result.compare(grades)
-    right = sum(agreement.table.loc[grade, block] for block, grade in matches.items())
-    print(f"{title} puts {right} of {agreement.table.to_numpy().sum()} in their grade's block.")
+    agreement = result.compare(grades)
+    table = agreement.table.to_numpy()
+    right = table[linear_sum_assignment(table, maximize=True)].sum()  # One block for each grade.
+    print(f"{title} puts {right} of {table.sum()} in their grade's block.")
     within = np.sort(np.diag(result.block_probabilities)).round(2)
     print(f"alpha {result.alpha.mean():.4f}, rho {result.rho:.3f}, within blocks {within}")
     print(agreement, "\n")

@@ -11,6 +11,7 @@ from typing import Literal
 import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 import nx_mmsb
 
@@ -26,8 +27,8 @@ def recovery(sizes: list[tuple[int, int]]) -> None:
             G = simulate(n, k, alpha)
             result = nx_mmsb.fit(G, k, seed=0)
             true = {p: int(np.argmax(pi)) for p, pi in G.nodes(data="true_membership")}
-            names = result.match_labels(true)
-            right = np.mean([names[block] == true[p] for p, block in G.nodes(data="mmsb_block")])
+            table = result.compare(true).table.to_numpy()
+            right = table[linear_sum_assignment(table, maximize=True)].sum() / n
             title = f"{n} nodes, {k} blocks, α = {alpha}"
             print(f"{title}: {right:.0%} in their top block, estimated α {result.alpha.mean():.3f}")
             nx_mmsb.draw_adjacency(result, ax=ax).set(title=title, xticks=[], yticks=[])
@@ -40,7 +41,7 @@ def schedules(n: int, starts: int) -> None:
     nx_mmsb.fit(G, 4, method="naive", seed=0)  # Compiling is not part of the race.
     inits = np.eye(4)[np.random.default_rng(0).integers(4, size=(starts, n))]
     _, ax = plt.subplots(figsize=(5.8, 3.9), layout="constrained")
-    colors: dict[Literal["nested", "naive"], str] = {"nested": "#0072B2", "naive": "#E69F00"}
+    colors: dict[Literal["nested", "naive"], str] = {"nested": "#004A8F", "naive": "#E69F00"}
     for method, color in colors.items():
         ends = []
         for i, init in enumerate(inits):

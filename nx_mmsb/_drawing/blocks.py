@@ -67,7 +67,7 @@ def draw_blocks(
         fitted.data.relation_index(relation),
         style.Look.by_mode(fitted, block_names, colors, 6),
     )
-    (values, label), ends = _figures(fitted, j), None
+    (values, note), ends = _figures(fitted, j), None
     if posterior is not None:
         draws = style.draws_of(posterior, fitted, "rates")
         if fitted.k > INTERVALS:
@@ -75,15 +75,13 @@ def draw_blocks(
                 f"The cells of {fitted.k} blocks are too small for intervals. Leave posterior= "
                 "out, and use posterior.to_pandas('blocks')."
             )
-        ends, label = (
-            draws.interval(style.LEVEL)[:, j],
-            f"{label}, with {style.LEVEL:.0%} intervals",
-        )
+        ends, note = draws.interval(style.LEVEL)[:, j], f"{note}, with {style.LEVEL:.0%} intervals"
         if fitted.relation(relation)[1].is_scaled:
             ends = posterior._expected(j).interval(style.LEVEL)
     shading, frame = matrices.Shading.of(values, cmap), Frame(ax, 6.2, 5.2)
     image = _heat_map(frame, fitted, j, values, looks, shading)
-    frame.colorbar(image, shading.label(label))
+    frame.note(f"{note}.")
+    frame.colorbar(image, shading.label(quantity(fitted.families[j])))
     _letter(frame, image, looks, ends)
     return frame.ax
 
@@ -105,7 +103,7 @@ def draw_relations(
     block_names, colors, cmap
         As for `draw_blocks`.
     columns : int
-        Panels in a row.
+        The most panels in a row.
 
     Returns
     -------
@@ -115,18 +113,22 @@ def draw_relations(
     looks, count = style.Look.by_mode(fitted, block_names, colors, 0), len(fitted.rates)
     lines = -(-count // checks.integer("columns", columns, 1))
     columns = -(-count // lines)
-    values, kinds = zip(*(_figures(fitted, j) for j in range(count)), strict=True)
-    are_ties = all(isinstance(family, Bernoulli) for family in fitted.estimate.families)
-    shared = len(set(kinds)) == 1 and (are_ties or count == 1)
+    values, notes = zip(*(_figures(fitted, j) for j in range(count)), strict=True)
+    kinds = list(map(quantity, fitted.families))
+    shared = count == 1 or all(isinstance(family, Bernoulli) for family in fitted.families)
     figure = new_figure(columns * (2.7 if shared else 3.6) + shared, 2.9 * lines)
+    columns = min(columns, max(int(72 * figure.get_figwidth() / (12 * style.em())), 1))
+    lines = -(-count // columns)
     frames = [Frame(figure.add_subplot(lines, columns, j + 1), 0, 0) for j in range(count)]
     images = []
     for j, frame in enumerate(frames):
         shading = matrices.Shading.of(np.array(values) if shared else values[j], cmap)
         images.append(_heat_map(frame, fitted, j, values[j], looks, shading))
+        frame.note(notes[j] * (len(set(notes)) > 1))
         if not shared:
             frame.colorbar(images[-1], shading.label(kinds[j]))
     axes = [frame.ax for frame in frames]
+    figure.supxlabel(f"{notes[0]}." * (len(set(notes)) == 1), size=0.8 * style.em())
     if shared:
         matrices.add_shared_scale(images[0], axes, shading.label(kinds[0]))
     for frame, image in zip(frames, images, strict=True):
@@ -135,12 +137,12 @@ def draw_relations(
 
 
 def _figures(fitted: Fitted, j: int) -> tuple[Array, str]:
-    """What the cells hold, and what that is called."""
+    """What the cells hold, and whom that is for."""
     model = fitted.relation(fitted.data.names[j])[1]
     if not model.is_scaled:
-        return fitted.rates[j], f"{quantity(model.family)} between pure members"
+        return fitted.rates[j], "Between pure members"
     means = observed.densities(observed.expected(fitted, j), observed.between_blocks(fitted, j)[1])
-    return means, f"{quantity(model.family)}, averaged over the blocks' nodes"
+    return means, "The model's mean over each block's nodes"
 
 
 def _heat_map(
@@ -169,7 +171,12 @@ def _letter(
     for again in (False, True):  # The names take room from the cells.
         cell = matrices.points_per_unit(ax, frame.size)[0]
         for axis, look in (("y", looks[0]), ("x", looks[-1])):
-            lettering.name_ticks(ax, axis, np.arange(len(look.names)), look.names, cell)
+            names = look.names
+            if axis == "y" and cell > 3 * style.em():  # There is room for a second line.
+                names = [
+                    lettering.wrapped(x, style.small(), max(cell, 4 * style.em())) for x in names
+                ]
+            lettering.name_ticks(ax, axis, np.arange(len(names)), names, cell)
         if settle and not again:
             frame.settle()
     size = min(1.1 * style.em(), cell / 3.5)
@@ -183,7 +190,8 @@ def _letter(
         )
         if ends is not None:
             one_line = cell > 8.5 * 0.7 * style.em()
-            interval = (" to " if one_line else " to\n").join(map(_figure, ends[:, g, h]))
+            bounds = ends[:, g, h] * (abs(ends[:, g, h]) > min(abs(rate) / 100, 0.001))
+            interval = (" to " if one_line else " to\n").join(map(_figure, bounds + 0))
             small = min(style.small(), cell / (8.5 if one_line else 5.2))
             ax.text(h, g + 0.04, interval, va="top", fontsize=small, **ink)
 

@@ -57,7 +57,8 @@ def add_shared_scale(image: AxesImage, axes: list[Axes], label: str) -> None:
     figure, size = axes[0].figure, style.small()
     width, height = 72 * np.array(figure.bbox.size) / figure.dpi
     side, length = ("right", height) if width > height else ("bottom", width)
-    bar = figure.colorbar(image, ax=axes, location=side, shrink=min(0.7, 20 * size / length))
+    shrink = min(0.7, 20 * size / length)
+    bar = figure.colorbar(image, ax=axes, location=side, shrink=shrink, panchor=False)
     bar.set_label(lettering.wrapped(label, size, 0.7 * length), fontsize=size)
     bar.ax.tick_params(labelsize=0.9 * size)
     bar.ax.locator_params(nbins=2)

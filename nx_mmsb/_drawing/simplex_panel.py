@@ -77,7 +77,7 @@ class Panel:
         edges = np.linspace(
             self.corners, np.roll(self.corners, 1, axis=0), 400 // len(self.blocks) + 2
         )
-        self.labeller.avoid(self.scale * edges.reshape(-1, 2), 0.3, strictly=False)
+        self.labeller.avoid(self.scale * edges.reshape(-1, 2), 0.6, strictly=False)
         self._name_corners()
 
     def scatter(
@@ -93,6 +93,8 @@ class Panel:
         radius, of_node = np.sqrt(area) / 2, groups.of_node[rows]
         if node_size is None:  # A small simplex has small dots.
             radius = min(radius, self.scale / 70)
+            if len(self.blocks) <= 2 and len(points) <= style.NAMED_NODES:  # Rows keep apart.
+                radius = min(radius, self.scale * points[:, 1].min(initial=1) / 2)
         look: dict[str, Any] = {"s": node_size or 4 * radius**2, "zorder": 3, "clip_on": False}
         look["linewidths"] = 0.4 * (radius > 2)
         piles = _piles(self.scale * points, radius, counted=len(self.blocks) > 2)
@@ -108,7 +110,7 @@ class Panel:
             shades["edgecolors"] = np.tile(style.paper(), (own.sum(), 1))
             self.ax.scatter(*points[own].T, marker=style.MARKERS[shape], **look | shades)
         self.labeller.avoid_dots(np.array([pile.centre for pile in piles]).reshape(-1, 2), radius)
-        if len(self.blocks) <= 2 and len(points) > style.NAMED_NODES:
+        if len(self.blocks) <= 2 and (len(points) > style.NAMED_NODES or radius <= 2):
             self._count_stacks(points, radius)
         return piles
 
@@ -230,7 +232,7 @@ def _piles(points: Array, radius: float, counted: bool) -> list[Pile]:
             continue
         large = max(radius, style.em() * min(0.4 + 0.25 * np.log10(2 * len(near)), 1.1))
         centre = points[near].mean(axis=0)
-        for pile in [x for x in piles if np.hypot(*centre - x.centre) < 0.8 * (large + x.radius)]:
+        for pile in [x for x in piles if np.hypot(*centre - x.centre) < 1.1 * (large + x.radius)]:
             near, large = np.append(near, pile.members), max(large, pile.radius)
             piles.remove(pile)
         centre = points[near].mean(axis=0)

@@ -577,8 +577,9 @@ class MMSBResult:
         pairs, with any propensities and covariates. ``model`` is `block_probabilities`.
 
         ``"effects"`` is a regression table, with each ``estimate`` indexed by the covariate and
-        what it acts on. A level is measured against a reference level, which has no row: a pandas
-        categorical's first, or else the commonest. `Posterior.to_pandas` adds the intervals.
+        what it acts on. A level is measured against a reference level, which has no row: the first
+        of a pandas categorical whose levels are not simply sorted, or else the commonest.
+        `Posterior.to_pandas` adds the intervals.
         ``"coefficients"`` has a row for every level, measured against the average level.
         """
         fitted = self._fitted

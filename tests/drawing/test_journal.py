@@ -1,4 +1,4 @@
-"""Every picture of each kind of fit can be read at the width of a journal's column."""
+"""Every picture of each kind of fit can be read at the width of a journal's column or page."""
 
 from functools import cache
 from itertools import combinations
@@ -63,7 +63,8 @@ def written(figure):
 @pytest.mark.parametrize(
     "kind", ["plain", "hubs", "returned, with covariates", "signed", "two modes"]
 )
-def test_no_text_is_covered_or_cut_off(kind):
+@pytest.mark.parametrize("width", [3.4, 7])
+def test_no_text_is_covered_or_cut_off(kind, width):
     result, posterior = fit(kind)
     pictures = [
         ("simplex", 4.4 if kind == "two modes" else 3.4, {"posterior": posterior}),
@@ -71,14 +72,17 @@ def test_no_text_is_covered_or_cut_off(kind):
         ("network", 3.4, {}),
         ("blocks", 3, {"posterior": posterior}),
         ("adjacency", 5.5, {"probabilities": True}),
+        ("relations", 3.4, {}),
         *[("goodness_of_fit", 4.5, {"simulations": 3, "seed": 0})] * (kind != "signed"),
         *[("coefficients", 5.5, {"posterior": posterior})] * bool(result.coefficients),
     ]
     for name, height, options in pictures:
-        with plt.rc_context({"figure.figsize": (3.4, height), "font.size": 7}):
+        with plt.rc_context(
+            {"figure.figsize": (width, height if width < 4 else 3.4), "font.size": 7}
+        ):
             getattr(nx_mmsb, f"draw_{name}")(result, **options)
             texts, page = written(plt.gcf()), plt.gcf().bbox.padded(1)
-        assert plt.gcf().get_figwidth() == 3.4
+        assert plt.gcf().get_figwidth() == width
         assert [x for x, box in texts if page.count_contains(box.corners()) < 4] == [], name
         pairs = combinations(texts, 2)
         assert [(x, y) for (x, a), (y, b) in pairs if a.padded(-1).overlaps(b.padded(-1))] == [], (
@@ -94,10 +98,11 @@ def test_scaled_blocks_show_what_the_model_expects(kind):
     ax = nx_mmsb.draw_blocks(result, posterior=posterior)
     expected = result.to_pandas("blocks")["expected"].dropna()
     assert_allclose(ax.images[0].get_array().compressed(), expected)
-    ends = np.array([text.get_text().split(" to") for text in ax.texts[1::2]], float)
+    ends = np.array([text.get_text().split(" to") for text in ax.texts[2::2]], float)
     assert np.mean((ends[:, 0] <= expected) & (expected <= ends[:, 1])) > 0.7
     assert ends.max() <= 1
-    assert "pure members" in nx_mmsb.draw_blocks(fit("plain")[0]).child_axes[0].get_ylabel()
+    assert "model's mean" in ax.texts[0].get_text()
+    assert "pure members" in nx_mmsb.draw_blocks(fit("plain")[0]).texts[0].get_text()
 
 
 def test_the_matrix_expects_ties_whether_returned_or_not():

@@ -23,7 +23,7 @@ from nx_mmsb._warnings import MMSBWarning, warn
 #: A key takes at most this share of the width.
 KEY_SHARE = 0.45
 #: A label may be this many type sizes from its point. Beyond the second figure, a line leads to it.
-GAPS, FAR = np.geomspace(0.15, 12, 20), 0.6
+GAPS, FAR = np.geomspace(0.25, 12, 20), 0.5
 #: The ways in which a label may lie from its point.
 ANGLES = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 
@@ -93,10 +93,14 @@ class Labeller:
             return False
         crossed = sum(_overlaps(step, np.full(2, 0.5), self.hard) for step in lines[:, free])
         cost = gaps[free] + 8 * np.sqrt(_overlaps(spots[free], half, self.soft))
-        # A label that starts by another dot could be taken for that one's. Level ones read best.
+        # A label that is as near to another dot could be taken for that one's. Level ones read best.
         others = self.dots[np.hypot(*(self.dots[:, :2] - self.scale * point).T) > radius]
-        is_unclear = _overlaps(lines[-1, free], np.full(2, self.size / 2), others) > 0
-        cost += self.size * (3 * crossed + 2 * is_unclear + np.abs(ways[free, 1]) / 2)
+        is_unclear = (
+            _overlaps(spots[free], half + gaps[free, None, None].clip(0, self.size), others) > 0
+        )
+        cost += self.size * (
+            3 * crossed + 6 * np.sign(crossed) + 4 * is_unclear + np.abs(ways[free, 1]) / 2
+        )
         best = free[cost.argmin()]
         self.avoid(spots[[best]], half + pad, strictly=True)
 
