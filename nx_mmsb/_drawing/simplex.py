@@ -119,8 +119,7 @@ def draw_simplex(
             shades = groups.colors[groups.of_node[view.places]]
             notes.append(regions.draw_regions(frame.ax, shares, panel.corners, points, shades))
         tags.add_key(frame, view.m, given=labels is not None)
-        groups.explain(frame, simplex_panel.handles(groups, True))
-        frame.note(" ".join(filter(None, [*notes, PILES * (len(shown) > 2)])))
+        explain(frame, fitted, groups, [*notes, PILES * (len(shown) > 2)])
         panel.close(points)
         piles = panel.scatter(points, groups, view.places, None, area)
         callouts.warn_of(panel.label(points, piles, tags.texts(piles)), labels)
@@ -198,7 +197,7 @@ def draw_simplices(
     frame.settle()
     tags.add_key(frame, style.side_by_side(first), given=labels is not None)
     for _, groups in looks:
-        groups.explain(frame, simplex_panel.handles(groups, True))
+        groups.explain(frame, simplex_panel.handles(groups))
     frame.note(f"{projection(list(range(first.k)), first.k)} {PILES * (first.k > 2)}".strip())
     insets = iter(frame.split(titles, columns))
     for (mode, (look, groups)), (title, fit) in product(
@@ -280,11 +279,7 @@ def projection(shown: list[int], k: int) -> str:
 
 def explain(frame: Frame, fitted: Fitted, groups: Groups, notes: list[str]) -> None:
     """The legends and the small print."""
-    one_mode = fitted.estimate.second is None
-    groups.explain(frame, simplex_panel.handles(groups, one_mode))
-    if not one_mode:
-        shapes = [simplex_panel.dot(marker, style.ink(0.6)) for marker in style.MARKERS[:2]]
-        frame.legend(shapes, ["First mode", "Second mode"], side="bottom")
+    groups.explain(frame, simplex_panel.handles(groups))
     frame.note(" ".join(filter(None, notes)))
 
 

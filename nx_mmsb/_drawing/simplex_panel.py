@@ -200,8 +200,8 @@ class Panel:
         self.labeller.avoid(taken[:, :2], taken[:, 2:], strictly=True)
 
 
-def handles(groups: Groups, shaped: bool) -> list[Artist]:
-    shapes = np.arange(len(groups.colors)) * (shaped and _has_shapes(groups))
+def handles(groups: Groups) -> list[Artist]:
+    shapes = np.arange(len(groups.colors)) * _has_shapes(groups)
     return [
         dot(style.MARKERS[shape], tuple(color))
         for shape, color in zip(shapes, groups.colors, strict=True)

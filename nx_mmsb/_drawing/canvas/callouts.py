@@ -93,7 +93,7 @@ class Labeller:
             return False
         crossed = sum(_overlaps(step, np.full(2, 0.5), self.hard) for step in lines[:, free])
         cost = gaps[free] + 8 * np.sqrt(_overlaps(spots[free], half, self.soft))
-        # A label that is as near to another dot could be taken for that one's. Level ones read best.
+        # A label as near to another dot could be taken for that one's. Level ones read best.
         others = self.dots[np.hypot(*(self.dots[:, :2] - self.scale * point).T) > radius]
         is_unclear = (
             _overlaps(spots[free], half + gaps[free, None, None].clip(0, self.size), others) > 0
