@@ -24,3 +24,8 @@ def known():
     """A planted graph and its fit. Tests must not change the graph."""
     G = planted(alpha=0.1)
     return G, nx_mmsb.fit(G, 3, seed=0, attach=False, degree_correction=False)
+
+
+@pytest.fixture
+def sums_as_on_large_graphs(monkeypatch):
+    monkeypatch.setattr("nx_mmsb._model.covariates.pair_sums.FEW_NODES", 0)

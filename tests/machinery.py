@@ -1,13 +1,23 @@
 """The engine's parts, set up from graphs as `fit` would set them up."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nx_mmsb._call import Call
+from nx_mmsb._compute.jit import kernel
 from nx_mmsb._compute.sides import sides_of
 from nx_mmsb._compute.threads import Threads
+from nx_mmsb._engines.sampler import memberships, rates
 from nx_mmsb._engines.sparse.finish.messages import Messages
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._fit import DEFAULTS
+from nx_mmsb._input.time.periods import read_periods
+from nx_mmsb._model.data.dyads import split
+from nx_mmsb._model.estimate import Estimate
+from nx_mmsb._model.methods import SPARSE
+from nx_mmsb._model.parameters.families import Normal
+from nx_mmsb._results.fitted import Fitted
 
 
 def parameters_for(G, k, network=None, **options):
@@ -21,8 +31,60 @@ def messages_for(parameters, m, rates, alpha):
     parameters = parameters.for_the_finish("draft")
     parameters.set_rates(rates)
     messages = Messages(parameters, np.array(m, np.float32))
-    by_node = alpha if alpha.ndim == 1 else alpha[1 * parameters.network.second]
+    by_node = np.atleast_2d(alpha)[messages.lists.mode_numbers]
     messages.lists.set_prior(parameters.prior(by_node, spare=0), alpha)
     messages.tally()
-    messages.prior = np.atleast_2d(by_node)
     return messages
+
+
+def as_fitted(case, **options):
+    """A small case, as if a fit had arrived at its parameters."""
+    graphs = read_periods(case.graphs) if "periods" in case.has else case.graphs
+    call, parts = Call(graphs, 2, DEFAULTS | case.options | options), case.parts
+    data = call.data
+    data = replace(data, network=data.timeline.stacked) if data.timeline else data
+    families = (Normal(parts[0].variance),) * data.network.has_values
+    estimate = Estimate(
+        SPARSE,
+        gamma=case.m,
+        alpha=case.alpha if "modes" in case.has else case.alpha[0],
+        rates=np.array([x.B for x in parts]),
+        families=families or (data.network.relations[0].family,) * len(parts),
+        propensities=np.array([x.theta for x in parts]) if "corrected" in case.has else None,
+        trace=np.empty(0),
+        converged=True,
+        alpha_learned=False,
+        node_alpha=case.prior,
+        pair_effects=np.array([x.eta for x in parts]) if "covariates" in case.has else None,
+        second=data.network.second,
+    )
+    return Fitted(data, call.settings.rules, None, estimate)
+
+
+def engine_at(case, held=("propensities", "pair_effects"), **options):
+    """The sparse engine with a small case's parameters."""
+    fitted = as_fitted(case, **options)
+    network, estimate = split(fitted.data.network), fitted.estimate
+    settings = replace(fitted.settings, rules=fitted.data.network.for_each_part(fitted.rules))
+    settings = settings.starting(**{name: getattr(estimate, name) for name in held})
+    parameters = Parameters(network, sides_of(network, estimate.k), settings, Threads())
+    parameters.set_rates(estimate.rates)
+    parameters.families = list(estimate.families)
+    return parameters
+
+
+@kernel
+def propose_a_membership(p, new, exposure, ties, pairs, tables, prior, pi, sums, work):
+    """The sampler's log-likelihood ratio. Only compiled code can call its steps."""
+    memberships.expose(p, p + 1, pairs, sums, work, exposure)
+    gain = memberships.log_likelihood_ratio(
+        p, p + 1, ties.by_node, sums.heard, exposure, pi[p], new
+    )
+    gain += memberships._exact_log_ratio(p, ties, tables, sums.shares, pi[p], new, work)
+    memberships.publish(p, p + 1, new, pairs, tables, pi, sums, work)
+    return gain
+
+
+@kernel
+def propose_rates(*arguments):
+    return rates._bernoulli_log_ratio(*arguments)

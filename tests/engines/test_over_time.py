@@ -1,4 +1,4 @@
-"""Memberships over time: planted truth, and an exact case."""
+"""Memberships over time, against planted truth."""
 
 import datetime
 import itertools
@@ -7,16 +7,11 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-from machinery import messages_for, parameters_for
 from numpy.testing import assert_allclose
 from planted import assortative, drawn, order_like, with_attributes
 from scipy.special import softmax
 
 import nx_mmsb
-from nx_mmsb._call import Call
-from nx_mmsb._engines.sparse.kernels.histories import History
-from nx_mmsb._fit import DEFAULTS
-from nx_mmsb._input.time.periods import read_periods
 
 N, T, KEPT = 200, 6, 0.85
 B, LEVELS = assortative(3, 0.1, 0.004), [1, 0.5, 2, 0, 1, 1]
@@ -73,39 +68,6 @@ def test_persistence_can_be_given(planted):
     afresh = nx_mmsb.fit_dynamic(graphs, 3, persistence=0, attach=False, seed=0)
     alone = nx_mmsb.fit(graphs[2], init=afresh[2], alpha=afresh[2].alpha, attach=False)
     assert np.abs(afresh[2].memberships - alone.memberships).mean() < 0.01
-
-
-def test_one_history_against_the_sum_over_its_changes():
-    """With two blocks the shares' posterior is exact, but for the grid."""
-    rng = np.random.default_rng(0)
-    keeps = np.array([0, 0.8, 0.64, 0.8], "f")
-    prior = np.array([[0.3, 0.6]], "f")
-    heard = np.exp(
-        rng.normal(size=(12, 2)) + np.repeat([[1, 0], [1, 0], [0, 1], [0, 0]], 3, axis=0)
-    ).astype("f")
-    exposure = rng.random((4, 2), "f")
-    stars = [nx.Graph((0, 1 + 3 * t + i) for i in range(3)) for t in range(4)]
-    timeline = Call(read_periods(stars), 2, DEFAULTS).data.timeline
-    parameters = parameters_for(stars[0], 2, network=timeline.stacked)
-    start = np.vstack([np.ones((4, 2)), heard])  # The leaves are held still, and B = I.
-    messages = messages_for(parameters, start / start.sum(axis=1)[:, None], [np.eye(2)], prior[0])
-    messages.moving[4:], messages.totals = 0, [exposure]
-    messages.pairs.theta[:] = [[[1]], [[0]]]
-    messages.sweep(1, History(np.pad(keeps, (0, 12)), *np.ones((4, 16, 8), "f")))
-    m = messages.lists.dense()[:4]
-
-    pi = rng.dirichlet(prior[0], 400_000)
-    likelihoods = (pi @ heard.T).reshape(-1, 4, 3).prod(axis=2) * np.exp(-pi @ exposure.T)
-    total, means = 0, np.zeros(4)
-    for changes in itertools.product([False, True], repeat=3):
-        spell = np.cumsum([0, *changes])
-        parts = [likelihoods[:, spell == s].prod(axis=1) for s in range(spell[-1] + 1)]
-        weight = np.where(changes, 1 - keeps[1:], keeps[1:]).prod() * np.prod(
-            [x.mean() for x in parts]
-        )
-        total += weight
-        means += weight * np.array([np.average(pi[:, 0], weights=parts[s]) for s in spell])
-    assert_allclose(m[:, 0], means / total, atol=0.01)
 
 
 @pytest.mark.filterwarnings("ignore::nx_mmsb.ConvergenceWarning")

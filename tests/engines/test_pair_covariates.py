@@ -163,15 +163,6 @@ def test_hubs_do_not_bias_the_effects():
     assert_allclose(list(result.pair_coefficients.values()), list(EFFECTS.values()), rtol=0.15)
 
 
-@pytest.mark.filterwarnings("ignore::nx_mmsb.ConvergenceWarning")
-def test_the_samplers_cover_matches_its_list_of_pairs(fitted, monkeypatch):
-    _, result, _ = fitted
-    covered = result.sample(6, chains=1, seed=0)
-    monkeypatch.setattr("nx_mmsb._model.covariates.pair_sums.FEW_NODES", 1000)
-    one_by_one = result.sample(6, chains=1, seed=0)
-    assert_allclose(covered.memberships, one_by_one.memberships, atol=1e-6)
-
-
 def test_reciprocity_by_relation():
     rng, graphs = np.random.default_rng(0), {}
     for name, returned in (("mutual", 0.5), ("one-sided", 0.0)):

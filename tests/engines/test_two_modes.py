@@ -214,16 +214,3 @@ def test_matrices_that_cannot_be_read():
         nx_mmsb.fit(nx.davis_southern_women_graph().to_directed(), 2, bipartite=True)
     with pytest.raises(ValueError, match="New rows renumber"):
         nx_mmsb.fit(np.eye(3, 4), 1, bipartite=True).transform(np.eye(4))
-
-
-def test_an_interval_counts_each_pair_once():
-    """With two blocks, and all else known, a node's posterior is one integral."""
-    rng, B = np.random.default_rng(0), np.array([[0.8, 0.1], [0.2, 0.7]])
-    A = rng.random((50, 40)) < rng.dirichlet([0.5] * 2, 50) @ B @ rng.dirichlet([0.5] * 2, 40).T
-    result = nx_mmsb.fit(A, 2, bipartite=True, degree_correction=False, n_init=1, seed=0)
-    p = int(np.abs(result.memberships[:50, 0] - 0.5).argmin())
-    t, (a, b) = np.linspace(0, 1, 2001)[1:-1], result.alpha[0]
-    chances = np.column_stack([t, 1 - t]) @ result.block_probabilities @ result.memberships[50:].T
-    mass = np.where(A[p], chances, 1 - chances).prod(axis=1) * t ** (a - 1) * (1 - t) ** (b - 1)
-    exact = np.interp([0.05, 0.95], mass.cumsum() / mass.sum(), t)
-    assert_allclose(np.array(result.credible_interval(result.nodes[p]))[:, 0], exact, atol=0.02)

@@ -1,0 +1,182 @@
+"""Each step of the sampler, and the intervals, against the conditional posteriors of `dense`."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+from dense import KINDS, beta_quadrature, kinds_with, kinds_without, normalised, small_case
+from machinery import as_fitted, propose_a_membership, propose_rates
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import gammaln, softmax
+
+from nx_mmsb._compute.threads import Threads
+from nx_mmsb._engines.sampler import chain, changes, memberships
+from nx_mmsb._model.parameters.families import Normal
+from nx_mmsb._results.inference.marginals import Marginals
+
+pytestmark = pytest.mark.usefixtures("sums_as_on_large_graphs")
+
+
+def chain_at(case, persistence=0.0, **options):
+    fitted = as_fitted(case, **options)
+    estimate = replace(fitted.estimate, persistence=persistence if "periods" in case.has else None)
+    target = chain.Target(estimate, fitted.rules, None, case.m)
+    found = chain.Chain(fitted.data.network, target, np.random.default_rng(0))
+    found.pair_effects = []  # So that η and θ stay.
+    return found
+
+
+@pytest.fixture
+def arguments(monkeypatch):
+    """Sweep a chain without moving it, and return what each call of one step was given."""
+
+    def of(step, sampler, sweeps=1):
+        calls = []
+        for name in ("draw_changes", "draw_memberships", "draw_rates"):
+            monkeypatch.setattr(chain, name, lambda *_: None)
+        monkeypatch.setattr(chain, step, lambda *given: calls.append(given))
+        for _ in range(sweeps):
+            sampler.sweep(Threads())
+        return calls
+
+    return of
+
+
+def assert_has_the_mean(draws, expected, batches=20):
+    """Within five standard errors, which come from the means of batches."""
+    means = np.reshape(draws, (batches, -1, *np.shape(expected))).mean(axis=1)
+    assert (np.abs(means.mean(axis=0) - expected) <= 5 * stats.sem(means) + 1e-3).all()
+
+
+@pytest.mark.parametrize("k", [3, 9])
+@pytest.mark.parametrize("kind", kinds_without("normal"))
+def test_the_likelihood_ratio_of_each_new_membership(kind, k, arguments):
+    """Every proposal is taken, so the sums have to keep in step."""
+    case, rng = small_case(kind, k), np.random.default_rng(0)
+    ((_, *given, _, _),) = arguments("draw_memberships", chain_at(case))
+    m, exposure = case.m.copy(), np.empty(k)
+    for p, new in enumerate(rng.dirichlet(np.ones(k), len(m))):
+        before, m[p] = case.log_likelihood(m), new
+        gain = propose_a_membership(p, new, exposure, *given)
+        assert gain == pytest.approx(case.log_likelihood(m) - before, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", kinds_without("normal", "confidences"))
+def test_one_membership_is_drawn_from_its_posterior(kind, arguments):
+    case, p = small_case(kind, 3), 6
+    sampler = chain_at(case)
+    ((_, *given),) = arguments("draw_memberships", sampler)
+    draws = []
+    for _ in range(2000):
+        memberships.draw_memberships(np.array([p, p + 1]), *given)
+        draws.append(sampler.pi[p].copy())
+    a = case.prior[p]
+    (s, first), (t, second) = beta_quadrature(a[0], a[1] + a[2]), beta_quadrature(a[1], a[2])
+    pi = np.array([[x, (1 - x) * y, (1 - x) * (1 - y)] for x, y in product(s, t)])
+    mass = softmax(np.log(np.outer(first, second)).ravel() + case.as_a_function_of(p, pi))
+    assert_has_the_mean(np.hstack([draws, np.square(draws)]), mass @ np.hstack([pi, pi**2]))
+
+
+@pytest.mark.parametrize("kind", kinds_without("normal"))
+def test_what_the_rates_are_drawn_from(kind, arguments):
+    case = small_case(kind, 3)
+    calls = arguments("draw_rates", chain_at(case), sweeps=200)
+    for j, part in enumerate(case.parts):
+        own, (ties, pairs) = calls[j :: len(case.parts)], case.as_poisson().parts[j].totals(case.m)
+        roles, exposed = np.array([call[1:3] for call in own]).swapaxes(0, 1)
+        assert_has_the_mean(roles if part.directed else roles + roles.swapaxes(1, 2), ties)
+        assert_allclose(exposed[0], pairs / part.ends)
+
+        # A Gamma proposal is right for the Poisson likelihood, so the rest decides.
+        free, _, _, *rest, _ = own[0]
+        trial = free.values * np.linspace(0.7, 1.1, len(free.values))
+        exact, poisson = (
+            replace(x, B=trial[free.cells]).log_likelihood(case.m) - x.log_likelihood(case.m)
+            for x in (part, replace(part, form="poisson"))
+        )
+        found = propose_rates(free, trial, np.bincount(free.cells.flat, exposed[0].flat), *rest)
+        assert found == pytest.approx(exact - poisson, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", kinds_with("periods"))
+def test_a_nodes_changes_against_the_sum_over_them(kind, arguments):
+    """The other nodes are held still. The last gap is twice as long as the others."""
+    case, kappa = small_case(kind, 2), 0.6
+    sampler = chain_at(case, kappa)
+    ((keeps, fresh, *given),) = arguments("draw_changes", sampler)
+    case = replace(case, m=sampler.pi.copy())
+    keeps[:-4], fresh[:-4], draws = 1, False, []
+    for _ in range(4000):
+        changes.draw_changes(keeps, fresh, *given)
+        draws.append([*fresh[-3:], *sampler.pi[-4:, 0]])
+    assert_has_the_mean(draws, case.last_history(kappa))
+
+
+def test_the_persistence_is_drawn_from_its_posterior():
+    gaps, fresh = np.array([0, 1, 1, 3, 0, 1, 2, 0.5]), np.array([1, 0, 0, 1, 1, 0, 0, 1], bool)
+    spells, rng, draws = changes.Spells(8, gaps, 0.5, True), np.random.default_rng(0), []
+    spells.fresh = fresh
+    for _ in range(6000):
+        spells.draw(rng)
+        draws.append(spells.persistence ** np.arange(1, 3))
+    kappa, mass = beta_quadrature(1, 1)
+    mass = normalised(mass * kappa**5 * (1 - kappa**3) * (1 - kappa**0.5))
+    assert_has_the_mean(draws, [mass @ kappa, mass @ kappa**2])
+
+
+def test_alpha_is_drawn_from_its_posterior():
+    """Under its prior, α / α₀ and α₀ / (1 + α₀) are uniform."""
+    rng, alpha, draws = np.random.default_rng(0), np.ones(3), []
+    pi, typical = rng.dirichlet([0.5, 1, 2], 5), np.arange(4)
+    for _ in range(10_000):
+        memberships.draw_alpha(pi, typical, alpha, 9.0, np.zeros((3, 3)), rng)
+        draws.append(alpha.copy())
+    mixed = rng.uniform(0, 0.9, (200_000, 1))
+    prior = mixed / (1 - mixed) * rng.dirichlet(np.ones(3), len(mixed))
+    logs = 4 * (gammaln(prior.sum(axis=1)) - gammaln(prior).sum(axis=1))
+    assert_has_the_mean(draws, softmax(logs + prior @ np.log(pi[:4]).sum(axis=0)) @ prior)
+
+
+@pytest.mark.parametrize("kind", kinds_with("normal"))
+def test_the_roles_of_values(kind):
+    case, rng, draws = small_case(kind, 3), np.random.default_rng(0), np.zeros((400, 12, 3))
+    (part,), values = case.parts, chain_at(case).valued[0]
+    for by_node in draws:
+        values.family = Normal(part.variance)
+        values.draw(case.m, part.B.copy(), by_node, rng)
+    phi = part.roles(case.m).sum(axis=0)
+    assert_has_the_mean(draws, phi.sum(axis=(1, 3)) + part.directed * phi.sum(axis=(0, 2)))
+
+
+@pytest.mark.parametrize("kind", kinds_with("normal"))
+def test_pure_nodes_make_the_means_and_the_variance_those_of_a_regression(kind):
+    case, rng, z = small_case(kind, 2), np.random.default_rng(0), np.arange(12) % 2
+    (part,), values, draws = case.parts, chain_at(case).valued[0], []
+    B = np.full((2, 2), 0.5)
+    for _ in range(2000):
+        values.draw(np.eye(2)[z], B, np.zeros((12, 2)), rng)
+        draws.append([B[0, 1], B[0, 1] ** 2, values.family.variance])
+    listed = part.seen if part.directed else np.triu(part.seen)
+    (_, p, q), y = np.nonzero(listed), part.Y[listed]
+    cells = (1 + part.directed) * z[p] + z[q]
+    sizes = np.bincount(cells)
+    means = np.bincount(cells, y) / sizes
+    variance = ((y - means[cells]) ** 2).sum() / (len(y) - len(sizes) - 2)
+    assert_has_the_mean(draws, [means[1], means[1] ** 2 + variance / sizes[1], variance])
+
+
+@pytest.mark.parametrize("k", [2, 9])
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_interval_has_the_quantiles_of_one_share(kind, k):
+    """The share moves while the node's others keep their proportions."""
+    case, tails = small_case(kind, k), [0.1, 0.9]
+    marginals, u = Marginals(as_fitted(case)), (np.arange(1000) + 0.5) / 1000
+    for p, g in ((0, 0), (3, 1), (9, k - 1)):
+        a, block = case.prior[p], np.eye(k)[g]
+        t = stats.beta.ppf(u, a[g], a.sum() - a[g])
+        pi = np.outer(t, block) + np.outer(1 - t, normalised(case.m[p] * (1 - block)))
+        mass = softmax(case.as_a_function_of(p, pi))
+        exact = np.interp(tails, mass.cumsum() - mass / 2, t)
+        assert_allclose(np.array(marginals.interval(p, 0.8))[:, g], exact, atol=0.002)
