@@ -96,7 +96,7 @@ class Call:
 
     def _warn_if_at_the_edge(self, tried: list[Shape], best: Shape) -> None:
         network = self.data.network
-        limits = [network.n] if network.second is None else np.bincount(network.second) // 2
+        limits = network.mode_sizes // len(network.mode_sizes)
         for values, k, limit in zip(
             np.reshape(tried, (len(tried), -1)).T, np.ravel(best), limits, strict=True
         ):

@@ -93,9 +93,3 @@ def row_chunks(work: Array, size: float) -> list[slice]:
     cuts = np.searchsorted(work, np.linspace(0, work[-1], count + 1)[1:-1])
     bounds = np.unique([0, *cuts, len(work) - 1]).tolist()
     return [slice(start, stop) for start, stop in pairwise(bounds)]
-
-
-def even_chunks(rows: int, size: float) -> list[slice]:
-    """Cut `rows` rows into runs of at least `size` and under twice that."""
-    count = 2 ** int(np.log2(max(rows / max(size, 1), 1)))
-    return [slice(rows * i // count, rows * (i + 1) // count) for i in range(count)]

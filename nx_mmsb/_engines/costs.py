@@ -15,8 +15,8 @@ from nx_mmsb._model.settings import Settings
 
 #: So many pairs with a value take several GiB.
 MOST_VALUES = 2e7
-#: Fewer runs than this are not worth averaging.
-LEAST_RUNS = 4
+#: Runs are made so many at a time. Fewer are not worth averaging.
+BATCH = 4
 #: A search for k may always go as far as the first, and never beyond the second.
 USUAL_K, MOST_K = 32, 256
 #: Between them, it stops where a sweep would take this many multiply-adds.
@@ -109,7 +109,7 @@ def runs(network: Network, settings: Settings, most: float = np.inf) -> int:
         most, method.most_runs, method.runs_at_a_second / seconds(network, settings) ** 0.5
     )
     count = int(settings.effort.search * affordable)
-    return count if count >= LEAST_RUNS else 1
+    return count if count >= BATCH else 1
 
 
 def _listed_pairs(network: Network, settings: Settings) -> float:

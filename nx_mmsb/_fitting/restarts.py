@@ -8,11 +8,12 @@ import numpy as np
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
+from nx_mmsb._engines.costs import BATCH
 from nx_mmsb._engines.sparse.bursty import converge_bursty
 from nx_mmsb._engines.sparse.engine import converge_sparse, corrected_if_uneven
 from nx_mmsb._engines.treatment import treatments
 from nx_mmsb._fitting.ordering import structural_positions
-from nx_mmsb._fitting.runs import BATCH, Pool, Run, fill, run_engine
+from nx_mmsb._fitting.runs import Pool, Run, fill, run_engine
 from nx_mmsb._model.block_order import largest_first
 from nx_mmsb._model.data import bursts, dyads
 from nx_mmsb._model.data.modes import Shape

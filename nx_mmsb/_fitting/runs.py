@@ -13,6 +13,7 @@ from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
 from nx_mmsb._engines.all_pairs.engine import fit_all_pairs
+from nx_mmsb._engines.costs import BATCH
 from nx_mmsb._engines.sparse.bursty import fit_bursty
 from nx_mmsb._engines.sparse.engine import corrected_if_uneven, fit_sparse
 from nx_mmsb._engines.sparse.search.starts import kinds_of_start
@@ -22,8 +23,6 @@ from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import NOTABLE, SAME_SOLUTION, Estimate
 from nx_mmsb._model.settings import Settings
 
-#: Runs are made so many at a time. No more are made once so many, and most, agree with the best.
-BATCH, ENOUGH = 4, 3
 #: A run is no contender if it lacks this share of what the best one's blocks add to the evidence.
 FAR_BEHIND = 0.1
 #: A run has only the sweeps that it takes to tell a far better optimum from the others.
@@ -135,7 +134,7 @@ def fill(pools: Sequence[Pool], workers: Workers) -> None:
 
 def _mostly_agree(runs: Sequence[Estimate]) -> bool:
     agreeing = sum(_distance(runs[0], run) <= SAME_SOLUTION for run in runs)
-    return agreeing >= max(ENOUGH, len(runs) / 2)
+    return agreeing >= max(BATCH - 1, len(runs) / 2)
 
 
 def _distance(estimate: Estimate, run: Estimate) -> float:

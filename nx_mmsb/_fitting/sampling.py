@@ -10,6 +10,7 @@ from nx_mmsb._compute.machine import Cost
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
+from nx_mmsb._engines.convergence import TOLERANCE
 from nx_mmsb._engines.sampler.chain import Chain, Target
 from nx_mmsb._model import matching
 from nx_mmsb._model.data.network import Network
@@ -25,8 +26,8 @@ MOST_NUMBERS, LEAST_KEPT = 10_000_000, 48
 #: Standard deviations below this share of a parameter's scale are rounding, not disagreement.
 NEGLIGIBLE = 1e-6
 #: Two chains describe different solutions if they are so many times further apart than a chain's
-#: two halves, and by more than this in an average membership.
-APART, LEAST_DISTANCE = 2.0, 0.005
+#: two halves, and by more than a fit's tolerance.
+APART = 2.0
 #: From so many draws on, chains that have not mixed run again with more sweeps for each draw: up to
 #: so many, and up to so many seconds' worth.
 ENOUGH_DRAWS, MOST_THINNING, AFFORDABLE = 1000, 12, 12.0
@@ -104,7 +105,7 @@ def _solutions(halves: Array) -> Array:
     within = np.abs(halves[:, 0] - halves[:, 1]).sum(axis=2).mean(axis=1) / 2
     means = halves.mean(axis=1)
     between = np.array([np.abs(means - mean).sum(axis=2).mean(axis=1) / 2 for mean in means])
-    return connected_components(between <= APART * np.median(within) + LEAST_DISTANCE)[1]
+    return connected_components(between <= APART * np.median(within) + TOLERANCE)[1]
 
 
 def sweeps_of_a_chain(draws: int) -> int:

@@ -6,8 +6,9 @@ import numpy as np
 
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
+from nx_mmsb._engines.costs import BATCH
 from nx_mmsb._fitting.restarts import Problem, best_estimates
-from nx_mmsb._fitting.runs import BATCH, Run
+from nx_mmsb._fitting.runs import Run
 from nx_mmsb._fitting.validation import Trial, score_fold
 from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.modes import Shape
@@ -17,7 +18,6 @@ from nx_mmsb._model.prediction.likelihood import bic, log_likelihood
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
-LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 #: The climb ends once this many rungs above the best have scored worse.
 PATIENCE = 2
 #: Large k are resolved to about one part in this many.
@@ -41,12 +41,13 @@ class Selector:
         return max(sorted(self.scores), key=lambda k: self.scores[k].mean())
 
     def explore(self, most: int) -> None:
-        """Climb the ladder until the score falls, then look on all sides of the best.
+        """Climb 1, 2, 3, 4, 6, 8, 12, … until the score falls, then look on all sides of the best.
 
         With two modes, the climb gives both the same k.
         """
         least, two = self.problem.settings.k, self.problem.network.second is not None
-        rungs = sorted({least, most, *(k for k in LADDER if least < k < most)})
+        ladder = (first * 2**i for first in (2, 3) for i in range(most.bit_length()))
+        rungs = sorted({least, most, *(k for k in ladder if least < k < most)})
         while (
             rungs
             and (above := sum(modes.width(k) > modes.width(self.best) for k in self.scores))

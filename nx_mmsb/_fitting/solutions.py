@@ -3,8 +3,9 @@
 import numpy as np
 
 from nx_mmsb._compute.workers import Workers
+from nx_mmsb._engines.costs import BATCH
 from nx_mmsb._fitting.restarts import Problem, best_estimates
-from nx_mmsb._fitting.runs import BATCH, FAR_BEHIND, Pool, fill
+from nx_mmsb._fitting.runs import FAR_BEHIND, Pool, fill
 from nx_mmsb._model import matching
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import SAME_SOLUTION, Estimate, margin_among

@@ -1,10 +1,12 @@
-"""Work on many pairs, a few at a time."""
+"""Work on many things: a few at a time, or on a sample of them."""
 
 import numpy as np
 
 from nx_mmsb._types import Array
 
-NUMBERS_AT_ONCE = 2_000_000
+NUMBERS_AT_ONCE = 1_000_000
+#: An evenly spaced sample of so many nodes or ties says enough about one parameter.
+SAMPLE = 20_000
 #: Gathering two rows takes as long as this many entries of a matrix product.
 GATHERING = 4
 
@@ -13,6 +15,11 @@ def batches(count: int, width: int) -> list[slice]:
     """Cut `count` items, each of `width` numbers, into runs that fit in a small array."""
     size = max(1, NUMBERS_AT_ONCE // width)
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def sample_of(count: int, most: int = SAMPLE) -> slice:
+    """Picks evenly spaced items, and all if there are no more than `most`."""
+    return slice(None, None, max(count - 1, 0) // most + 1)
 
 
 def pair_products(left: Array, right: Array, p: Array, q: Array) -> Array:

@@ -59,10 +59,8 @@ def _average(runs: Sequence[Array], weights: Array) -> Array:
 
 def _clustered(alike: Array, seeds: Array) -> tuple[Array, float]:
     """Which points are in each cluster, and their total cosine with its centre."""
-    clusters, members = (
-        np.eye(len(seeds), dtype=np.float32),
-        np.eye(len(alike), dtype="f")[:, seeds],
-    )
+    clusters = np.eye(len(seeds), dtype=np.float32)
+    members = np.eye(len(alike), dtype="f")[:, seeds]
     for _ in range(STEPS):
         cosines = alike @ members
         cosines /= np.sqrt((members * cosines).sum(axis=0)) + 1e-20

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._compute.threads import Threads, even_chunks
+from nx_mmsb._compute.threads import Threads
+from nx_mmsb._model.batches import batches
 from nx_mmsb._types import Array
 
 ITERATIONS = 12
 LEAST_SAMPLE, SAMPLE_A_CLUSTER = 5000, 100
-DISTANCES_AT_ONCE = 500_000
 
 
 def kmeans(points: Array, k: int, threads: Threads, rng: np.random.Generator) -> Array:
@@ -30,7 +30,7 @@ def kmeans(points: Array, k: int, threads: Threads, rng: np.random.Generator) ->
 
 def _nearest(points: Array, centres: Array, threads: Threads) -> Array:
     offsets = (centres**2).sum(axis=1) / 2
-    chunks = even_chunks(len(points), DISTANCES_AT_ONCE / len(centres))
+    chunks = batches(len(points), len(centres))
     labels = threads.map(lambda rows: (points[rows] @ centres.T - offsets).argmax(axis=1), chunks)
     return np.concatenate(list(labels))
 

@@ -10,11 +10,11 @@ from scipy import sparse
 from nx_mmsb._compute.jit import kernel
 from nx_mmsb._compute.lanes import AHEAD, prefetch
 from nx_mmsb._compute.threads import Threads, row_chunks
+from nx_mmsb._model.batches import NUMBERS_AT_ONCE
 from nx_mmsb._types import Array
 
 PASSES = 8
 SHUFFLED = 20_000
-TIES_BETWEEN_CHECKS = 1_000_000  # For an interrupt.
 STILL = 0.01  # A pass that moves no more than this share of the nodes is the last.
 STALLED = 0.95  # A level that keeps over this share of the parts is the last.
 ABSORBED = 0.3  # The share of the parts that one round joins to larger ones.
@@ -71,7 +71,7 @@ def _local_optimum(
     work = np.zeros(len(parts)), np.empty(len(parts), np.int32)
     for _ in range(PASSES):
         moved = 0
-        for rows in row_chunks(A.indptr, TIES_BETWEEN_CHECKS):  # In turn: each builds on the last.
+        for rows in row_chunks(A.indptr, NUMBERS_AT_ONCE):  # In turn: each builds on the last.
             threads.check()
             moved += move_nodes(order[rows], *graph, volumes, total, sizes, parts, *work)
         if moved <= STILL * len(parts):

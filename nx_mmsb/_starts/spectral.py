@@ -8,8 +8,9 @@ import numpy as np
 
 from nx_mmsb._compute.lanes import LANES
 from nx_mmsb._compute.sides import Side
-from nx_mmsb._compute.threads import Threads, even_chunks
-from nx_mmsb._model.covariates.design import Design
+from nx_mmsb._compute.threads import Threads
+from nx_mmsb._model.batches import batches
+from nx_mmsb._model.covariates.design import DIRECTIONS, Design
 from nx_mmsb._model.data.modes import Mode, joined
 from nx_mmsb._starts.kmeans import kmeans
 from nx_mmsb._types import Array
@@ -17,9 +18,6 @@ from nx_mmsb._types import Array
 ITERATIONS = 6
 #: The iteration has at least so many more dimensions, and as many as fill the kernels' vectors.
 SPARE_DIMENSIONS = 4
-MOST_DIMENSIONS = 122
-#: So many rows are in double precision at a time.
-ROWS_AT_ONCE = 10_000
 #: The share of a membership spread over all blocks, in a trusted start and in a guess.
 SOFTENING, GUESS_SOFTENING = 0.1, 0.3
 
@@ -34,7 +32,7 @@ def spectral_start(
     the same but also tells nodes apart by how strong their ties are.
     """
     n = len(sides[0].degrees)
-    dimensions = min(MOST_DIMENSIONS, *(mode.k for mode in modes))  # B has no higher rank.
+    dimensions = min(mode.k for mode in modes)  # B has no higher rank.
     if kind == "communities":
         points = _leading_subspace(_neighbours(sides, threads), n, dimensions, rng)
     else:  # Each mode's points are 0 at the other's nodes.
@@ -58,7 +56,7 @@ def covariate_start(
     def operator(X: Array) -> Array:
         return smooth(design.times(design.transpose_times(smooth(X))).astype(np.float32))
 
-    dimensions = min(MOST_DIMENSIONS, max(mode.k for mode in modes))
+    dimensions = min(DIRECTIONS, max(mode.k for mode in modes))
     points = _leading_subspace(operator, design.X.shape[0], dimensions, rng)
     points /= np.linalg.norm(points, axis=1, keepdims=True) + np.float32(1e-20)
     return clustered(points, modes, threads, rng)
@@ -131,7 +129,7 @@ def _leading_subspace(
 
 def _orthonormal(X: Array) -> Array:
     """Whiten the columns. Directions beyond the rank of X fade out instead of blowing up."""
-    parts = even_chunks(len(X), ROWS_AT_ONCE)
+    parts = batches(*X.shape)  # So that only a few rows are in double precision at a time.
     doubles = (X[rows].astype(float) for rows in parts)
     values, vectors = np.linalg.eigh(sum(part.T @ part for part in doubles))
     whitening = vectors / np.sqrt(np.abs(values) + 1e-13 * values[-1] + 1e-100)

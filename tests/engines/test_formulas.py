@@ -114,7 +114,6 @@ def test_a_history_against_the_sum_over_its_changes(kind):
     assert_allclose(messages.lists.dense()[-4:, 0], case.last_history(0.6)[3:], atol=0.003)
 
 
-@pytest.mark.xfail(strict=True, reason="The empty cover has one row, not one for each period.")
 def test_every_cell_has_a_row_where_all_pairs_are_listed(monkeypatch):
     monkeypatch.setattr("nx_mmsb._model.covariates.pair_sums.FEW_NODES", 150)
     pairs = engine_at(small_case(kinds_with("periods")[-1], 2)).observed_pairs()
@@ -176,10 +175,8 @@ def test_the_m_step_for_the_rates(kind):
 
 @pytest.mark.parametrize("fixed", [False, True])
 @pytest.mark.parametrize("kind", kinds_with("corrected"))
-def test_a_propensity_is_the_degree_over_its_baseline_shrunk(kind, fixed, request):
+def test_a_propensity_is_the_degree_over_its_baseline_shrunk(kind, fixed):
     """Under a fixed B that is what the blocks predict, and otherwise what one block does."""
-    if "periods" in kind and not fixed:
-        request.applymarker(pytest.mark.xfail(strict=True, reason="It omits the period's level."))
     case = small_case(kind, 3)
     parameters = engine_at(case, held=["pair_effects"])
     if fixed:

@@ -4,11 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from nx_mmsb._compute.threads import Threads, even_chunks
+from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.all_pairs import dirichlet, kernels
 from nx_mmsb._engines.all_pairs.start import first_memberships
 from nx_mmsb._engines.convergence import Point, Progress
 from nx_mmsb._engines.treatment import Treatment
+from nx_mmsb._model.batches import batches
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters import blocks
@@ -17,8 +18,6 @@ from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
 FIRST_ALPHA = 0.1
-#: Pairs times k(k + 8) in one chunk of rows.
-CHUNK = 1_000_000
 
 
 def fit_all_pairs(
@@ -77,7 +76,7 @@ class MeanField:
             (j, replicate, rows)
             for j, relation in enumerate(relations)
             for replicate in range(len(relation.present))
-            for rows in even_chunks(n, CHUNK / (n * k * (k + 8)))
+            for rows in batches(n, n * k * (k + 8))
         ]
         kept = n if settings.method.keeps_roles else 0
         self.phi = [np.full((len(r.present), kept, n, 2, k), 1 / k) for r in relations]

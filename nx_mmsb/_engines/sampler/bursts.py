@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from nx_mmsb._compute.jit import random_kernel
-from nx_mmsb._engines.sampler.steps import Rng, accepts, units_of
+from nx_mmsb._engines.sampler.steps import STRIDE, Rng, accepts, units_of
 from nx_mmsb._model.data.bursts import BURSTINESS
 from nx_mmsb._model.data.network import Weights
 from nx_mmsb._types import Array
 
-#: Metropolis steps for L in one sweep, and their length in standard deviations.
-STEPS, STRIDE = 3, 2.0
+#: Metropolis steps for L in one sweep.
+STEPS = 3
 
 
 class Bursts:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from nx_mmsb._compute.products import widened
-from nx_mmsb._compute.sides import sides_of
+from nx_mmsb._compute.sides import MOST_WORK, sides_of
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.pairs import PairLayout
 from nx_mmsb._engines.sampler.bursts import Bursts
@@ -29,8 +29,6 @@ from nx_mmsb._model.parameters.families import FLOOR
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 
-#: Ties times blocks between two checks for an interrupt.
-WORK_BETWEEN_CHECKS = 1e8
 NO_SHARES = np.empty((0, 0), np.float32)
 
 
@@ -122,10 +120,11 @@ class Chain:
         if self.spells.gaps is not None:
             draw_changes(self.spells.keeps, self.spells.fresh, *given, rng)
             self.spells.draw(rng)
-        heads, size = self.spells.heads, max(int(WORK_BETWEEN_CHECKS * n / self._work), 1)
-        for first in range(0, len(heads), size) if k > 1 else []:
-            threads.check()
-            draw_memberships(heads[first : first + size + 1], *given, rng, self.many)
+        if k > 1:
+            heads, size = self.spells.heads, max(int(MOST_WORK * n / self._work), 1)
+            for first in range(0, len(heads), size):
+                threads.check()
+                draw_memberships(heads[first : first + size + 1], *given, rng, self.many)
         for mode, own in zip(self.modes, self.priors, strict=True):
             own.draw(mode.of(self.pi), self.spells.fresh[mode.rows], warming, rng)
         for s, side in enumerate(self.sides):
@@ -154,10 +153,8 @@ class Chain:
 
     def snapshot(self) -> dict[str, Array]:
         """The current draw, in the fit's order of blocks and in the weights' unit."""
-        orders, design = (
-            [self._order_of(mode, self.anchor) for mode in self.modes],
-            self.network.covariates,
-        )
+        orders = [self._order_of(mode, self.anchor) for mode in self.modes]
+        design = self.network.covariates
         by_mode = list(zip(self.modes, self.priors, orders, strict=True))
         draw = {
             "memberships": modes.reordered(self.pi, self.modes, orders),
@@ -205,10 +202,8 @@ class Chain:
 
     def _arrange(self) -> None:
         theta = self.theta * [side.factors for side in self.sides]
-        self.ties, self.pairs = (
-            self.layouts[0].at(self.values),
-            self.layouts[1].at(self.weights, theta),
-        )
+        self.ties = self.layouts[0].at(self.values)
+        self.pairs = self.layouts[1].at(self.weights, theta)
         self.writes = self.layouts[1].writer(self.pairs)
 
     def _draw_bursts(self, s: int, heard: Array) -> None:

@@ -16,8 +16,7 @@ from nx_mmsb._engines.sampler.memberships import (
     log_likelihood_ratio,
     publish,
 )
-from nx_mmsb._engines.sampler.rates import STRIDE
-from nx_mmsb._engines.sampler.steps import Rng, accepted, accepts
+from nx_mmsb._engines.sampler.steps import STRIDE, Rng, accepted, accepts
 from nx_mmsb._types import Array
 
 

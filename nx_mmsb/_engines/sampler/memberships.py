@@ -14,6 +14,7 @@ from nx_mmsb._compute.jit import random_kernel, step
 from nx_mmsb._engines.pairs import Csr, Pairs
 from nx_mmsb._engines.sampler.layout import Ties
 from nx_mmsb._engines.sampler.steps import (
+    STRIDE,
     Rng,
     absence_log_ratio,
     accepted,
@@ -29,8 +30,8 @@ from nx_mmsb._types import Array
 LEAST_SHARE = 1e-10
 #: A move that changes no share by more than this needs no second look at the absent ties.
 NO_CHANGE = 1e-7
-#: Metropolis steps for α in one sweep, and their length in standard deviations.
-ALPHA_STEPS, STRIDE = 2, 2.0
+#: Metropolis steps for α in one sweep.
+ALPHA_STEPS = 2
 
 
 class Sums(NamedTuple):

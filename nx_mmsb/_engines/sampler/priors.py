@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import digamma, gammaincc, gammainccinv, gammaln
 
 from nx_mmsb._engines.sampler.memberships import LEAST_SHARE, draw_alpha
-from nx_mmsb._engines.sampler.steps import Rng, accepts
+from nx_mmsb._engines.sampler.steps import STRIDE, Rng, accepts
 from nx_mmsb._model.covariates.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
 from nx_mmsb._model.estimate import MOST_ALPHA
 from nx_mmsb._types import Array
@@ -124,7 +124,7 @@ class NodeEffects(Concentration):
             return terms + len(logs) * gammaln(total) + np.log(total) - 2 * np.log1p(total)
 
         total = self.alpha.sum()
-        factor = np.exp(2 * rng.standard_normal() / np.sqrt(1 + (~tiny).sum() - len(logs)))
+        factor = np.exp(STRIDE * rng.standard_normal() / np.sqrt(1 + (~tiny).sum() - len(logs)))
         if total * factor <= len(self.alpha) * MOST_ALPHA and accepts(
             log_density(total * factor) - log_density(total), rng
         ):

@@ -11,16 +11,21 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nx_mmsb._compute.jit import random_kernel, step
-from nx_mmsb._engines.sampler.steps import Rng, absence_log_ratio, accepted, add_roles, units_of
+from nx_mmsb._engines.sampler.steps import (
+    STRIDE,
+    Rng,
+    absence_log_ratio,
+    accepted,
+    add_roles,
+    units_of,
+)
 from nx_mmsb._model.data.modes import squared
 from nx_mmsb._model.data.network import Symmetry
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 
-#: The prior's standard deviations of a pool's log mean, about the density, and of its log shape.
-MEAN_SPREAD, SHAPE_SPREAD = 3.0, 1.0
-#: A Metropolis step's length, in standard deviations.
-STRIDE = 2.0
+#: The prior's standard deviation of a pool's log mean, about the density. Its log shape has 1.
+MEAN_SPREAD = 3.0
 #: A chain starts with a shape of at most this, because the fit's rates were already shrunk.
 FIRST_SHAPE = 10.0
 #: No parameter falls below this share of the density.
@@ -220,9 +225,7 @@ def _draw_prior(free: Parameters, pool: int, rng: Rng) -> None:
         gammas = count * (shape * np.log(shape / mean) - lgamma(shape)) + shape * (
             logs - total / mean
         )
-        offsets = (np.log(mean / free.density) / MEAN_SPREAD) ** 2 + (
-            np.log(shape) / SHAPE_SPREAD
-        ) ** 2
+        offsets = (np.log(mean / free.density) / MEAN_SPREAD) ** 2 + np.log(shape) ** 2
         return gammas - offsets / 2
 
     for move in range(2):

@@ -9,6 +9,8 @@ from nx_mmsb._types import Array
 Rng = np.random.Generator
 #: A tie with up to this many units draws their roles one by one.
 FEW_UNITS = 8
+#: A Metropolis step's length, in standard deviations.
+STRIDE = 2.0
 #: 1 − μ stays above this, which float32 can tell from 0.
 LEAST_ABSENCE = 1e-7
 

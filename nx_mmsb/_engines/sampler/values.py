@@ -7,8 +7,8 @@ and each entry of B is the mean of its own values, under a flat prior over the r
 import numpy as np
 
 from nx_mmsb._compute.jit import random_kernel
-from nx_mmsb._engines.sampler.rates import STRIDE, cells_of
-from nx_mmsb._engines.sampler.steps import Rng, pick
+from nx_mmsb._engines.sampler.rates import cells_of
+from nx_mmsb._engines.sampler.steps import STRIDE, Rng, pick
 from nx_mmsb._engines.treatment import ValuedTreatment
 from nx_mmsb._model.data import modes
 from nx_mmsb._model.parameters.blocks import normal_given

@@ -43,7 +43,7 @@ def fit_sparse(
         if is_open and model.degree_correction and 1 < settings.k <= MOST_SEARCHED:
             best = _plain_if_better(best, 2 * margin, starter)
         best = repair(best, margin, rng)
-    estimate = (best.run_to_the_end() if stage == "whole" else best).estimate
+    estimate = (best.run_to_the_end() if stage == "whole" else best).conclude()
     one = Settings(
         1,
         tuple(BlockRule() for _ in settings.rules),
@@ -80,12 +80,12 @@ def _begun(beginning: Beginning) -> Finish:
 
 
 def _better(first: Finish, second: Finish) -> Finish:
-    return max(first, second, key=lambda finish: finish.estimate.evidence)
+    return max(first, second, key=lambda finish: finish.evidence)
 
 
 def _best_run_if_better(average: Finish, runs: Sequence[Estimate], starter: Starter) -> Finish:
     """A run that is far ahead of the others, or of their average, goes on by itself too."""
-    evidence, typical = average.estimate.evidence, runs[len(runs) // 2].evidence
+    evidence, typical = average.evidence, runs[len(runs) // 2].evidence
     did_harm = evidence <= typical
     margin = NOTABLE if did_harm else margin_among([run.evidence for run in runs])
     if runs[0].evidence <= min(typical, evidence) + margin:
@@ -94,7 +94,7 @@ def _best_run_if_better(average: Finish, runs: Sequence[Estimate], starter: Star
     alone = _best(
         [starter.unblurred(average.parameters.settings, runs[0].memberships)], DRAFT_SWEEPS
     )
-    return alone if alone.estimate.evidence > evidence + margin else average
+    return alone if alone.evidence > evidence + margin else average
 
 
 def _plain_if_better(corrected: Finish, margin: float, starter: Starter) -> Finish:
@@ -103,13 +103,13 @@ def _plain_if_better(corrected: Finish, margin: float, starter: Starter) -> Fini
     Chance favours the best of several, so like a lone run it has to win by a wide `margin`.
     """
     plain = replace(corrected.parameters.settings, degree_correction=False)
-    beginnings = [starter.unblurred(plain, corrected.estimate.memberships)]
+    beginnings = [starter.unblurred(plain, corrected.messages.lists.dense())]
     if plain.start.memberships is None:
         kinds = [kind for kind in kinds_of_start(starter.network, plain) if kind != "covariates"]
         beginnings += starter.unsearched(plain, kinds)
     best = _best(beginnings, DRAFT_SWEEPS)
     # It can also imitate hubs, by giving every node a share in a block that has next to no ties.
     # So each further node that it would make mixed costs it a nat.
-    ours, theirs = (x.estimate.alpha.sum(axis=-1).mean() for x in (best, corrected))
+    ours, theirs = (x.prior.alpha.sum(axis=-1).mean() for x in (best, corrected))
     margin += starter.network.n * max(ours / (1 + ours) - theirs / (1 + theirs), 0)
-    return best if best.estimate.evidence > corrected.estimate.evidence + margin else corrected
+    return best if best.evidence > corrected.evidence + margin else corrected

@@ -225,7 +225,7 @@ class Parameters:
                 baselines.append(expected * side.factors)
             elif self.network.has_pair_terms:
                 chances = self.partners_of(side, np.ones((len(m), 1)))[:, 0]
-                baselines.append(propensities.baseline(side.degrees, theta, chances))
+                baselines.append(propensities.baseline(side.degrees, theta, chances) * side.factors)
             else:
                 baselines.append(side.even_degrees)
         theta = self._propensities(baselines)

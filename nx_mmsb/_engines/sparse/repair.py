@@ -20,8 +20,6 @@ ROUNDS = 2
 USELESS, DOUBTFUL = 1.0, 3.0
 #: A round splits this many more blocks than it has freed, and lets the finish choose among them.
 SPARE_SPLITS = 4
-#: Sweeps in which the new blocks can prove themselves.
-TRIAL_SWEEPS = 5
 #: More than the search takes, because the cuts that it missed are faint.
 POWER_ITERATIONS = 12
 #: Beside the messages, there is no room to split the blocks of more shares than this.
@@ -36,7 +34,9 @@ def repair(best: Finish, margin: float, rng: np.random.Generator) -> Finish:
         return best
     rounds = ceil(ROUNDS * settings.effort.search)
     for i, mode in enumerate(best.parameters.modes):
-        for _ in range(rounds if mode.k > 2 else 0):
+        if mode.k <= 2:
+            continue
+        for _ in range(rounds):
             state = best.state()
             losses = np.array([loss for *_, loss in moves.cheapest_losses(state, mode)])
             losses /= len(mode.of(state.m)) / mode.k
@@ -45,7 +45,7 @@ def repair(best: Finish, margin: float, rng: np.random.Generator) -> Finish:
             freed = int(np.clip((losses < USELESS).sum(), 1, mode.k // 2))
             trial = _reuse(state, i, freed, mode.entries(best.prior.alpha).mean(), rng)
             enough = max(NOTABLE, margin / 4) if losses[0] < USELESS else margin
-            if trial.estimate.evidence < best.estimate.evidence + enough:
+            if trial.evidence < best.evidence + enough:
                 break
             best = trial
     return best
@@ -59,6 +59,6 @@ def _reuse(start: State, i: int, freed: int, alpha: float, rng: np.random.Genera
     chosen = np.argsort(-promise, kind="stable")[: freed + SPARE_SPLITS]
     state = moves.split(state, state.modes[i], chosen, cuts)
     if state.modes[i].k > k:
-        state = Finish(state, state.m, np.full(state.k, alpha)).run(TRIAL_SWEEPS).state()
+        state = Finish(state, state.m, np.full(state.k, alpha)).run(DRAFT_SWEEPS // 2).state()
         state = moves.prune(state, state.modes[i], state.modes[i].k - k)
     return Finish(state, state.m, np.full(state.k, alpha)).run(DRAFT_SWEEPS)

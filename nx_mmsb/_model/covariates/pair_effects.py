@@ -11,12 +11,10 @@ from nx_mmsb._types import Array
 #: The standard deviation of an effect's normal prior, for one unit of its term. It only keeps an
 #: effect finite where, say, every tie is within an office.
 PRIOR_SPREAD = 5.0
-#: Newton's method moves no effect by more than this at once, and halves a step at most so often.
-LONGEST_STEP, HALVINGS = 2.0, 20
+#: Newton's method moves no effect by more than this at once, and tries at most so many steps.
+LONGEST_STEP, MOST_STEPS = 2.0, 30
 #: A step this short cannot overshoot, and is not checked.
 SAFE_STEP = 0.01
-#: Without blocks, it ends when a step is this short, or after so many.
-SHORTEST_STEP, MOST_STEPS = 1e-3, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +34,7 @@ class PairRegression:
         effects = 0 * self.observed
         for _ in range(MOST_STEPS):
             before, effects = effects, self.newton_step(effects, self.ends[0], self.ends[1], True)
-            if np.abs((effects - before) * self.units).max() < SHORTEST_STEP:
+            if np.abs((effects - before) * self.units).max() < SAFE_STEP:
                 break
         return effects
 
@@ -73,7 +71,7 @@ class PairRegression:
         if (longest := float(np.abs(step).max())) < SAFE_STEP:
             return effects + step / self.units
         step *= min(1, LONGEST_STEP / longest) / self.units
-        for _ in range(HALVINGS):
+        for _ in range(MOST_STEPS):
             with np.errstate(all="ignore"):  # An overflow is a failed step like any other.
                 expected = float((left * self.sums.at(effects + step).times(right)).sum())
                 found = self.objective(effects + step, expected, first, free_level)[0]

@@ -80,7 +80,9 @@ class PairSums:
             self.special = np.array(np.nonzero(~np.eye(n, dtype=bool)), np.int32)
             counted = missing[:, :0]
             nothing = np.empty(0, int)
-            self.cover = Entries.of(nothing, nothing, nothing, np.empty((0, len(terms))), (1, 0))
+            self.cover = Entries.of(
+                nothing, nothing, nothing, np.empty((0, len(terms))), (len(typical), 0)
+            )
             self.mirror = nothing
         else:
             counted = np.hstack([self.special, np.tile(np.arange(n, dtype=np.int32), (2, 1))])

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import betaln, digamma
 
+from nx_mmsb._model.batches import sample_of
 from nx_mmsb._model.data.network import Network, Relation, Weights
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import NegativeBinomial, Poisson
@@ -19,8 +20,6 @@ BURSTINESS = 1e-3, 35.0
 #: The weights are counts of the smallest one, or of up to this fraction of it, if all are
 #: multiples.
 FINEST = 100
-#: An evenly spaced sample of this many ties says enough about L.
-MOST_TIES = 50_000
 
 
 def is_bursty(network: Network) -> bool:
@@ -98,8 +97,8 @@ def _likeliest(y: Array, means: Array) -> float:
     """L, given the ties' counts and means. The means of all the pairs add up to Σ y."""
     from scipy.optimize import minimize_scalar  # Slow to import.
 
-    total, step = y.sum(), len(y) // MOST_TIES + 1
-    share, y, means = len(y) / len(y[::step]), y[::step], means[::step]
+    total, sample = y.sum(), sample_of(len(y))
+    share, y, means = len(y) / len(y[sample]), y[sample], means[sample]
 
     def cost(log_burstiness: float) -> float:
         L = np.exp(log_burstiness)

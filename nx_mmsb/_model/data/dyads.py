@@ -14,8 +14,6 @@ from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._types import Array
 
-REVERSED = [1, 0, 2]
-
 
 def split(network: Network, estimate: Estimate | None = None) -> Network:
     """The network's parts.
@@ -74,7 +72,7 @@ def _mutual(relation: Relation, returned: Array, seen: Array) -> Relation:
     """A pair is listed once, and is unobserved only if both of its directions are."""
     ties, gaps, values = relation.ties, relation.missing, relation.values * returned
     kept = (values > 0) & ((ties[0] < ties[1]) | ~seen)
-    ties = np.where(ties[0] < ties[1], ties, ties[REVERSED])[:, kept]
+    ties = np.where(ties[0] < ties[1], ties, ties[[1, 0, 2]])[:, kept]
     order = np.argsort(pair_keys(ties, relation.n))
     terms = (
         replace(term, matrix=(term.matrix + term.matrix.T) / 2)

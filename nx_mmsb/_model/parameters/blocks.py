@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import digamma, log_softmax, logsumexp
 
+from nx_mmsb._model.batches import sample_of
 from nx_mmsb._model.data.network import Relation, Symmetry
 from nx_mmsb._model.parameters.families import Family, Normal, counts_ties
 from nx_mmsb._model.parameters.propensities import gamma_poisson
@@ -85,11 +86,9 @@ def occam_factor(ties: Array, pairs: Array, symmetry: Symmetry) -> float:
     """log p(ties) with the rates integrated over the prior of `shrink`, less that at their mean."""
     total, rates = 0.0, np.divide(*shrink(ties, pairs, symmetry, adapt=True))
     for _, cells, times in _pools(ties.shape, symmetry):
-        seen, exposed, fitted = (
-            ties.take(cells) / times,
-            pairs.take(cells) / times,
-            rates.take(cells),
-        )
+        seen = ties.take(cells) / times
+        exposed = pairs.take(cells) / times
+        fitted = rates.take(cells)
         pooled = _pooled_rate(seen, exposed)
         logs = _log_marginals(seen, pooled * exposed)
         total += logsumexp(SHAPE_PRIOR + logs) + seen.sum() * np.log(pooled)
@@ -123,8 +122,8 @@ def _pooled_rate(ties: Array, pairs: Array) -> float:
 
 def _learned_shape(ties: Array, expected: Array) -> float:
     """The shape's posterior mean, on the scale of its logarithm."""
-    stride = len(ties) // MOST_CELLS + 1
-    logs = gamma_poisson(ties[::stride], expected[::stride], SHAPES[:, None]).sum(axis=1)
+    sample = sample_of(len(ties), MOST_CELLS)
+    logs = gamma_poisson(ties[sample], expected[sample], SHAPES[:, None]).sum(axis=1)
     weights = np.exp(SHAPE_PRIOR + logs - logs.max())
     return float(np.exp(weights @ np.log(SHAPES) / weights.sum()))
 
@@ -134,7 +133,9 @@ def _log_marginals(ties: Array, expected: Array) -> Array:
     some = ties > (FAINT if len(ties) > MOST_CELLS else -1)
     logs = gamma_poisson(ties[some], expected[some], SHAPES[:, None]).sum(axis=1)
     ties, expected = ties[~some], expected[~some].astype(np.float32)
-    for i, shape in enumerate(SHAPES if len(ties) else []):  # To first order in the ties.
+    if not len(ties):
+        return logs
+    for i, shape in enumerate(SHAPES):  # To first order in the ties.
         growth = np.log1p(expected / np.float32(shape))
         logs[i] += ties.sum() * (digamma(shape) - np.log(shape)) - (shape + ties) @ growth
     return logs

@@ -10,12 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtrc, gammaln
 
+from nx_mmsb._model.batches import sample_of
 from nx_mmsb._types import Array
 
 #: Below these shapes θ would all but vanish for most nodes, and above them be all but constant.
 SHAPES = np.geomspace(0.1, 1000, 57)
-#: An evenly spaced sample of this many nodes says enough about the shape.
-MOST_NODES = 5000
 #: The level at which degrees are found to vary more than Poisson counts. All sides share it.
 SIGNIFICANCE = 0.01
 
@@ -30,9 +29,9 @@ class Degrees:
     @cached_property
     def shape(self) -> float:
         """The shape of θ's prior under which they are likeliest."""
-        stride = len(self.seen) // MOST_NODES + 1
+        sample = sample_of(len(self.seen))
         # Most nodes share their degree and baseline with others.
-        cases, counts = np.unique((self.seen + 1j * self.even)[::stride], return_counts=True)
+        cases, counts = np.unique((self.seen + 1j * self.even)[sample], return_counts=True)
         logs = gamma_poisson(cases.real, cases.imag, SHAPES[:, None]) @ counts
         return float(SHAPES[logs.argmax()])
 

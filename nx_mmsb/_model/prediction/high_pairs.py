@@ -9,8 +9,8 @@ from nx_mmsb._model.covariates.pair_terms import NodeTerm, values_at
 from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._types import Array
 
-#: The nodes are cut into tiles of at least this many, and into at most so many tiles.
-TILE, MOST_TILES = 256, 2000
+#: The nodes are cut into tiles of at least this many, and into no more tiles than a tile has nodes.
+TILE = 256
 
 
 class HighPairs:
@@ -63,5 +63,5 @@ class HighPairs:
         cells = [self.model.relation.sums.cells] if self.terms else []
         order = np.lexsort((-vectors.max(axis=1), *cells, vectors.argmax(axis=1)))
         order = order[self.model.relation.acts[int(incoming), order]]
-        size = max(TILE, len(order) // MOST_TILES)
+        size = max(TILE, int(len(order) ** 0.5))
         return [order[start : start + size] for start in range(0, len(order), size)]

@@ -47,7 +47,8 @@ def log_evidence(messages: Messages) -> float:
 def evidence_without_blocks(parameters: Parameters) -> float:
     """The evidence of one block, which takes no sweep."""
     network, ones = parameters.network, np.ones((parameters.network.n, 1), np.float32)
-    for _ in range(2 * parameters.adapts_propensities):
+    if parameters.adapts_propensities:  # Each step goes halfway.
+        parameters.adapt_propensities(ones)
         parameters.adapt_propensities(ones)
     ties = [np.array([[r.values.sum() * r.ends]], float) for r in network.relations]
     parameters.estimate_rates(ties, [parameters.pairs_between(j, ones) for j in range(len(ties))])

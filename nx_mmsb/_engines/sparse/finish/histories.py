@@ -6,19 +6,19 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logit
 
+from nx_mmsb._engines.sparse.finish.concentration import PSEUDO_NODES
 from nx_mmsb._engines.sparse.finish.evidence import dirichlet_weight
 from nx_mmsb._engines.sparse.finish.lists import Lists
 from nx_mmsb._engines.sparse.finish.priors import SharedPrior
 from nx_mmsb._engines.sparse.kernels.histories import History
 from nx_mmsb._engines.sparse.parameters import Parameters
+from nx_mmsb._model.batches import sample_of
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._types import Array
 
 FIRST_PERSISTENCE = 0.8
-#: The persistence stays within these. Half a pseudo-node stays, and half a pseudo-node moves.
-LIMITS, PSEUDO_NODES = (1e-4, 1 - 1e-4), 0.5
-#: An evenly spaced sample of this many rows says enough about it.
-MOST_ROWS = 20_000
+#: The persistence stays within these.
+LIMITS = 1e-4, 1 - 1e-4
 
 
 class StickyPrior(SharedPrior):
@@ -68,14 +68,14 @@ class StickyPrior(SharedPrior):
         rows, k = np.flatnonzero(self.gaps[lists.owners]), lists.k
         if not (self.learns_persistence and len(rows) and k > 1):
             return
-        step = len(rows) // MOST_ROWS + 1
-        gaps = self.gaps[lists.owners[rows[::step]], None]
-        gains = self.found.gains[rows[::step], : k + 1] - 1.0
+        sample = sample_of(len(rows))
+        gaps = self.gaps[lists.owners[rows[sample]], None]
+        gains = self.found.gains[rows[sample], : k + 1] - 1.0
 
         def slope(persistence: float) -> float:
             """Of Σ log(1 + keep × gain), averaged over the shares, times the persistence."""
             keeps = persistence**gaps
-            ties = step * (gaps * keeps * gains / (1 + keeps * gains)).sum() / k
+            ties = sample.step * (gaps * keeps * gains / (1 + keeps * gains)).sum() / k
             return ties + PSEUDO_NODES * (1 - persistence / (1 - persistence))
 
         rising = [slope(limit) > 0 for limit in LIMITS]

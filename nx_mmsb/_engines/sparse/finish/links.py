@@ -49,10 +49,8 @@ def links_of(kinds: Sequence[Kind]) -> Links:
         if not is_plain:
             weights[places] = own.data
         # Transposing the opposite kind's matrix puts its entries in the order of this one's.
-        ranks, pattern = (
-            _counting(starts[:, kind.opposite] - starts[:, 0], other.indptr),
-            other.matrix(),
-        )
+        ranks = _counting(starts[:, kind.opposite] - starts[:, 0], other.indptr)
+        pattern = other.matrix()
         ranked = sparse.csr_array((ranks, pattern.indices, pattern.indptr), pattern.shape)
         twins[places] = ranked.T.tocsr().data
     return Links(len(kinds), indptr, partners, twins, weights)

@@ -12,10 +12,11 @@ from nx_mmsb._engines.convergence import Damping, Momentum, Point, Progress
 from nx_mmsb._engines.costs import MOST_SEARCHED
 from nx_mmsb._engines.sparse.finish.evidence import dirichlet_weight, free_rates, log_evidence
 from nx_mmsb._engines.sparse.finish.histories import StickyPrior
-from nx_mmsb._engines.sparse.finish.messages import Messages
+from nx_mmsb._engines.sparse.finish.messages import NO_ROWS, Messages
 from nx_mmsb._engines.sparse.finish.priors import SharedPrior, prior_for
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._engines.sparse.search.state import State
+from nx_mmsb._model.batches import NUMBERS_AT_ONCE, sample_of
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.methods import SPARSE
 from nx_mmsb._types import Array
@@ -32,8 +33,6 @@ OTHERS_WEIGHT = 0.1
 REVISING = 4
 #: In those first sweeps, so many of the ties between two blocks are put down to chance.
 DISCOUNT = 3
-#: An evenly spaced sample of this many shares says enough about how far they all move.
-MOST_WATCHED = 1_000_000
 
 
 class Finish:
@@ -96,7 +95,7 @@ class Finish:
         sweeps = min(sweeps, self.parameters.settings.effort.max_iter)
         while len(self.trace) < sweeps and not self.converged:
             self._sweep(is_last=len(self.trace) == sweeps - 1)
-            vars(self).pop("estimate", None)
+            vars(self).pop("evidence", None)
         return self
 
     def run_to_the_end(self) -> Self:
@@ -165,7 +164,7 @@ class Finish:
     def _point(self) -> Point:
         parameters, lists = self.parameters, self.messages.lists
         moving = np.arange(parameters.network.n)[parameters.settings.start.moving]
-        moving = moving[:: len(moving) * parameters.k // MOST_WATCHED + 1]
+        moving = moving[sample_of(len(moving), NUMBERS_AT_ONCE // parameters.k)]
         spreads = lists.by_node(
             np.sqrt(np.maximum(lists.b.m * (1 - lists.b.m) - lists.b.mixing, 0))
         )
@@ -182,11 +181,16 @@ class Finish:
         )
 
     @cached_property
-    def estimate(self) -> Estimate:
+    def evidence(self) -> float:
+        if self.parameters.network.gaps is not None:  # Only one run is made over time.
+            return np.nan
+        return log_evidence(self.messages) + self.prior.log_factor()
+
+    def conclude(self) -> Estimate:
+        """The estimate. The messages make room for it, so no sweep can follow."""
         parameters, prior, lists = self.parameters, self.prior, self.messages.lists
-        network = parameters.network
-        # Only one run is made over time, so it needs no evidence.
-        evidence = np.nan if network.gaps is not None else log_evidence(self.messages)
+        evidence, lists.b = self.evidence, lists.b._replace(sent=NO_ROWS)
+        del self.messages
         gamma = lists.dense(dtype=float)
         for mode in parameters.modes:
             gamma[mode.rows, mode.k :] = 0
@@ -202,11 +206,11 @@ class Finish:
             parameters.propensities(),
             np.array(self.trace),
             self.converged,
-            evidence=evidence + prior.log_factor(),
+            evidence=evidence,
             free_rates=free_rates(parameters),
             movements=self.progress.movements,
             pair_effects=parameters.pair_effects,
-            second=network.second,
+            second=parameters.network.second,
         )
         return prior.recorded_in(estimate, lists)
 
@@ -214,7 +218,7 @@ class Finish:
 def converge(start: Parameters, earlier: Estimate) -> Estimate:
     """Go on from a draft until nothing moves."""
     finish = Finish(start, earlier.memberships.astype(np.float32), earlier.alpha, earlier)
-    later = finish.run(start.settings.effort.max_iter - len(earlier.trace)).estimate
+    later = finish.run(start.settings.effort.max_iter - len(earlier.trace)).conclude()
     return replace(
         later,
         trace=np.concatenate([earlier.trace, later.trace]),

@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from nx_mmsb._compute.lanes import LANES
+from nx_mmsb._compute.sides import NONE
 from nx_mmsb._compute.threads import row_chunks
 from nx_mmsb._engines.sparse.finish.links import kinds_of, links_of
 from nx_mmsb._engines.sparse.finish.lists import Lists
@@ -21,7 +22,7 @@ Value = TypeVar("Value")
 CHUNK, NODE_WORK = 16_000, 8
 #: A sweep has at least this many rounds before any has several chunks, and a round at most so many.
 ROUNDS, MOST_CHUNKS = 8, 16
-NO_ROWS, NO_ENDS = np.empty((0, LANES), np.float32), np.empty(0, np.float32)
+NO_ROWS = np.empty((0, LANES), np.float32)
 
 
 class Messages:
@@ -91,7 +92,7 @@ class Messages:
         step: Array | float,
         history: History | None = None,
         integrals: Array = NO_ROWS,
-        chances: Array = NO_ENDS,
+        chances: Array = NONE,
     ) -> tuple[Array, float, float]:
         """The E step, after `tally`. Returns Σ φ_gh by kind of link, and `sweep.sweep`'s sums."""
         b, model, k = self.lists.b, self._model(), self.k

@@ -53,12 +53,7 @@ def collect(
     A line is a sum of amounts, each of one source: a partner's message, or the memberships of the
     partners that the totals count wrongly.
     """
-    line, entry, sides, used = (
-        0,
-        box.lines[0],
-        pairs.theta.shape[1],
-        (LANES if k >= LANES else k + 1),
-    )
+    line, entry, sides, used = 0, box.lines[0], pairs.theta.shape[1], min(k + 1, LANES)
     for p in range(head, tail):
         for kind in range(links.kinds):
             run = p * links.kinds + kind
@@ -81,11 +76,8 @@ def collect(
     for p in range(head, tail):
         for side in range(sides):
             for e in range(indptr[p * sides + side], indptr[p * sides + side + 1]):
-                q = partners[e]
-                row, size = (
-                    b.rows[q],
-                    weights[e] * pairs.theta[0, side, p] * pairs.theta[1, side, q],
-                )
+                q, row = partners[e], b.rows[partners[e]]
+                size = weights[e] * pairs.theta[0, side, p] * pairs.theta[1, side, q]
                 for v in range(width_of(b, q)):
                     store(box.amounts, entry, size * amounts(b.m, row, b.rests, row, v))
                     copy_numbers(box.sources, entry, b.blocks, row + v, side * (k + 1))
@@ -136,9 +128,9 @@ def hear(
                     field = gather(model.fields, totals[e], b.blocks, row + v)
                     exposure += theta * weights[e] * field
             store(box.heard, place, exposure)
-    for line in range(
-        lines if model.k >= LANES else 0
-    ):  # From the average of all blocks to that of the rest.
+    if model.k < LANES:  # There is no rest.
+        return
+    for line in range(lines):  # From the average of all blocks to that of the rest.
         change = fill(0)
         for v in range(width):
             change += load(b.rests, row + v) * load(box.heard, line * width + v)

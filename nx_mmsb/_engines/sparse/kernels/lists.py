@@ -119,10 +119,8 @@ def _claim(prior: Array, degree: float, pull: Array) -> int:
     first = np.float32(1 / (strength + max(degree - 1, 0)))
     growth = np.float32(max(degree - 1, 0) / max(degree, 1) / (strength + degree))
     for g in range(len(prior)):
-        size, least = (
-            max(pull[g], np.float32(1e-3)),
-            min(prior[g], np.float32(1)) + np.float32(1e-20),
-        )
+        size = max(pull[g], np.float32(1e-3))
+        least = min(prior[g], np.float32(1)) + np.float32(1e-20)
         pull[g] = prior[g] * size * first / max(np.float32(1) - size * growth, least)
         wanted += prior[g] * size * first > ENOUGH_ROLES
     return wanted

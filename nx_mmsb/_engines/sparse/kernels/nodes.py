@@ -53,20 +53,19 @@ def sum_partners(side: int, pairs: Pairs, m: Array, totals: Array, out: Array) -
     (indptr, written, weights), (_, read, _) = pairs.writes, pairs.reads
     (starts, partners, sizes), sides = pairs.corrections, pairs.theta.shape[1]
     own, others = pairs.theta[0, side], pairs.theta[1, side]
-    for is_reading in range(2):
-        for layer in range(len(pairs.cells)):
-            if pairs.layer_sides[layer] != side:
-                continue
-            for p in range(len(m)):
-                cell = pairs.cells[layer, p]
-                for e in range(indptr[cell], indptr[cell + 1]):
-                    for g in range(0, m.shape[1], LANES):
-                        if is_reading:
-                            more = weights[e] * load(totals, (read[e], g))
-                            store(out, (p, g), load(out, (p, g)) + more)
-                        else:
-                            share = weights[e] * others[p] * load(m, (p, g))
-                            scatter(totals, (written[e], g), IN_ORDER, 0, share)
+    for layer in range(len(pairs.cells)):
+        if pairs.layer_sides[layer] != side:
+            continue
+        cells = pairs.cells[layer]
+        for p in range(len(m)):
+            for e in range(indptr[cells[p]], indptr[cells[p] + 1]):
+                for g in range(0, m.shape[1], LANES):
+                    share = weights[e] * others[p] * load(m, (p, g))
+                    scatter(totals, (written[e], g), IN_ORDER, 0, share)
+        for p in range(len(m)):
+            for e in range(indptr[cells[p]], indptr[cells[p] + 1]):
+                for g in range(0, m.shape[1], LANES):
+                    store(out, (p, g), load(out, (p, g)) + weights[e] * load(totals, (read[e], g)))
     for p in range(len(m)):
         for g in range(0, m.shape[1], LANES):
             sums = load(out, (p, g))

@@ -239,7 +239,7 @@ def tally(
                     q = partners[e]
                     size = sizes[e] * pairs.theta[0, side, p] * pairs.theta[1, side, q]
                     for other in range(b.rows[q], b.rows[q + 1]):
-                        for i in range(LANES if k >= LANES else k + 1):
+                        for i in range(min(k + 1, LANES)):
                             amount = b.m[other, i] + b.m[b.rows[q], 0] * b.rests[other, i]
                             source = side * (k + 1) + b.blocks[other, i]
                             scatter(corrections, source, b.blocks, row + v, size * amount * own)

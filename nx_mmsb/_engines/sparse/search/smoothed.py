@@ -50,11 +50,9 @@ def sweep(state: State, alpha: Array) -> None:
 
 def tie_ratios(state: State, side: Side) -> Array:
     """R(p, q) / (m_p′ B m_q) for each tie of the side."""
-    ties, B, out = (
-        side.ties,
-        widened(state.rates_of(side), tall=True),
-        np.empty_like(side.ties.data),
-    )
+    ties = side.ties
+    B = widened(state.rates_of(side), tall=True)
+    out = np.empty_like(side.ties.data)
 
     def fill(rows: slice) -> None:
         multiply(

@@ -17,8 +17,6 @@ from nx_mmsb._types import Array
 
 #: Directions in which the memberships vary less than this, relatively, say nothing about B.
 LEAST_SINGULAR = 1e-3
-#: With fewer memberships than this, a side's sums are too quick to be worth a thread.
-WORTH_A_THREAD = 100_000
 
 
 class State(Parameters):
@@ -85,7 +83,7 @@ class State(Parameters):
 
     def update_rates(self, ties: Sequence[Array]) -> None:
         """The M step, from the expected ties between roles."""
-        spread = self.threads.map if self.wide.size > WORTH_A_THREAD else map
+        spread = self.threads.map if len(self.chunks) > 1 else map
         self.partners, pairs = (), self.observed_pairs()  # The old partners make room.
 
         def sum_partners(s: int) -> Array:
