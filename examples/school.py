@@ -24,7 +24,11 @@ else:
     G = nx_mmsb.mmsb_graph(69, 0.45 * np.eye(6) + 0.003, 0.03, seed=0)
     grades = {p: 7 + int(np.argmax(pi)) for p, pi in G.nodes(data="true_membership")}
 
-fits: dict[str, dict[str, Any]] = {"The paper's method": {"method": "nested"}, "The default": {}}
+fits: dict[str, dict[str, Any]] = {
+    "The paper's method": {"method": "nested"},
+    "The default": {},
+    "With returned ties": {"reciprocity": True},
+}
 for title, options in fits.items():
     result = nx_mmsb.fit(G, len(set(grades.values())), seed=0, **options)
     agreement = result.compare(grades)

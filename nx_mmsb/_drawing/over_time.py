@@ -33,6 +33,7 @@ def draw_trajectories(
     G: Any = None,
     *,
     posterior: DynamicPosterior | None = None,
+    mode: int | None = None,
     color_by: Any = None,
     block_names: style.BlockNames = None,
     labels: bool | Iterable[Node] | None = None,
@@ -52,6 +53,8 @@ def draw_trajectories(
     posterior : DynamicPosterior, optional
         From `DynamicResult.sample`. Outlines the 90% credible regions at both ends of the labelled
         nodes' paths. Where the two overlap, the node may not have moved.
+    mode : {0, 1}, optional
+        With two modes, the one to draw. By default the first.
     labels : bool or list of nodes, optional
         Which nodes to label. By default the eight that travel furthest.
     G, color_by, block_names, colors, cmap, node_size, ax
@@ -63,44 +66,39 @@ def draw_trajectories(
     """
     history = _history_of(dynamic)
     fitted, area = history.as_of_last_sight(), simplex.dot_area(node_size)
-    look, groups = coloring.look_and_groups(
-        fitted, G, "color_by", color_by, block_names, colors, cmap
-    )
-    paths = [m[~np.isnan(m[:, 0])] for m in history.memberships.swapaxes(0, 1)]
+    own = style.modes_of(fitted, mode)[0]
+    given = G, "color_by", color_by, block_names, colors, cmap
+    ((look, groups),), latest = coloring.by_mode(fitted, [own], *given), own.of(fitted.memberships)
+    rows, blocks = np.arange(len(history.nodes))[own.rows], list(range(own.k))
+    paths = [m[~np.isnan(m[:, 0]), : own.k] for m in history.memberships.swapaxes(0, 1)[rows]]
     travel = np.array([np.abs(np.diff(m, axis=0)).sum() / 2 for m in paths])
     movers = np.argsort(-travel, kind="stable")[: min(MOST_PATHS, (travel >= LEAST_TRAVEL).sum())]
-    rows, blocks = np.arange(len(paths)), list(range(fitted.k))
-    named = (
-        np.isin(rows, movers[:NAMED])
-        if labels is None
-        else callouts.labelled_rows(labels, fitted, rows)
-    )
+    named = np.isin(rows, rows[movers[:NAMED]])
+    if labels is not None:
+        named = callouts.labelled_rows(callouts.listed(labels), fitted, rows)
     tags = simplex.Tags(fitted, rows, named)
     ends = None if posterior is None else _draws_at_the_ends(posterior, history, rows[named])
 
-    frame = Frame(ax, 7.2 if tags.has_key else 6.2, 5.8 if fitted.k > 2 else 4)
+    frame = Frame(ax, 7.2 if tags.has_key else 6.2, 5.8 if own.k > 2 else 4)
     frame.ax.set_axis_off()
     frame.settle()
-    panel = Panel(frame, fitted.memberships, blocks, look)
-    points = panel.points(fitted.memberships)
-    tags.add_key(frame, fitted.memberships, given=True)
+    panel = Panel(frame, latest, blocks, look)
+    points = panel.points(latest)
+    tags.add_key(frame, latest, given=True)
     way = "A path runs from a ring, in the node's first period, to its dot, in the last."
     if ends is not None:
         shades, places = groups.colors[groups.of_node[named]], points[named]
         for shares in ends:
-            regions.draw_regions(frame.ax, shares, panel.corners, places, shades)
+            regions.draw_regions(frame.ax, shares[..., : own.k], panel.corners, places, shades)
         way += f" Outlines hold {style.LEVEL:.0%} of the posterior at both ends of a labelled path."
     simplex.explain(
-        frame,
-        fitted,
-        groups,
-        [way, simplex.projection(blocks, fitted.k), simplex.PILES * (fitted.k > 2)],
+        frame, fitted, groups, [way, simplex.projection(blocks, own.k), simplex.PILES * (own.k > 2)]
     )
     panel.close(points)
     faint = float(np.clip(4 / np.sqrt(len(movers) + 1), 0.25, 0.9))
     for p in movers:
         path, color = paths[p] @ panel.corners, tuple(groups.colors[groups.of_node[p]])
-        if fitted.k == 2:
+        if own.k == 2:
             path[:, 1] = points[p, 1]
         line: dict[str, Any] = {"color": color, "alpha": faint, "clip_on": False, "zorder": 2}
         frame.ax.plot(*path.T, ".-", linewidth=1, markersize=0.35 * style.em(), **line)
@@ -108,7 +106,7 @@ def draw_trajectories(
             *path[0], "o", markerfacecolor=style.paper(), markersize=0.45 * style.em(), **line
         )
         _add_arrowhead(frame.ax, path, line)
-    piles = panel.scatter(points, groups, rows, None, area)
+    piles = panel.scatter(points, groups, np.arange(len(rows)), None, area)
     panel.label(points, piles, tags.texts(piles))
     return frame.ax
 
@@ -136,6 +134,7 @@ def _add_arrowhead(ax: Axes, path: Array, line: dict[str, Any]) -> None:
 def draw_flows(
     dynamic: DynamicResult,
     *,
+    mode: int | None = None,
     block_names: style.BlockNames = None,
     colors: style.Colors = None,
     ax: Axes | None = None,
@@ -149,15 +148,17 @@ def draw_flows(
     ----------
     dynamic : DynamicResult
         The fit.
-    block_names, colors, ax
-        As for `draw_simplex`.
+    mode, block_names, colors, ax
+        As for `draw_trajectories`.
 
     Returns
     -------
     Axes
     """
     history = _history_of(dynamic)
-    look, m = style.Look.of(history.first, block_names, colors), history.memberships
+    own = style.modes_of(history.as_of_last_sight(), mode)[0]
+    look = style.Look.by_mode(history.first, block_names, colors)[own.index or 0]
+    m = history.memberships[:, own.rows, : own.k]
     frame = Frame(ax, 7.5, 4.5)
     ax, sizes = frame.ax, np.nansum(m, axis=1)
     height = sizes.sum(axis=1).max()

@@ -36,7 +36,7 @@ def _shares(history: History, i: int) -> Table:
     """For the nodes of one mode."""
     mode = history.first.estimate.modes[i]
     shown = range(min(mode.k, MOST_COLUMNS))
-    names = (short(history.first.block_names[g], max(60 // len(shown), 12)) for g in shown)
+    names = (short(history.first.labels_of(mode)[g], max(60 // len(shown), 12)) for g in shown)
     rows = [["period", "nodes", "ties", *names]]
     periods = period_names(history.periods)[:MOST_PERIODS]
     for period, fit in zip(periods, history.periods.values(), strict=False):
