@@ -8,9 +8,8 @@ import numpy as np
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
-from nx_mmsb._engines.costs import BATCH
 from nx_mmsb._engines.sparse.bursty import converge_bursty
-from nx_mmsb._engines.sparse.engine import converge_sparse, corrected_if_uneven
+from nx_mmsb._engines.sparse.engine import converge_sparse, corrected_if_uneven, handicap
 from nx_mmsb._engines.treatment import treatments
 from nx_mmsb._fitting.ordering import structural_positions
 from nx_mmsb._fitting.runs import Pool, Run, fill, run_engine
@@ -47,7 +46,26 @@ def best_estimates(
     found = workers.run(
         run_engine, network, [pool.finish() for pool in pools], costs.dearest(network, models)
     )
-    return [pool.compared_with(estimate) for pool, estimate in zip(pools, found, strict=True)]
+    found = [pool.compared_with(estimate) for pool, estimate in zip(pools, found, strict=True)]
+    return [_settled(pool, x, workers) for pool, x in zip(pools, found, strict=True)]
+
+
+def _settled(pool: Pool, estimate: Estimate, workers: Workers) -> Estimate:
+    """If a quick try of the plain model overtook corrected runs, give each model a whole fit."""
+    network, model = pool.network, pool.settings
+    overtook = (
+        corrected_if_uneven(network, model).degree_correction and estimate.propensities is None
+    )
+    if not (overtook and pool.runs and model.effort.stage == "whole"):
+        return estimate
+    without = replace(model, degree_correction=False)
+    (plain,) = best_estimates(network, [without], pool.entropy, workers, earlier=[estimate])
+    pool.settings = replace(model, degree_correction=True)
+    (corrected,) = workers.run(
+        run_engine, network, [pool.finish()], costs.dearest(network, [model])
+    )
+    wins = plain.evidence > corrected.evidence + handicap(network, plain.alpha, corrected.alpha)
+    return plain if wins else pool.compared_with(corrected)
 
 
 def _converge(network: Network, task: tuple[Settings, Estimate], threads: Threads) -> Estimate:
@@ -106,11 +124,6 @@ class Problem:
         network = self.network
         model = self.settings.with_k(k or self.settings.shape).at_stage("whole")
         (best,) = best_estimates(network, [model], entropy, workers, earlier=earlier)
-        was_corrected = corrected_if_uneven(network, model).degree_correction
-        if len(best.rivals) and was_corrected and best.propensities is None:  # Its runs were too.
-            plain = Pool(network, replace(model, degree_correction=False), entropy, 2 * BATCH, True)
-            fill([plain], workers)
-            best = plain.compared_with(best)
         for _ in range(DIVISIONS if dyads.has_unknown_returns(self._whole) else 0):
             self.network = dyads.split(self._whole, best)
             (best,) = self.converge([replace(best, converged=False)], workers)

@@ -19,6 +19,7 @@ from nx_mmsb._engines.sparse.search.values import starts_for_values
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import NOTABLE, Estimate, margin_among
 from nx_mmsb._model.settings import BlockRule, Settings
+from nx_mmsb._types import Array
 
 
 def fit_sparse(
@@ -35,14 +36,13 @@ def fit_sparse(
     best = _best(beginnings, sweeps)
     if stage != "short" and network.gaps is None:  # Over time, the pooled periods were searched.
         runs = settings.start.runs
-        margin = margin_among([run.evidence for run in runs])
         if len(runs) > 1:
             best = _best_run_if_better(best, runs, starter)
         # Uneven degrees may also come from blocks of unequal density, such as a core and periphery.
         is_open = settings.degree_correction is None and not network.has_heavy_tail
         if is_open and model.degree_correction and 1 < settings.k <= MOST_SEARCHED:
-            best = _plain_if_better(best, 2 * margin, starter)
-        best = repair(best, margin, rng)
+            best = _plain_if_better(best, starter, is_final=stage != "whole" or not runs)
+        best = repair(best, margin_among([run.evidence for run in runs]), rng)
     estimate = (best.run_to_the_end() if stage == "whole" else best).conclude()
     one = Settings(
         1,
@@ -97,10 +97,10 @@ def _best_run_if_better(average: Finish, runs: Sequence[Estimate], starter: Star
     return alone if alone.evidence > evidence + margin else average
 
 
-def _plain_if_better(corrected: Finish, margin: float, starter: Starter) -> Finish:
+def _plain_if_better(corrected: Finish, starter: Starter, is_final: bool) -> Finish:
     """Try the plain model from the same blocks, and from partitions that see the degrees.
 
-    Chance favours the best of several, so like a lone run it has to win by a wide `margin`.
+    Unless that `is_final`, any lead will do, because the plain model then gets its own runs.
     """
     plain = replace(corrected.parameters.settings, degree_correction=False)
     beginnings = [starter.unblurred(plain, corrected.messages.lists.dense())]
@@ -108,8 +108,16 @@ def _plain_if_better(corrected: Finish, margin: float, starter: Starter) -> Fini
         kinds = [kind for kind in kinds_of_start(starter.network, plain) if kind != "covariates"]
         beginnings += starter.unsearched(plain, kinds)
     best = _best(beginnings, DRAFT_SWEEPS)
-    # It can also imitate hubs, by giving every node a share in a block that has next to no ties.
-    # So each further node that it would make mixed costs it a nat.
-    ours, theirs = (x.prior.alpha.sum(axis=-1).mean() for x in (best, corrected))
-    margin += starter.network.n * max(ours / (1 + ours) - theirs / (1 + theirs), 0)
+    margin = handicap(starter.network, best.prior.alpha, corrected.prior.alpha) * is_final
     return best if best.evidence > corrected.evidence + margin else corrected
+
+
+def handicap(network: Network, plain_alpha: Array, corrected_alpha: Array) -> float:
+    """By how much the plain model has to beat the corrected one.
+
+    The two evidences are different approximations, each with an error of its own. The plain model
+    can also imitate hubs, by giving every node a share in a block that has next to no ties. So each
+    further node that it would make mixed costs it a nat.
+    """
+    ours, theirs = (alpha.sum(axis=-1).mean() for alpha in (plain_alpha, corrected_alpha))
+    return 2 * NOTABLE + network.n * max(ours / (1 + ours) - theirs / (1 + theirs), 0)
