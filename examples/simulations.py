@@ -1,6 +1,8 @@
 """The paper's simulations: recovery, nested against naive, and the choice of k.
 
-The paper does not give its B. Here it is 0.8 within blocks and 0.01 between them.
+The paper does not give its B. Here it is 0.8 within blocks and 0.01 between them. That is
+too faint for the last setting, with 600 nodes, 20 blocks and α = 0.25: no blocks are found there,
+even from a start at the truth.
 """
 
 import argparse
