@@ -29,3 +29,9 @@ def known():
 @pytest.fixture
 def sums_as_on_large_graphs(monkeypatch):
     monkeypatch.setattr("nx_mmsb._model.covariates.pair_sums.FEW_NODES", 0)
+
+
+@pytest.fixture
+def no_reruns(monkeypatch):
+    """Chains that have not mixed are not run again."""
+    monkeypatch.setattr("nx_mmsb._fitting.sampling.AFFORDABLE", 0)

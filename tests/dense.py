@@ -19,8 +19,9 @@ N, MISSING, YEARS = 12, [(0, 9), (2, 7), (4, 11)], [0, 1, 2, 4]
 #: A `+` joins options. Each case has missing pairs, and a second graph lacks a node.
 KINDS = [
     "directed",
-    "undirected",
-    "corrected",
+    "undirected+known",
+    "corrected+known",
+    "thinned",
     "confidences+replicates",
     "confidences+undirected+corrected",
     "counts+replicates+corrected",
@@ -48,7 +49,7 @@ class Part:
     Y: np.ndarray  # (replicates, n, n)
     seen: np.ndarray  # (replicates, n, n)
     d: np.ndarray  # (terms, n, n)
-    levels: np.ndarray  # (n,): the density of each row's period, over that of all.
+    levels: np.ndarray  # (n,): a period's density over that of all, or the share not held out.
     B: np.ndarray
     theta: np.ndarray  # (2, n)
     eta: np.ndarray  # (terms,)
@@ -115,10 +116,11 @@ class Case:
     m: np.ndarray
     alpha: np.ndarray  # By mode.
     mode: np.ndarray  # Each row's.
+    known: np.ndarray  # Each row's own pseudo-counts.
 
     @property
     def prior(self):
-        return self.alpha[self.mode]
+        return self.alpha[self.mode] + self.known
 
     def log_likelihood(self, m):
         return sum(part.log_likelihood(m) for part in self.parts)
@@ -172,9 +174,9 @@ class Propagation:
 
     def update(self, p, groups):
         """One share at a time. Each row of `groups` marks blocks that have a share together."""
-        (links, ends, heard, exposure), prior = self.hear(p), self.case.prior[p]
-        a, spread, weights = groups @ prior, normalised(groups * prior), self.weights[links]
-        new = []
+        (links, ends, heard, exposure), case, new = self.hear(p), self.case, []
+        a, weights = groups @ case.prior[p], self.weights[links]
+        spread = normalised(groups * case.alpha[case.mode[p]])
         for g, inside in enumerate(groups):
             t, mass = beta_quadrature(a[g], a.sum() - a[g])
             others = normalised(self.u[links, ends] * (1 - inside))
@@ -243,7 +245,7 @@ def small_case(kind, k):
         "reciprocity": "reciprocity" in has,
     }
 
-    node, levels = np.arange(N), np.ones(N)
+    node, levels = np.arange(N), np.full(N, 0.8 if "thinned" in has else 1)
     if "periods" in has:  # A row is one node in one period.
         node, period = np.nonzero(present.T)
         levels = (Y.sum(axis=(1, 2)) / seen.sum(axis=(1, 2)) / Y[seen].mean())[period]
@@ -251,7 +253,7 @@ def small_case(kind, k):
         Y, seen = (linalg.block_diag(*X)[rows][None] for X in (Y, seen))
         d, graphs = d[:, node][:, :, node], dict(zip(YEARS, graphs, strict=True))
 
-    is_exact = not has & {"counts", "corrected", "covariates", "periods"}
+    is_exact = not has & {"counts", "corrected", "covariates", "periods", "thinned"}
     form = "normal" if "normal" in has else "bernoulli" if is_exact else "poisson"
     layers, parts = [(directed, Y)], []
     if "reciprocity" in has:
@@ -268,7 +270,8 @@ def small_case(kind, k):
     mode = ("modes" in has) * ~first[node] * 1
     m, alpha = rng.dirichlet([0.5] * k, len(node)), rng.uniform(0.3, 1.5, (mode.max() + 1, k))
     graphs = graphs if count > 1 else graphs[0]
-    return Case(has, graphs, options, parts, m, alpha, mode)
+    known = rng.random(m.shape) * ("known" in has)
+    return Case(has, graphs, options, parts, m, alpha, mode, known)
 
 
 def kinds_with(option):
@@ -288,3 +291,16 @@ def beta_quadrature(a, b):
 
 def normalised(x):
     return x / x.sum(axis=-1, keepdims=True)
+
+
+def rates_from_their_prior(rng, size, density, form, directed):
+    """For two blocks, before any cap."""
+
+    def pool(count):
+        mean, shape = density * rng.lognormal(0, 3, (size, 1)), rng.lognormal(0, 1, (size, 1))
+        return rng.gamma(shape, mean / shape, (size, count))
+
+    if not isinstance(form, str):
+        return pool(1)[:, :, None] * form
+    within, between = pool(2), pool(2 if directed and form == "full" else 1)
+    return np.stack([within[:, 0], *between.T[[0, -1]], within[:, 1]], 1).reshape(-1, 2, 2)

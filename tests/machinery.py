@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from nx_mmsb._call import Call
-from nx_mmsb._compute.jit import kernel
+from nx_mmsb._compute.jit import kernel, random_kernel
 from nx_mmsb._compute.sides import sides_of
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.sampler import memberships, rates
+from nx_mmsb._engines.sampler import memberships, rates, steps
 from nx_mmsb._engines.sparse.finish.messages import Messages
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._fit import DEFAULTS
 from nx_mmsb._input.time.periods import read_periods
 from nx_mmsb._model.data.dyads import split
+from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.methods import SPARSE
 from nx_mmsb._model.parameters.families import Normal
@@ -43,6 +44,9 @@ def as_fitted(case, **options):
     call, parts = Call(graphs, 2, DEFAULTS | case.options | options), case.parts
     data = call.data
     data = replace(data, network=data.timeline.stacked) if data.timeline else data
+    if "thinned" in case.has:
+        thinned = replace(data.network.relations[0], coverage=parts[0].levels[0])
+        data = replace(data, network=Network((thinned,)))
     families = (Normal(parts[0].variance),) * data.network.has_values
     estimate = Estimate(
         SPARSE,
@@ -54,11 +58,11 @@ def as_fitted(case, **options):
         trace=np.empty(0),
         converged=True,
         alpha_learned=False,
-        node_alpha=case.prior,
+        node_alpha=case.alpha[case.mode],
         pair_effects=np.array([x.eta for x in parts]) if "covariates" in case.has else None,
         second=data.network.second,
     )
-    return Fitted(data, call.settings.rules, None, estimate)
+    return Fitted(data, call.settings.rules, case.known if "known" in case.has else None, estimate)
 
 
 def engine_at(case, held=("propensities", "pair_effects"), **options):
@@ -88,3 +92,8 @@ def propose_a_membership(p, new, exposure, ties, pairs, tables, prior, pi, sums,
 @kernel
 def propose_rates(*arguments):
     return rates._bernoulli_log_ratio(*arguments)
+
+
+@random_kernel
+def deal(left, right, units, counts, work, rng):
+    steps.add_roles(left, right, units, counts, work, rng, True)

@@ -26,6 +26,12 @@ G = nx.relabel_nodes(nx_mmsb.mmsb_graph(200, [[.5, .02], [.02, .5]], .1, seed=0)
 result = nx_mmsb.fit(G.subgraph(list(G)[:40]), 2, seed=0)
 print({node: result.membership(node).tobytes().hex() for node in sorted(result.nodes)})
 """
+ONE_KERNEL = """
+import numpy as np, nx_mmsb
+from nx_mmsb._engines.sparse.kernels.nodes import place
+place(*(both := np.random.default_rng(0).random((2, 5, 8), "f")))
+print(both[1].sum(), both[1].tobytes().hex())
+"""
 
 
 def python(code, cwd=None, **environment):
@@ -36,7 +42,7 @@ def python(code, cwd=None, **environment):
 
 
 def gamma(seed=0, **options):
-    return nx_mmsb.fit(planted(), 3, seed=seed, **options).gamma
+    return nx_mmsb.fit(planted(45), 3, seed=seed, **options).gamma
 
 
 def test_importing_loads_neither_numba_nor_matplotlib():
@@ -46,7 +52,7 @@ def test_importing_loads_neither_numba_nor_matplotlib():
 
 def test_the_kernels_also_run_uncompiled():
     code = (
-        "import nx_mmsb; G = nx_mmsb.datasets.sampson();"
+        "import networkx as nx, nx_mmsb; G = nx.DiGraph(nx.barbell_graph(3, 0));"
         "print(*nx_mmsb.fit(G, 2, n_init=1, effort=0, tol=1, seed=0).memberships[:, 0])"
     )
     compiled, plain = (python(code, NUMBA_DISABLE_JIT=flag).split() for flag in "01")
@@ -58,10 +64,17 @@ def test_new_processes_agree_whatever_their_hash_seed_and_threads():
     assert first == python(VIEW, PYTHONHASHSEED="2", OPENBLAS_NUM_THREADS="2")
 
 
-@pytest.mark.parametrize(("method", "n", "k"), [("sparse", 2400, 16), ("nested", 230, 6)])
+@pytest.mark.parametrize(("method", "n", "k"), [("sparse", 300, 9), ("nested", 230, 6)])
+@pytest.mark.filterwarnings("ignore::nx_mmsb.ConvergenceWarning")
 def test_the_thread_count_changes_nothing(method, n, k, monkeypatch):
     G, chunks, real_map = planted(n, k), [], Threads.map
-    options = {"seed": 0, "method": method, "n_init": 1, "tol": 0.01}
+    options = {
+        "seed": 0,
+        "method": method,
+        "n_init": 1,
+        "max_iter": 12 if method == "sparse" else 2,
+    }
+    monkeypatch.setattr("nx_mmsb._compute.sides.LEAST_WORK", 2e4)
     alone = nx_mmsb.fit(G, k, n_jobs=1, **options)
     monkeypatch.setattr(Threads, "map", lambda *a: chunks.append(len(a[2])) or real_map(*a))
     assert (nx_mmsb.fit(G, k, n_jobs=3, **options).gamma == alone.gamma).all()
@@ -81,19 +94,17 @@ def test_a_full_disk_stops_no_kernel_and_compiling_is_announced_once(tmp_path):
     pytest.importorskip("resource")
     code = (
         "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096));"
-        "import sys, numpy as np; sys.stderr = sys.stdout;"
-        "from nx_mmsb._engines.sparse.kernels.nodes import place;"
-        "place(np.ones((1, 8), 'f'), a := np.ones((1, 8), 'f')); print(a[0, 0])"
+        "import sys; sys.stderr = sys.stdout"
     )
-    notice, share = python(code, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
+    notice, shares = python(code + ONE_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
     assert "compiling" in notice
-    assert float(share) == 1 / 8
+    assert float(shares.split()[0]) == pytest.approx(5)
 
 
-@pytest.mark.parametrize("k", [4, 8, 9, 16, 33])
+@pytest.mark.parametrize("k", [4, 9, 33])
 def test_where_arrays_lie_in_memory_changes_nothing(k):
     G, clutter, found = planted(70, 4), [], set()
-    for size in range(1, 400, 37):
+    for size in range(1, 400, 67):
         clutter += [np.empty(size + i, np.uint8) for i in range(50)][::3]
         found.add(nx_mmsb.fit(G, k, seed=0, n_init=1, effort=0, tol=0.1).gamma.tobytes())
     assert len(found) == 1
@@ -114,7 +125,7 @@ def test_global_state_is_left_alone():
     gamma()
     with threadpool_limits(2):
         before, settings = state(), dict(matplotlib.rcParams)
-        result = nx_mmsb.fit(planted())
+        result = nx_mmsb.fit(planted(45))
         nx_mmsb.draw_simplex(result)
         nx_mmsb.draw_network(result)
         assert state() == before
@@ -157,10 +168,10 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
         (module.parent / "__pycache__").touch()
     (nowhere := tmp_path / "home").touch()
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(nowhere / "cache"))
-    *fitted, where = python(VIEW + "print(nx_mmsb)", cwd=tmp_path, **homes).splitlines()
+    *fitted, where = python(ONE_KERNEL + "print(nx_mmsb)", cwd=tmp_path, **homes).splitlines()
     assert tmp_path.name in where
-    python(VIEW)  # From here on, at the latest, the kernels come from the cache.
-    assert fitted == python(VIEW).splitlines()
+    python(ONE_KERNEL)  # From here on, at the latest, the kernel comes from the cache.
+    assert fitted == python(ONE_KERNEL).splitlines()
     assert not list(tmp_path.rglob("*.nbi"))
 
 

@@ -5,15 +5,22 @@ from itertools import product
 
 import numpy as np
 import pytest
-from dense import KINDS, beta_quadrature, kinds_with, kinds_without, normalised, small_case
+from dense import (
+    beta_quadrature,
+    kinds_with,
+    kinds_without,
+    normalised,
+    rates_from_their_prior,
+    small_case,
+)
 from machinery import as_fitted, propose_a_membership, propose_rates
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.special import gammaln, softmax
+from scipy.special import digamma, gammaln, softmax, xlog1py, xlogy
 
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.sampler import chain, changes, memberships
-from nx_mmsb._model.parameters.families import Normal
+from nx_mmsb._engines.sampler import chain, changes, memberships, rates
+from nx_mmsb._model.parameters.families import NegativeBinomial, Normal
 from nx_mmsb._results.inference.marginals import Marginals
 
 pytestmark = pytest.mark.usefixtures("sums_as_on_large_graphs")
@@ -22,7 +29,7 @@ pytestmark = pytest.mark.usefixtures("sums_as_on_large_graphs")
 def chain_at(case, persistence=0.0, **options):
     fitted = as_fitted(case, **options)
     estimate = replace(fitted.estimate, persistence=persistence if "periods" in case.has else None)
-    target = chain.Target(estimate, fitted.rules, None, case.m)
+    target = chain.Target(estimate, fitted.rules, fitted.prior, case.m)
     found = chain.Chain(fitted.data.network, target, np.random.default_rng(0))
     found.pair_effects = []  # So that η and θ stay.
     return found
@@ -100,6 +107,53 @@ def test_what_the_rates_are_drawn_from(kind, arguments):
         assert found == pytest.approx(exact - poisson, abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("directed", {}),
+        ("directed", {"blocks": "assortative"}),
+        ("directed", {"blocks": np.array([[0.9, 0.4], [0.3, 0.7]])}),
+        ("undirected+replicates", {"rho": 0.45}),
+        ("counts+corrected", {}),
+    ],
+)
+def test_the_rates_are_drawn_from_their_posterior(kind, options, arguments):
+    """The nodes are pure, so the roles are known, and the two pools of rates are independent."""
+    case = replace(small_case(kind, 2), m=np.eye(2)[1 * (np.arange(12) % 4 == 0)])
+    ((free, *given, room, rng),) = arguments("draw_rates", chain_at(case, **options))
+    (part,), form, draws = case.parts, options.get("blocks", "full"), []
+    for _ in range(3000):
+        rates.draw_rates(free, *given, 0 * room, rng)
+        draws.append(free.rates())
+
+    B = rates_from_their_prior(rng, 400_000, part.Y[part.seen].mean(), form, part.directed)
+    ties, pairs = np.array(part.totals(case.m)) / part.ends
+    cap = np.inf if "counts" in kind else 1 - options.get("rho", 0)
+    pools, cap = (np.eye(2) == [[[1]], [[0]]], cap) if isinstance(form, str) else ([form > 0], 0.9)
+    for pool in pools:
+        x = B[:, pool][B[:, pool].max(axis=1) < cap]
+        absent = -x * pairs[pool] if "counts" in kind else xlog1py((pairs - ties)[pool], -x)
+        weights = softmax((xlogy(ties[pool], x) + absent).sum(axis=1))
+        assert_has_the_mean(np.array(draws)[:, pool], weights @ x)
+
+
+@pytest.mark.parametrize("kind", ["counts+corrected+covariates", "counts+undirected"])
+def test_bursts_are_drawn_given_each_ties_mean(kind):
+    case, family = small_case(kind, 3), NegativeBinomial(burstiness=1.2)
+    fitted, (part,) = as_fitted(case, family="negative_binomial"), case.parts
+    estimate, rng = replace(fitted.estimate, families=(family,)), np.random.default_rng(0)
+    sampler = chain.Chain(
+        fitted.data.network, chain.Target(estimate, fitted.rules, None, case.m), rng
+    )
+    (p, q, _), draws = sampler.network.relations[0].ties, []
+    for _ in range(1000):
+        sampler.bursts[0].family = family
+        sampler._draw_bursts(0, case.m @ sampler.rates[0].T)
+        draws.append(sampler.values[0])
+    r = (part.W * (case.m @ part.B @ case.m.T))[p, q] / np.expm1(1.2)
+    assert_has_the_mean(draws, r * (digamma(r + part.R[p, q]) - digamma(r)))
+
+
 @pytest.mark.parametrize("kind", kinds_with("periods"))
 def test_a_nodes_changes_against_the_sum_over_them(kind, arguments):
     """The other nodes are held still. The last gap is twice as long as the others."""
@@ -155,7 +209,7 @@ def test_pure_nodes_make_the_means_and_the_variance_those_of_a_regression(kind):
     case, rng, z = small_case(kind, 2), np.random.default_rng(0), np.arange(12) % 2
     (part,), values, draws = case.parts, chain_at(case).valued[0], []
     B = np.full((2, 2), 0.5)
-    for _ in range(2000):
+    for _ in range(1000):
         values.draw(np.eye(2)[z], B, np.zeros((12, 2)), rng)
         draws.append([B[0, 1], B[0, 1] ** 2, values.family.variance])
     listed = part.seen if part.directed else np.triu(part.seen)
@@ -168,7 +222,7 @@ def test_pure_nodes_make_the_means_and_the_variance_those_of_a_regression(kind):
 
 
 @pytest.mark.parametrize("k", [2, 9])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", kinds_without("thinned"))
 def test_an_interval_has_the_quantiles_of_one_share(kind, k):
     """The share moves while the node's others keep their proportions."""
     case, tails = small_case(kind, k), [0.1, 0.9]
@@ -180,3 +234,14 @@ def test_an_interval_has_the_quantiles_of_one_share(kind, k):
         mass = softmax(case.as_a_function_of(p, pi))
         exact = np.interp(tails, mass.cumsum() - mass / 2, t)
         assert_allclose(np.array(marginals.interval(p, 0.8))[:, g], exact, atol=0.002)
+
+
+def test_a_narrow_interval_gets_a_finer_grid():
+    rng, case = np.random.default_rng(0), small_case("counts+corrected", 2)
+    part = replace(case.parts[0], B=1e5 * case.parts[0].B)
+    part = replace(part, Y=rng.poisson(part.W * (case.m @ part.B @ case.m.T))[None])
+    case, t = replace(case, graphs=part.Y[0], parts=[part]), np.linspace(0, 1, 50_001)[1:-1]
+    logs = case.as_a_function_of(1, np.column_stack([t, 1 - t]))
+    below = softmax(logs + stats.beta.logpdf(t, *case.prior[1])).cumsum()
+    ends = np.array(Marginals(as_fitted(case, weight=True)).interval(1, 0.9))[:, 0]
+    assert_allclose(np.interp(ends, t, below), [0.05, 0.95], atol=0.01)

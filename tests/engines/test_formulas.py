@@ -60,10 +60,10 @@ def test_a_sweep_of_the_search(kind, k):
     state.update_rates([part.totals(m)[0] for part in case.parts])
     parts = [replace(part, B=B) for part, B in zip(case.parts, state.rates, strict=True)]
     objective = sum(part.log_likelihood(m) for part in parts) + (case.prior * np.log(m)).sum()
-    found = smoothed.objective(state, case.prior) - state.multiplier_terms()
+    found = smoothed.objective(state, case.alpha[case.mode]) - state.multiplier_terms()
     assert found == pytest.approx(objective, rel=1e-4)
 
-    smoothed.sweep(state, case.prior)
+    smoothed.sweep(state, case.alpha[case.mode])
     phi = [(part, part.roles(m)[0]) for part in parts]
     counts = sum(x.sum(axis=(1, 3)) + part.directed * x.sum(axis=(0, 2)) for part, x in phi)
     assert_allclose(state.counts, counts, rtol=1e-3, atol=1e-5)
@@ -171,6 +171,22 @@ def test_the_m_step_for_the_rates(kind):
         between = ~within if part.directed else np.triu(~within)
         for pool in [within | between] if "modes" in case.has else [within, between]:
             assert_allclose(rates[pool], shrunk(ties[pool], pairs[pool]), rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["counts", "counts+undirected"])
+@pytest.mark.parametrize(("form", "free"), [("assortative", 4), ("identity", 1), ("fixed", 1)])
+def test_constrained_rates_maximise_the_likelihood_and_cost_as_in_bic(form, free, kind):
+    case, within = small_case(kind, 3), np.eye(3)
+    (part,), parameters = case.parts, engine_at(case)
+    rule = BlockRule(form, 4 * part.B if form == "fixed" else None)
+    parameters.adopt_settings(replace(parameters.settings, rules=(rule,)))
+    ties, pairs = part.totals(case.m)
+    parameters.estimate_rates([ties], [pairs])
+    patterns = {"assortative": [*map(np.diag, within), 1 - within], "identity": [within]}
+    best = sum(x * ties[x > 0].sum() / (x * pairs).sum() for x in patterns.get(form, [part.B]))
+    assert_allclose(parameters.exact_rates[0], best)
+    charge = evidence.rate_factor(*next(evidence._by_relation(parameters)))
+    assert charge == pytest.approx(-free / 2 * np.log(1 + part.R.sum() / part.ends / 3))
 
 
 @pytest.mark.parametrize("fixed", [False, True])

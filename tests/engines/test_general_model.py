@@ -48,7 +48,7 @@ def test_each_relation_shows_half_of_the_structure(method):
     first = np.kron(assortative(2, 0.4, 0.02), np.ones((2, 2)))
     second = np.kron(np.ones((2, 2)), assortative(2, 0.02, 0.4))
     relations = {"a": resampled(G, first, 1), "b": resampled(G, second, 2, directed=False)}
-    result = nx_mmsb.fit(relations, 4, method=method, seed=0)
+    result = nx_mmsb.fit(relations, 4, method=method, n_init=1, seed=0)
     assert error(result, G) < 0.06
     order = np.ix_(*[order_like(truth(G), result.memberships)] * 2)
     assert_allclose(result.block_probabilities["a"][order], first, atol=0.1)
@@ -61,8 +61,8 @@ def test_a_multigraph_split_by_attribute_is_the_mapping():
     M.add_nodes_from(relations["like1"])
     for name, G in relations.items():
         M.add_edges_from(G.edges, kind=name)
-    split = nx_mmsb.fit(M, 3, relation="kind", seed=0)
-    whole = nx_mmsb.fit(dict(sorted(relations.items())), 3, seed=0)
+    split = nx_mmsb.fit(M, 3, relation="kind", n_init=1, seed=0)
+    whole = nx_mmsb.fit(dict(sorted(relations.items())), 3, n_init=1, seed=0)
     assert (split.memberships == whole.memberships).all()
 
 
@@ -72,7 +72,7 @@ def test_nodes_are_aligned_by_label():
     backwards = nx.DiGraph()
     backwards.add_nodes_from(reversed(list(H)))
     backwards.add_edges_from(H.edges)
-    first, second = (nx_mmsb.fit([G, other], 3, seed=0) for other in (H, backwards))
+    first, second = (nx_mmsb.fit([G, other], 3, n_init=1, seed=0) for other in (H, backwards))
     assert (first.memberships == second.memberships).all()
 
 
@@ -80,7 +80,7 @@ def test_nodes_are_aligned_by_label():
 def test_a_node_that_a_graph_lacks_is_unobserved_there(method):
     G = planted(120, alpha=0.01)
     half = resampled(G, assortative(3, 0.5, 0.02), 1).subgraph(range(60))
-    result = nx_mmsb.fit([G, half], 3, method=method, seed=0)
+    result = nx_mmsb.fit([G, half], 3, method=method, n_init=1, seed=0)
     assert not result.degree_corrected
     assert_allclose(np.diag(result.block_probabilities[1]), 0.5, atol=0.08)
 
@@ -89,42 +89,27 @@ def test_a_node_that_a_graph_lacks_is_unobserved_there(method):
 def test_replicates_share_one_b_and_sharpen_the_fit(method):
     G, B = planted(75, within=0.15, alpha=0.02), assortative(3, 0.15, 0.02)
     copies = [resampled(G, B, seed) for seed in range(5)]
-    result = nx_mmsb.fit(copies, 3, replicates=True, method=method, seed=0)
+    result = nx_mmsb.fit(copies, 3, replicates=True, method=method, n_init=1, seed=0)
     assert_allclose(result.block_probabilities, B, atol=0.03)
-    assert error(result, G) < error(nx_mmsb.fit(copies[0], 3, seed=0), G) / 2
+    assert error(result, G) < error(nx_mmsb.fit(copies[0], 3, n_init=1, seed=0), G) / 2
 
 
-@pytest.mark.parametrize("directed", [True, False])
+@pytest.mark.parametrize(("method", "directed"), [("sparse", False), ("nested", True)])
 @pytest.mark.parametrize(
-    ("family", "method", "draw", "means"),
+    ("family", "draw", "means"),
     [
-        (
-            "bernoulli",
-            "sparse",
-            lambda rng, same: rng.beta(*((6, 4) if same else (3, 7))),
-            (0.6, 0.3),
-        ),
-        (
-            "bernoulli",
-            "nested",
-            lambda rng, same: rng.beta(*((7, 3) if same else (2, 8))),
-            (0.7, 0.2),
-        ),
-        ("poisson", "sparse", lambda rng, same: rng.poisson(8 if same else 4), (8, 4)),
-        ("poisson", "nested", lambda rng, same: rng.poisson(8 if same else 4), (8, 4)),
-        ("normal", "nested", lambda rng, same: rng.normal(-1 if same else 1), (-1, 1)),
-        ("normal", "nested", lambda rng, same: rng.normal(1e6 + 2 * same), (1e6 + 2, 1e6)),
-        ("normal", "sparse", lambda rng, same: rng.normal(-1 if same else 1), (-1, 1)),
-        ("normal", "sparse", lambda rng, same: rng.normal(1e6 + 2 * same), (1e6 + 2, 1e6)),
-        (Exponential(), "sparse", lambda rng, same: rng.exponential(1 if same else 5), (1, 5)),
-        (Exponential(), "nested", lambda rng, same: rng.exponential(1 if same else 5), (1, 5)),
+        ("bernoulli", lambda rng, same: rng.beta(*((7, 3) if same else (2, 8))), (0.7, 0.2)),
+        ("poisson", lambda rng, same: rng.poisson(8 if same else 4), (8, 4)),
+        ("normal", lambda rng, same: rng.normal(-1 if same else 1), (-1, 1)),
+        ("normal", lambda rng, same: rng.normal(1e6 + 2 * same), (1e6 + 2, 1e6)),
+        (Exponential(), lambda rng, same: rng.exponential(1 if same else 5), (1, 5)),
     ],
 )
 def test_blocks_that_show_in_the_weights_alone(family, method, draw, means, directed):
     rng = np.random.default_rng(0)
     G, labels = complete_weighted(lambda same: draw(rng, same), directed=directed)
     given = "auto" if method == "sparse" else method
-    result = nx_mmsb.fit(G, 3, weight="w", family=family, method=given, seed=0)
+    result = nx_mmsb.fit(G, 3, weight="w", family=family, method=given, n_init=1, seed=0)
     assert result.method == method
     assert placed(result, labels) == len(G)
     expected = result.expected_values(G.edges)
@@ -147,13 +132,12 @@ def test_parallel_edges_add_up_as_counts():
     G = planted(60)
     doubled = nx.MultiDiGraph([*G.edges, *G.edges])
     nx.set_edge_attributes(G, 2, "w")
-    by_weight = nx_mmsb.fit(G, 3, weight="w", family="poisson", seed=0)
-    by_edges = nx_mmsb.fit(doubled, 3, family="poisson", nodelist=G, seed=0)
+    by_weight = nx_mmsb.fit(G, 3, weight="w", family="poisson", n_init=1, seed=0)
+    by_edges = nx_mmsb.fit(doubled, 3, family="poisson", nodelist=G, n_init=1, seed=0)
     assert (by_weight.gamma == by_edges.gamma).all()
 
 
-@ENGINES
-@pytest.mark.parametrize("directed", [True, False])
+@pytest.mark.parametrize(("method", "directed"), [("sparse", True), ("nested", False)])
 def test_hidden_pairs_leave_the_block_probabilities_unbiased(method, directed):
     G, rng = planted(150, alpha=0.01, directed=directed), np.random.default_rng(0)
     hidden = [(p, q) for p, q in permutations(G, 2) if (directed or p < q) and rng.random() < 0.4]

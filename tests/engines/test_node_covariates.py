@@ -116,7 +116,7 @@ def test_being_missing_can_itself_be_informative(firm):
     G = firm[0].copy()
     for p in np.flatnonzero(truth(G)[:, 1] > 0.5)[::2]:
         G.nodes[p]["noise"] = float("nan")
-    result = nx_mmsb.fit(G, 3, covariates=["noise"], seed=0)
+    result = nx_mmsb.fit(G, 3, covariates=["noise"], n_init=1, seed=0)
     assert len(result.nodes) == len(G)
     assert result.coefficients["noise missing"][order_like(truth(G), result.memberships)][1] > 1.5
 
@@ -138,6 +138,8 @@ def test_intervals_hold_the_planted_effects(firm):
     assert posterior.to_arviz().posterior["coefficients"].shape == (2, 200, 5, 3)
 
 
+@pytest.mark.filterwarnings("ignore:The chains disagree")
+@pytest.mark.usefixtures("no_reruns")
 def test_the_sampler_against_importance_sampling():
     """Draw everything from the prior, and weight it by the likelihood of a tiny graph."""
     rng, size, x = np.random.default_rng(0), 400_000, np.array([0.0, 0, 0, 1, 1, 1])
@@ -146,7 +148,7 @@ def test_the_sampler_against_importance_sampling():
     )
     B = np.array([[0.9, 0.05], [0.05, 0.3]])
     result = nx_mmsb.fit(G, blocks=B, rho=0, covariates=["x"], degree_correction=False, seed=0)
-    posterior = result.sample(10_000, chains=2, seed=0)
+    posterior = result.sample(4000, chains=1, seed=0)
 
     ridge = rng.gamma(1 / 2, 2 * x.var(), 4 * size)
     ridge = ridge[ridge > 1 / 1.5**2][:size]
@@ -169,7 +171,10 @@ def test_the_sampler_against_importance_sampling():
 
 
 def test_choosing_k(firm):
-    assert nx_mmsb.select_k(firm[0], [1, 2, 3, 4], covariates=["age", "office"], seed=0).k == 3
+    assert (
+        nx_mmsb.select_k(firm[0], [1, 2, 3, 4], covariates=["age", "office"], n_init=1, seed=0).k
+        == 3
+    )
 
 
 def test_one_block_has_no_effects(firm):

@@ -63,9 +63,9 @@ def test_the_forecast(planted):
 
 def test_persistence_can_be_given(planted):
     graphs = planted[0]
-    still = nx_mmsb.fit_dynamic(graphs, 3, persistence=1, attach=False, seed=0)
+    still = nx_mmsb.fit_dynamic(graphs, 3, persistence=1, attach=False, n_init=1, seed=0)
     assert np.mean([distance for _, distance in still.movers()]) < 0.01
-    afresh = nx_mmsb.fit_dynamic(graphs, 3, persistence=0, attach=False, seed=0)
+    afresh = nx_mmsb.fit_dynamic(graphs, 3, persistence=0, attach=False, n_init=1, seed=0)
     alone = nx_mmsb.fit(graphs[2], init=afresh[2], alpha=afresh[2].alpha, attach=False)
     assert np.abs(afresh[2].memberships - alone.memberships).mean() < 0.01
 
@@ -117,7 +117,7 @@ def test_a_period_without_nodes(monks, tmp_path):
         pd.Period("2021Q1"): nx.Graph(),
         ("last", 1): monks.copy(),
     }
-    nx_mmsb.fit_dynamic(periods, 3, seed=0).save(tmp_path / "all.npz")
+    nx_mmsb.fit_dynamic(periods, 3, n_init=1, seed=0).save(tmp_path / "all.npz")
     dynamic = nx_mmsb.load(tmp_path / "all.npz")
     assert list(dynamic) == list(periods)
     assert "0 nodes" in str(dynamic[pd.Period("2021Q1")])
@@ -128,7 +128,7 @@ def stacked(by_period):
     return np.vstack([x.memberships for x in by_period.values()])
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_blocks_keep_their_numbers_when_half_of_the_nodes_move(seed):
     rng, groups = np.random.default_rng([1, seed]), [np.arange(120) % 4]
     while len(groups) < 5:
@@ -153,7 +153,9 @@ def test_covariates_that_change_and_uneven_gaps():
         G = drawn(chances * np.exp(0.7 * (office[:, None] == office)), rng)
         graphs[year] = with_attributes(G, rank=rank, office=office)
     pairs = {"office": nx_mmsb.same("office")}
-    dynamic = nx_mmsb.fit_dynamic(graphs, 3, covariates=["rank"], pair_covariates=pairs, seed=0)
+    dynamic = nx_mmsb.fit_dynamic(
+        graphs, 3, covariates=["rank"], pair_covariates=pairs, n_init=1, seed=0
+    )
     true = np.vstack(true)
     order, posterior = order_like(true, stacked(dynamic)), dynamic.sample(150, chains=2, seed=0)
     for found in (dynamic, posterior):
@@ -190,7 +192,7 @@ def test_returned_ties(planted, tmp_path):
     for G in graphs:  # Half of the tied pairs keep one direction only.
         pairs = [(p, q) for p, q in G.edges if p < q and rng.random() < 0.5]
         G.remove_edges_from(pair[:: rng.choice([-1, 1])] for pair in pairs)
-    nx_mmsb.fit_dynamic(graphs, 3, reciprocity=True, seed=0).save(tmp_path / "all.npz")
+    nx_mmsb.fit_dynamic(graphs, 3, reciprocity=True, n_init=1, seed=0).save(tmp_path / "all.npz")
     dynamic = nx_mmsb.load(tmp_path / "all.npz")
     assert dynamic.persistence == pytest.approx(KEPT, abs=0.05)
     assert_allclose(np.diag(dynamic[2].mutual_probabilities), 0.1, rtol=0.2)

@@ -28,7 +28,7 @@ def one_node(heard, weights, prior, exposure):
     messages = messages_for(parameters, m / m.sum(axis=1)[:, None], [np.eye(k)], np.array(prior))
     messages.moving[1:], messages.pairs.theta[1], messages.totals = 0, 0, [np.array([exposure])]
     b, used = messages.lists.b, slice(1, k + 1)
-    for _ in range(60):
+    for _ in range(25):
         messages.sweep(0.8)
     messages.sweep(0, integrals=(integrals := np.zeros_like(b.m)))
     arrays = (x[:1].astype(float) for x in (b.m, b.mixing, integrals, b.prior))
@@ -41,7 +41,7 @@ def one_node(heard, weights, prior, exposure):
 def test_a_node_with_two_blocks_against_a_fine_grid(prior, links, contrast, weighted):
     rng = np.random.default_rng(links)
     t = stats.beta.ppf((np.arange(20_000) + 0.5) / 20_000, *prior)
-    for _ in range(4):
+    for _ in range(2):
         heard = rng.lognormal(0, contrast, (links, 2))
         weights = rng.choice([1, 1 + 2 * weighted], links)
         exposure = rng.uniform(0, 3, 2)

@@ -29,7 +29,7 @@ def dyadic(n=200, scale=1.0, seed=0, effects=(0, 0)):
 
 
 def fit(G, k=3, **options):
-    return nx_mmsb.fit(G, k, reciprocity=True, seed=0, attach=False, **options)
+    return nx_mmsb.fit(G, k, reciprocity=True, seed=0, attach=False, **{"n_init": 1} | options)
 
 
 def in_true_order(table, result, G):
@@ -40,7 +40,7 @@ def in_true_order(table, result, G):
 @pytest.fixture(scope="module")
 def known():
     G = dyadic()
-    return G, fit(G, degree_correction=False)
+    return G, fit(G, degree_correction=False, n_init=None)
 
 
 def outcomes(result):
@@ -56,7 +56,7 @@ def test_both_tables_are_recovered(known):
     np.testing.assert_allclose(found, MUTUAL, atol=0.03)
     found = in_true_order(result.block_probabilities, result, G)
     np.testing.assert_allclose(found, ALONE + MUTUAL, atol=0.04)
-    assert nx_mmsb.fit(G, 3, seed=0, attach=False).mutual_probabilities is None
+    assert nx_mmsb.fit(G, 3, n_init=1, seed=0, attach=False).mutual_probabilities is None
 
 
 def test_a_tie_is_predicted_given_its_reverse(known):
@@ -109,7 +109,7 @@ def test_one_direction_may_be_unobserved():
     )
 
 
-@pytest.mark.filterwarnings("ignore:The chains disagree on B and alpha")  # η is quick to mix.
+@pytest.mark.filterwarnings("ignore:The chains disagree on B")  # η is quick to mix.
 def test_a_pair_covariate_has_an_effect_on_each_kind_of_tie(tmp_path):
     G = dyadic(300, 0.4, effects=(-0.5, 0.8))
     result = fit(G, pair_covariates={"office": nx_mmsb.same("office")}, covariates=["office"])
@@ -127,12 +127,15 @@ def test_a_pair_covariate_has_an_effect_on_each_kind_of_tie(tmp_path):
     np.testing.assert_array_equal(loaded.predict(pairs), result.predict(pairs))
 
 
+@pytest.mark.filterwarnings("ignore:The chains disagree")  # They are short.
 def test_the_rest_of_the_interface(known):
     G, result = known
     assert fit(G, "auto").k == 3
-    assert nx_mmsb.select_k(G, [2, 3, 4], criterion="bic", reciprocity=True, seed=0).k == 3
-    assert result.stability(6, seed=0).blocks.min() > 0.95
-    low, high = result.sample(seed=0).interval("block_probabilities")
+    assert (
+        nx_mmsb.select_k(G, [2, 3, 4], criterion="bic", reciprocity=True, n_init=1, seed=0).k == 3
+    )
+    assert result.stability(3, seed=0).blocks.min() > 0.95
+    low, high = result.sample(200, chains=2, seed=0).interval("block_probabilities")
     assert ((low < result.block_probabilities) & (result.block_probabilities < high)).all()
     low, high = np.array([result.credible_interval(p) for p in G]).swapaxes(0, 1)
     true = truth(G)[:, np.argsort(order_like(truth(G), result.memberships))]

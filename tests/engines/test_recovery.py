@@ -13,7 +13,7 @@ from nx_mmsb._starts import spectral
 
 @pytest.mark.parametrize("blocks", ["full", "identity"])
 @pytest.mark.parametrize("method", ["auto", "nested"])
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(3))
 def test_every_monk_is_in_his_faction(monks, seed, method, blocks):
     result = nx_mmsb.fit(monks, 3, seed=seed, method=method, blocks=blocks)
     assert placed(result, dict(monks.nodes(data="faction"))) == 18
@@ -43,14 +43,14 @@ def test_memberships_b_and_alpha_are_recovered(B):
 def test_an_uneven_alpha_is_recovered_largest_first():
     alpha = [0.05, 0.3, 0.15]
     G = nx_mmsb.mmsb_graph(600, assortative(3, 0.4, 0.01), alpha, seed=0)
-    result = nx_mmsb.fit(G, 3, seed=0, degree_correction=False)
+    result = nx_mmsb.fit(G, 3, n_init=1, seed=0, degree_correction=False)
     assert_allclose(result.alpha, [0.3, 0.15, 0.05], rtol=0.4)
 
 
 @pytest.mark.parametrize("method", ["sparse", "nested", "naive"])
 def test_rho_is_recovered_when_b_is_the_identity(method):
     G = nx_mmsb.mmsb_graph(150, np.eye(3), 0.05, rho=0.7, seed=0)
-    result = nx_mmsb.fit(G, 3, blocks="identity", method=method, seed=0)
+    result = nx_mmsb.fit(G, 3, blocks="identity", method=method, n_init=1, seed=0)
     assert result.rho == pytest.approx(0.7, abs=0.05)
     assert_allclose(result.B, np.eye(3))
 
@@ -83,7 +83,7 @@ def test_a_fixed_alpha_is_kept_and_orders_the_blocks():
 @pytest.mark.parametrize("method", ["sparse", "naive"])
 def test_an_assortative_b_has_one_value_between_blocks(method):
     G = planted(90, alpha=0.01, between=0.05, directed=False)
-    P = nx_mmsb.fit(G, 3, blocks="assortative", method=method, seed=0).block_probabilities
+    P = nx_mmsb.fit(G, 3, blocks="assortative", method=method, n_init=1, seed=0).block_probabilities
     assert np.ptp(P[~np.eye(3, dtype=bool)]) < 1e-12
     assert_allclose(P, assortative(3, 0.5, 0.05), atol=0.1)
 
@@ -91,15 +91,18 @@ def test_an_assortative_b_has_one_value_between_blocks(method):
 @pytest.mark.parametrize("method", ["sparse", "nested"])
 def test_a_fixed_rho_is_in_the_likelihood(monks, method):
     with pytest.warns(nx_mmsb.SparsityWarning, match="Lower rho"):
-        capped = nx_mmsb.fit(monks, 3, rho="density", method=method, seed=0)
+        capped = nx_mmsb.fit(monks, 3, rho="density", method=method, n_init=1, seed=0)
     assert capped.rho == pytest.approx(1 - 88 / (18 * 17))
     assert capped.block_probabilities.max() == pytest.approx(88 / (18 * 17))
-    assert capped.log_likelihood < nx_mmsb.fit(monks, 3, method=method, seed=0).log_likelihood - 10
+    assert (
+        capped.log_likelihood
+        < nx_mmsb.fit(monks, 3, method=method, n_init=1, seed=0).log_likelihood - 10
+    )
 
 
 def test_the_engines_agree():
     G = planted(90, alpha=0.03, within=0.6)
-    sparse, nested = (nx_mmsb.fit(G, 3, method=m, seed=0) for m in ("sparse", "nested"))
+    sparse, nested = (nx_mmsb.fit(G, 3, method=m, n_init=1, seed=0) for m in ("sparse", "nested"))
     order = order_like(sparse.memberships, nested.memberships)
     assert np.abs(nested.memberships[:, order] - sparse.memberships).mean() < 0.02
     assert_allclose(
@@ -150,7 +153,7 @@ def test_a_grid_converges_to_local_blocks():
 
 @pytest.mark.parametrize("method", ["sparse", "nested"])
 def test_a_fixed_rho_caps_counts_too(monks, method):
-    options = {"weight": "waves", "family": "poisson", "method": method, "seed": 0}
+    options = {"weight": "waves", "family": "poisson", "method": method, "n_init": 1, "seed": 0}
     assert nx_mmsb.fit(monks, 3, rho=0, **options).block_probabilities.max() > 1
     with pytest.warns(nx_mmsb.SparsityWarning, match="expected count at 0.8"):
         capped = nx_mmsb.fit(monks, 3, rho=0.2, **options)

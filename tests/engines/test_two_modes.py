@@ -95,21 +95,14 @@ def test_choosing_k(planted):
     chosen = nx_mmsb.select_k(planted[0], bipartite=True, seed=0, n_init=1)
     assert chosen.k == (2, 3) == max(chosen.scores, key=chosen.scores.get)
     assert chosen.k in chosen.plausible
-    by_folds = nx_mmsb.select_k(
-        planted[0],
-        [1, (2, 3), (2, 2), (3, 4)],
-        bipartite=True,
-        criterion="cv",
-        folds=2,
-        n_init=1,
-        seed=0,
-        tol=0.05,
-    )
+    options = {"bipartite": True, "folds": 2, "n_init": 1, "seed": 0, "tol": 0.05}
+    by_folds = nx_mmsb.select_k(planted[0], [1, (2, 3), (2, 2), (3, 4)], criterion="cv", **options)
     assert by_folds.scores[2, 3] > by_folds.scores[2, 2] > by_folds.scores[1, 1]
 
 
 @pytest.mark.filterwarnings("ignore::nx_mmsb.ConvergenceWarning")
-def test_intervals(planted):
+def test_intervals(planted, monkeypatch):
+    monkeypatch.setattr("nx_mmsb._results.inference.marginals.DRAWS", 300)
     _, rows, columns, result = planted
     posterior, (first, second) = result.sample(200, chains=2, seed=0), orders(result, rows, columns)
     low, high = (
@@ -143,15 +136,8 @@ def test_covariates_priors_gaps_and_weights(planted, tmp_path):
     table = table.reindex(range(ROWS + COLUMNS)).assign(noise=rng.normal(size=ROWS + COLUMNS))
     known = {int(rows[:, 0].argmax()): 1, ROWS + int(columns[:, 0].argmax()): 2}
     options = {"covariates": table, "pair_covariates": {"near": near}, "prior": known}
-    result = nx_mmsb.fit(
-        counts,
-        (2, 3),
-        bipartite=True,
-        family="poisson",
-        missing=rng.random(M.shape) < 0.1,
-        seed=0,
-        **options,
-    )
+    options |= {"family": "poisson", "missing": rng.random(M.shape) < 0.1, "n_init": 1}
+    result = nx_mmsb.fit(counts, (2, 3), bipartite=True, seed=0, **options)
     assert list(result.coefficients) == ["age", "noise (first mode)", "noise (second mode)"]
     assert result.coefficients["age"][1] > 0.5
     assert result.coefficients["age"][2] == 0

@@ -32,10 +32,10 @@ def test_the_normal_family(directed):
     means, m, rng = planted(SIGNED)
     R = rng.normal(means, 0.8)
     R = R if directed else np.triu(R, 1) + np.triu(R, 1).T
-    result = nx_mmsb.fit(R, family="normal", seed=0)
+    result = nx_mmsb.fit(R, "auto" if directed else 3, family="normal", n_init=1, seed=0)
     order = assert_recovered(result, m, SIGNED, atol=0.15)
     assert result._fitted.families[0].variance == pytest.approx(0.64, rel=0.08)
-    posterior = result.sample(400, chains=2, seed=0)
+    posterior = result.sample(400, chains=1, seed=0)
     by_node = np.array([result.credible_interval(p) for p in result.nodes]).swapaxes(0, 1)
     for low, high in (by_node, posterior.interval()):
         inside = (low[:, order] <= m) & (m <= high[:, order])
@@ -48,9 +48,11 @@ def test_a_family_of_ones_own_with_missing_pairs():
     rates = np.array([[20, 1, 4], [1, 20, 1], [0.2, 4, 60]])
     means, m, rng = planted(rates)
     R, missing = rng.exponential(means), rng.random(means.shape) < 0.2
-    result = nx_mmsb.fit(R + 1e3 * missing, 3, family=Exponential(), missing=missing, seed=0)
+    result = nx_mmsb.fit(
+        R + 1e3 * missing, 3, family=Exponential(), missing=missing, n_init=1, seed=0
+    )
     assert_recovered(result, m, rates, rtol=0.2)
-    assert_allclose(result.sample(400, chains=2, seed=0).block_probabilities, result.B, rtol=0.1)
+    assert_allclose(result.sample(200, chains=1, seed=0).block_probabilities, result.B, rtol=0.1)
 
 
 def test_a_fixed_b_gives_the_blocks_their_order_and_newcomers_their_place():
@@ -64,8 +66,10 @@ def test_a_fixed_b_gives_the_blocks_their_order_and_newcomers_their_place():
 def test_two_modes():
     means, m, rng = planted(SIGNED, 160)
     result = nx_mmsb.fit(
-        rng.normal(means, 0.7)[:90, 90:], 3, family="normal", bipartite=True, seed=0
+        rng.normal(means, 0.7)[:90, 90:], 3, family="normal", bipartite=True, n_init=1, seed=0
     )
     rows, columns = (order_like(m[x], result.memberships[x]) for x in (slice(90), slice(90, None)))
     assert_allclose(result.B[np.ix_(rows, columns)], SIGNED, atol=0.15)
-    assert np.abs(result.sample(400, seed=0).memberships - result.memberships).mean() < 0.01
+    assert (
+        np.abs(result.sample(400, chains=1, seed=0).memberships - result.memberships).mean() < 0.01
+    )

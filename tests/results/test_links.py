@@ -4,6 +4,8 @@ from itertools import combinations, permutations
 import networkx as nx
 import numpy as np
 import pytest
+from dense import kinds_without, small_case
+from machinery import as_fitted
 from numpy.testing import assert_allclose
 from planted import complete_weighted, order_like, planted, truth
 from scipy import stats
@@ -34,30 +36,48 @@ def test_pairs_and_relations_are_checked(known):
         result.predict((0, 1))
     with pytest.raises(ValueError, match="one relation"):
         result.predict([(0, 1)], relation="likes")
-    several = nx_mmsb.fit(nx_mmsb.datasets.sampson_relations(), 2, seed=0)
+    several = nx_mmsb.fit(nx_mmsb.datasets.sampson_relations(), 2, n_init=1, seed=0)
     with pytest.raises(ValueError, match="must be one of 'like1'"):
         several.predict([("Peter", "Mark")])
 
 
-@pytest.mark.parametrize("directed", [True, False])
-@pytest.mark.parametrize("kind", ["bernoulli", "poisson", "poisson mixture"])
-@pytest.mark.filterwarnings("ignore:.*no blocks to settle on")  # The sum is the same either way.
-def test_log_likelihood_sums_over_the_observed_pairs(kind, directed):
-    G = planted(30, directed=directed)
-    nx.set_edge_attributes(
-        G, {edge: 1 + (kind != "bernoulli") * (edge[0] % 3) for edge in G.edges}, "w"
-    )
-    hidden, method = every_pair(G)[::7], "nested" if "mixture" in kind else "sparse"
-    options = {"weight": "w", "family": kind.split()[0], "degree_correction": False}
-    result = nx_mmsb.fit(G, 3, missing=hidden, method=method, seed=0, **options)
-    m, B, total = result.memberships, result.block_probabilities, 0
-    for p, q in set(every_pair(G)) - set(hidden):
-        value = G[p][q]["w"] if G.has_edge(p, q) else 0
-        if kind == "poisson mixture":
-            total += np.log(m[p] @ stats.poisson.pmf(value, B) @ m[q])
-        else:
-            total += getattr(stats, kind).logpmf(value, m[p] @ B @ m[q])
-    assert result.log_likelihood == pytest.approx(total)
+@pytest.mark.usefixtures("sums_as_on_large_graphs")
+@pytest.mark.parametrize("kind", kinds_without("periods", "reciprocity", "thinned"))
+def test_predictions_links_and_the_likelihood_of_every_kind_of_network(kind, monkeypatch):
+    monkeypatch.setattr(high_pairs, "TILE", 2)
+    case = small_case(kind, 3)
+    (part,), m, result = case.parts, case.m, nx_mmsb.MMSBResult(as_fitted(case))
+    means = replace(part, seen=np.ones((1, 1, 1))).W * (m @ part.B @ m.T)
+    if part.form == "normal":
+        chances, logs = means, part.log_likelihood(m)
+    elif "counts" in case.has:
+        chances = -np.expm1(-means)
+        logs = stats.poisson.logpmf(part.Y, means)[part.seen].sum() / part.ends
+    else:
+        chances = np.minimum(means, 0.99)
+        logs = (part.Y * np.log(chances) + (1 - part.Y) * np.log1p(-chances))[part.seen].sum()
+        logs /= part.ends
+    assert result.log_likelihood == pytest.approx(logs)
+    listed = case.mode[:, None] < case.mode if "modes" in case.has else ~np.eye(len(m), dtype=bool)
+    listed = listed if part.directed else np.triu(listed)
+    assert_allclose(result.predict(np.argwhere(listed)), chances[listed])
+    best = -np.sort(-chances[listed & (part.R == 0)])
+    assert_allclose([x for *_, x in result.likely_links(10)], best[:10])
+    assert len(result.likely_links(10**6)) == len(best)
+    assert set(result.denoise(0.4).edges) == set(map(tuple, np.argwhere(listed & (chances >= 0.4))))
+
+
+def test_the_papers_methods_mix_the_densities_of_counts(monks):
+    options = {"weight": "waves", "family": "poisson", "method": "nested", "n_init": 1, "seed": 0}
+    result, R = nx_mmsb.fit(monks, 3, **options), nx.to_numpy_array(monks, weight="waves")
+    m, B = result.memberships, result.block_probabilities
+    chances = np.einsum("pg,pqgh,qh->pq", m, stats.poisson.pmf(R[..., None, None], B), m)
+    assert result.log_likelihood == pytest.approx(np.log(chances)[~np.eye(18, dtype=bool)].sum())
+    pairs = every_pair(monks)
+    tied = 1 - (m @ np.exp(-B) @ m.T)[~np.eye(18, dtype=bool)]
+    assert_allclose(result.predict(pairs), tied)
+    absent = [not monks.has_edge(*pair) for pair in pairs]
+    assert result.likely_links(1)[0][2] == pytest.approx(tied[absent].max())
 
 
 @pytest.mark.parametrize("degree_correction", [False, True])
@@ -108,28 +128,16 @@ def test_edge_roles_follow_the_equation_and_the_partner(known):
     assert np.mean(hits) > 0.9
 
 
-@pytest.mark.parametrize("corrected", [True, False])
-@pytest.mark.parametrize("directed", [True, False])
-def test_likely_links_and_denoise_agree_with_brute_force(directed, corrected, monkeypatch):
-    monkeypatch.setattr(high_pairs, "TILE", 8)
-    G = planted(50, directed=directed, alpha=0.2)
-    result = nx_mmsb.fit(G, 3, seed=0, degree_correction=corrected)
-    pairs, theta, B = every_pair(G), result.propensities, result.block_probabilities
-    chance = dict(zip(pairs, result.predict(pairs), strict=True))
-    absent = sorted((pair for pair in pairs if not G.has_edge(*pair)), key=chance.get, reverse=True)
-    top = result.likely_links(25)
-    assert [link[:2] for link in top] == absent[:25]
-    assert_allclose([link[2] for link in top], [chance[pair] for pair in absent[:25]])
-    assert len(result.likely_links(10**6)) == len(absent)
-
-    by_roles = {}
-    for p, q in pairs:
+@pytest.mark.parametrize("kind", ["undirected", "corrected"])
+def test_denoising_by_roles_agrees_with_brute_force(kind):
+    case = small_case(kind, 3)
+    result, (part,), kept = nx_mmsb.MMSBResult(as_fitted(case)), case.parts, set()
+    for p, q in every_pair(case.graphs):
         sender, receiver = result.edge_roles(p, q)
-        by_roles[p, q] = theta[p, 0] * theta[q, 1] * sender @ B @ receiver
-    for using, scores in (("pi", chance), ("phi", by_roles)):
-        H = result.denoise(0.2, using)
-        assert (H.is_directed(), list(H)) == (directed, list(G))
-        assert set(H.edges) == {pair for pair in pairs if scores[pair] >= 0.2}
+        if part.theta[0, p] * part.theta[1, q] * sender @ part.B @ receiver >= 0.4:
+            kept.add((p, q))
+    H = result.denoise(0.4, "phi")
+    assert (H.is_directed(), list(H), set(H.edges)) == (part.directed, list(case.graphs), kept)
 
 
 def test_removed_ties_are_likely_and_spurious_ones_are_dropped():
@@ -137,7 +145,7 @@ def test_removed_ties_are_likely_and_spurious_ones_are_dropped():
     true = truth(G)
     removed = [(p, q) for p, q in G.edges if true[p] @ true[q] > 0.9][::10]
     G.remove_edges_from(removed)
-    result = nx_mmsb.fit(G, 3, seed=0)
+    result = nx_mmsb.fit(G, 3, n_init=1, seed=0)
     assert np.mean([(p, q) in removed for p, q, _ in result.likely_links(100)]) > 0.35
     clean = result.denoise(0.5)
     assert np.mean([clean.has_edge(*pair) for pair in removed]) > 0.95
@@ -147,24 +155,10 @@ def test_removed_ties_are_likely_and_spurious_ones_are_dropped():
 def test_signed_values_are_denoised_too():
     rng = np.random.default_rng(0)
     G, labels = complete_weighted(lambda same: rng.normal(2 * same - 1, 0.7), n=30)
-    result = nx_mmsb.fit(G, 3, weight="w", family="normal", seed=0)
+    result = nx_mmsb.fit(G, 3, weight="w", family="normal", n_init=1, seed=0)
     expected = {(p, q) for p, q in G.edges if labels[p] == labels[q]}
     assert set(result.denoise(0).edges) == expected
     assert len(set(result.denoise(0, "phi").edges) ^ expected) < 0.02 * G.size()
-
-
-@pytest.mark.parametrize("method", ["sparse", "nested"])
-def test_for_counts_predict_is_the_chance_of_at_least_one(method):
-    G = planted(40, alpha=0.3, within=0.9)
-    nx.set_edge_attributes(G, 4, "w")
-    result = nx_mmsb.fit(
-        G, 3, weight="w", family="poisson", method=method, degree_correction=False, seed=0
-    )
-    m, B, pairs = result.memberships, result.block_probabilities, every_pair(G)
-    none = np.exp(-m @ B @ m.T) if method == "sparse" else m @ np.exp(-B) @ m.T
-    assert_allclose(result.predict(pairs), 1 - none[tuple(np.array(pairs).T)])
-    absent = result.predict([pair for pair in pairs if not G.has_edge(*pair)])
-    assert result.likely_links(1)[0][2] == pytest.approx(absent.max())
 
 
 @pytest.mark.parametrize(

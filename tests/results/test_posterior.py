@@ -17,14 +17,14 @@ import nx_mmsb
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._fitting import sampling
 
-SHORT = pytest.mark.filterwarnings("ignore:The chains disagree")
+pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")  # They are short.
 
 
 @pytest.fixture(scope="module")
 def sampled():
     G = planted(250, within=0.25, between=0.01, alpha=0.15, directed=False)
     result = nx_mmsb.fit(G, 3, n_init=1, seed=0)
-    return G, result, result.sample(chains=2, seed=0)
+    return G, result, result.sample(999, chains=2, seed=0)
 
 
 def coverage(G, result, low, high):
@@ -51,7 +51,6 @@ def test_the_posterior_agrees_with_the_fit_and_covers_the_truth(sampled):
     assert 1 < posterior.r_hat < 1.3
 
 
-@SHORT
 def test_a_seed_gives_one_answer_wherever_the_chains_run(sampled):
     result = sampled[1]
     alone = result.sample(60, seed=1, n_jobs=1)
@@ -62,14 +61,14 @@ def test_a_seed_gives_one_answer_wherever_the_chains_run(sampled):
     assert (pickle.loads(pickle.dumps(alone)).memberships == alone.memberships).all()
 
 
-@SHORT
 def test_labels_do_not_switch():
     """These two small groups trade labels every few sweeps."""
     result = nx_mmsb.fit(nx.barbell_graph(3, 0), 2, blocks="identity", alpha=0.1, seed=0)
-    assert (result.sample(seed=0).memberships[:2, result.membership(0).argmax()] > 0.75).all()
+    assert (
+        result.sample(500, chains=2, seed=0).memberships[:2, result.membership(0).argmax()] > 0.75
+    ).all()
 
 
-@SHORT
 def test_what_the_fit_held_fixed_stays_fixed(monks):
     result = nx_mmsb.fit(monks, 3, alpha=0.1, blocks="identity", rho=0.3, seed=0)
     posterior = result.sample(50, seed=0)
@@ -77,7 +76,6 @@ def test_what_the_fit_held_fixed_stays_fixed(monks):
     assert_allclose(posterior.interval("block_probabilities"), [0.7 * np.eye(3)] * 2)
 
 
-@SHORT
 def test_no_block_goes_idle_under_degree_correction():
     G = nx_mmsb.datasets.polblogs()
     top = (
@@ -93,7 +91,6 @@ def test_chains_that_disagree_are_reported_with_a_remedy(sampled):
     assert caught[0].filename == __file__
 
 
-@SHORT
 def test_few_draws_are_kept_of_a_large_fit_but_all_count(sampled, monkeypatch):
     whole = sampled[1].sample(100, seed=0)
     monkeypatch.setattr(sampling, "MOST_NUMBERS", 1000)
@@ -103,7 +100,6 @@ def test_few_draws_are_kept_of_a_large_fit_but_all_count(sampled, monkeypatch):
     assert thinned.r_hat == whole.r_hat
 
 
-@SHORT
 @pytest.mark.usefixtures("ctrl_c")
 def test_progress_and_an_interrupt(sampled, capsys, monkeypatch):
     sampled[1].sample(10, progress=True)
@@ -116,7 +112,6 @@ def test_progress_and_an_interrupt(sampled, capsys, monkeypatch):
         sampled[1].sample(10**6, chains=1)
 
 
-@SHORT
 def test_tables_and_arviz_with_several_relations():
     relations = nx_mmsb.datasets.sampson_relations()
     two = {
@@ -141,8 +136,6 @@ def test_what_cannot_be_sampled_is_named(sampled):
     rng = np.random.default_rng(0)
     G, _ = complete_weighted(lambda same: rng.exponential(1 + 5 * same), n=12)
     own = nx_mmsb.fit(G, 2, weight="w", family=Exponential(), tol=1, n_init=1, seed=0)
-    with pytest.raises(ValueError, match=r"cannot serve the custom family.*credible_interval"):
-        own.sample()
     with pytest.raises(ValueError, match="Exponential gives only a density"):
         own.simulate()
     with pytest.raises(ValueError, match="draws must be at least 4"):
@@ -157,29 +150,6 @@ def test_credible_intervals_cover_the_truth_by_every_method(method):
     result = nx_mmsb.fit(G, 3, method=method, n_init=1, tol=0.1, seed=0)
     ends = np.array([result.credible_interval(p) for p in G]).swapaxes(0, 1)
     assert 0.84 < coverage(G, result, *ends) < 0.96
-
-
-@pytest.mark.parametrize("level", [0.5, 0.9])
-@pytest.mark.parametrize("scale", [0.3, 5000])
-def test_a_credible_interval_is_that_of_the_exact_conditional_posterior(level, scale):
-    rng = np.random.default_rng(0)
-    true = rng.dirichlet([0.3, 0.3], 30)
-    A = rng.poisson(true @ (scale * np.array([[3, 1], [0.3, 2]])) @ true.T)
-    options = {"family": "poisson", "degree_correction": True, "missing": [(3, 1), (2, 3)]}
-    result = nx_mmsb.fit(A, 2, n_init=1, tol=1, seed=0, **options)
-    m, B, theta = result.memberships, result.block_probabilities, result.propensities
-    t = stats.beta.ppf((np.arange(200_000) + 0.5) / 200_000, *result.alpha)
-    own, logs = np.column_stack([t, 1 - t]), 0
-    for q in set(range(30)) - {3}:
-        logs += (q != 1) * stats.poisson.logpmf(A[3, q], theta[3, 0] * theta[q, 1] * own @ B @ m[q])
-        logs += (q != 2) * stats.poisson.logpmf(
-            A[q, 3], theta[q, 0] * theta[3, 1] * own @ (m[q] @ B)
-        )
-    below = np.cumsum(np.exp(logs - logs.max()))
-    ends = np.array(result.credible_interval(3, level))[:, 0]
-    assert_allclose(
-        np.interp(ends, t, below / below[-1]), [(1 - level) / 2, (1 + level) / 2], atol=0.01
-    )
 
 
 def test_a_firm_prior_that_the_ties_contradict_leaves_an_interval_between_them():

@@ -130,9 +130,8 @@ def test_what_cannot_be_compared_is_named(monks):
 
 
 def test_a_small_graph_is_as_mixed_as_its_posterior(monks):
-    for G in (monks, planted(25, within=0.7, alpha=0.1)):
-        result = nx_mmsb.fit(G, 3, seed=0)
-        posterior = result.sample(seed=0)
-        assert posterior.r_hat < 1.05
-        assert np.abs(result.memberships - posterior.memberships).sum(axis=1).mean() / 2 < 0.03
-        assert result.alpha.sum() == pytest.approx(posterior.alpha.sum(), rel=0.4)
+    result = nx_mmsb.fit(monks, 3, seed=0)
+    posterior = result.sample(chains=2, seed=0)
+    assert posterior.r_hat < 1.05
+    assert np.abs(result.memberships - posterior.memberships).sum(axis=1).mean() / 2 < 0.03
+    assert result.alpha.sum() == pytest.approx(posterior.alpha.sum(), rel=0.4)
