@@ -29,7 +29,7 @@ NEGLIGIBLE = 1e-6
 #: two halves, and by more than a fit's tolerance.
 APART = 2.0
 #: From so many draws on, chains that have not mixed run again with more sweeps for each draw: up to
-#: so many, and up to so many seconds' worth.
+#: so many, and up to so many seconds' worth in all.
 ENOUGH_DRAWS, MOST_THINNING, AFFORDABLE = 1000, 12, 12.0
 
 
@@ -57,10 +57,11 @@ def sample(
     """A chain for each target."""
     estimate, thinning = targets[0].estimate, 1
     cost = costs.of_a_chain(network, Settings(estimate.k, targets[0].rules), draws)
-    most = min(MOST_THINNING, int(AFFORDABLE / len(targets) / cost.seconds))
+    left = int(AFFORDABLE / len(targets) / cost.seconds)
     while True:
         found = _sample(network, targets, draws, thinning, entropy, workers, cost)
-        needed = int(np.ceil(thinning * found.shortfall))
+        left -= thinning
+        most, needed = min(MOST_THINNING, left), int(np.ceil(thinning * found.shortfall))
         is_done = found.r_hat <= (1 + AGREED) / 2 or found.spans_solutions or draws < ENOUGH_DRAWS
         if is_done or 2 * thinning > most or found.shortfall * thinning > 4 * most:
             return found
