@@ -156,15 +156,17 @@ class Selector:
                 self._fit([settings.with_k(shape).starting(memberships=m)])
 
     def noise(self) -> float:
-        """By how much two runs' evidence differs by chance, from half to twice the best k."""
+        """By how much a run with the best k and one with half to twice that differ by chance."""
         best = modes.width(self.best)
         variances = [
             estimate.spread**2
             for k, estimate in self._estimates.items()
             if best / 2 <= modes.width(k) <= 2 * best and estimate.spread >= 0
         ]
-        is_known = variances and self.criterion == "evidence"
-        return float(np.sqrt(2 * np.mean(variances))) if is_known else 0.0
+        if not variances or self.criterion != "evidence":
+            return 0.0
+        own = np.nan_to_num(self._estimates[self.best].spread ** 2, nan=np.mean(variances))
+        return float(np.sqrt(own + np.mean(variances)))
 
     def winner(self) -> Estimate:
         """The best k, fitted to all the data."""

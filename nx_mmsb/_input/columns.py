@@ -25,6 +25,7 @@ class Column:
     values: Array  # (n,): a number, or the place of a category in `levels`. NaN if missing.
     levels: tuple[str, ...] | None = None  # None for numbers.
     from_text: bool = False  # Whether it is taken for categories only because it is text.
+    ordered: bool = False  # Whether a categorical gave the levels their order.
 
     @property
     def known(self) -> Array:
@@ -85,7 +86,8 @@ def joined(parts: Sequence[tuple[Array, Column]]) -> Column:
         codes = np.array([levels.index(level) for level in column.levels or ()])
         found = codes[column.known.astype(int)] if levels else column.known
         values[rows[~np.isnan(column.values)]] = found
-    return Column(name, values, levels or None, any(column.from_text for column in known))
+    from_text, ordered = any(x.from_text for x in known), any(x.ordered for x in known)
+    return Column(name, values, levels or None, from_text, ordered)
 
 
 def within(column: Column, rows: Array) -> Column:
@@ -95,7 +97,8 @@ def within(column: Column, rows: Array) -> Column:
         return Column(column.name, values)
     used, codes = np.unique(values[~np.isnan(values)], return_inverse=True)
     values[~np.isnan(values)] = codes
-    return Column(column.name, values, tuple(column.levels[int(code)] for code in used))
+    levels = tuple(column.levels[int(code)] for code in used)
+    return Column(column.name, values, levels, ordered=column.ordered)
 
 
 def attribute_values(option: str, name: Hashable, source: Source) -> list[Any]:
@@ -162,7 +165,8 @@ def categories(name: Hashable, values: Sequence[Any], order: Collection[Any] = (
     used = {text for text in texts if text is not None}
     levels = [str(x) for x in order if str(x) in used] or sorted(used, key=natural_order)
     place: dict[str | None, int] = {level: i for i, level in enumerate(levels)}
-    return Column(name, np.array([place.get(text, np.nan) for text in texts], float), tuple(levels))
+    codes = np.array([place.get(text, np.nan) for text in texts], float)
+    return Column(name, codes, tuple(levels), ordered=len(order) > 0)
 
 
 def natural_order(text: str) -> list[tuple[int, Any]]:

@@ -43,17 +43,17 @@ class Comparison:
             margin = 2 * (self.scores - self.scores[best]).std(axis=1, ddof=1) / np.sqrt(folds)
         elif self.noise > NOTABLE:
             margin = self.noise
-            means[near] = _smoothed(ks[near, -1], means[near], self.noise)
+            means[near] = _smoothed(ks[near, -1], means[near], self.noise / np.sqrt(2))
         else:  # BIC is twice a logarithm.
             margin = _deepest_dip(means[near]) + NOTABLE * (2 if self.criterion == "bic" else 1)
         return [self.candidates[i] for i in np.flatnonzero(means >= means[best] - margin)]
 
 
-def _smoothed(ks: Array, scores: Array, noise: float) -> Array:
-    """Move each score toward a parabola in log k, by no more than chance could have moved it."""
+def _smoothed(ks: Array, scores: Array, spread: float) -> Array:
+    """Move each score toward a parabola in log k, by no more than the `spread` of one run."""
     powers = np.vander(np.log(ks), 3)
     parabola = powers @ np.linalg.lstsq(powers, scores, rcond=None)[0]
-    return np.clip(parabola, scores - noise, scores + noise)
+    return np.clip(parabola, scores - spread, scores + spread)
 
 
 def _deepest_dip(scores: Array) -> float:

@@ -28,6 +28,7 @@ class Variable:
     like_codes: bool = False
     mode: int | None = None  # With two modes, the one that it is about.
     in_both: bool = False  # Whether the other mode has a variable of this name too.
+    ordered: bool = False  # Whether a categorical gave the levels their order.
 
     @property
     def label(self) -> Hashable:
@@ -81,7 +82,7 @@ def variable_of(column: Column) -> Variable:
     known = column.known
     missing = len(column.values) - len(known)
     if column.levels is not None or len(known) == 0:
-        return Variable(column.name, column.levels or None, missing=missing)
+        return Variable(column.name, column.levels or None, missing=missing, ordered=column.ordered)
     # The unit is a typical departure from the median: 1 for an indicator, however rare.
     median, distinct = np.quantile(known, 0.5, method="lower"), np.unique(known)
     departures = (known - median)[known != median]

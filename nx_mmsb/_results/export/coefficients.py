@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from nx_mmsb._input.columns import natural_order
-from nx_mmsb._input.covariates.coding import Variable
 from nx_mmsb._model.covariates.design import softmax
 from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._model.draws import Draws
@@ -91,7 +89,7 @@ def contrasts(fitted: Fitted, most: int | None = None) -> list[Contrast]:
     for variable, own, mark in coding.places():
         mode, reference, against = fitted.estimate.modes[variable.mode or 0], None, None
         if variable.levels:
-            level = 0 if _has_an_order(variable) else int(counts[own].argmax())
+            level = 0 if variable.ordered else int(counts[own].argmax())
             reference, against = own.start + level, variable.levels[level]
         found += [
             Contrast(coding.names[column], mode, column, reference, against)
@@ -102,11 +100,6 @@ def contrasts(fitted: Fitted, most: int | None = None) -> list[Contrast]:
         return found
     strength = strengths(fitted)
     return sorted(found, key=lambda contrast: -strength[contrast.column])[:most]
-
-
-def _has_an_order(variable: Variable) -> bool:
-    """Levels are sorted, unless a categorical gave them an order."""
-    return list(variable.levels or ()) != sorted(variable.levels or (), key=natural_order)
 
 
 def regression(rows: list[Contrast], nodes: Draws, pairs: Draws, level: float) -> dict[str, Array]:
