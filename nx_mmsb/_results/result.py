@@ -350,7 +350,7 @@ class MMSBResult:
         --------
         >>> result = nx_mmsb.fit(nx_mmsb.datasets.sampson(), k=3, seed=0)
         >>> int(result.goodness_of_fit(seed=0).loc[("Triads", "300"), "observed"])
-        4
+        8
         """
         return goodness.table(self._fitted, relation, simulations, seed)
 

@@ -134,7 +134,8 @@ def test_version_1_files_still_open(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["2_covariates", "2_two_modes", "2_bursts", "2_over_time", "3_chosen"]
+    "name",
+    ["2_covariates", "2_two_modes", "2_bursts", "2_over_time", "3_chosen", "3_returned_over_time"],
 )
 def test_later_files_still_open(name):
     """Never regenerate these either."""

@@ -12,7 +12,7 @@ from matplotlib.colors import Normalize, to_rgba
 
 from nx_mmsb._drawing.canvas import style
 from nx_mmsb._drawing.canvas.frame import Frame
-from nx_mmsb._input import checks, columns, tables
+from nx_mmsb._input import by_node, checks, columns, tables
 from nx_mmsb._input.graphs.layers import graphs_in
 from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._results.export import naming
@@ -145,8 +145,9 @@ def _values(
     existing: set[Any] = set()
     if attribute is None:
         return {}, ""
-    if isinstance(attribute, Mapping) or tables.is_series(attribute):
-        found, name = dict(attribute.items()), getattr(attribute, "name", None)
+    if isinstance(attribute, Mapping) or tables.is_tabular(attribute):
+        found = dict(by_node.items(option, attribute, fitted.data.nodes_as_given))
+        name = getattr(attribute, "name", None)
     elif G is None:
         raise ValueError(
             f"{option}={attribute!r} is a node attribute, so pass the graph too, as the second "
