@@ -112,7 +112,10 @@ def methods() -> None:
     values = rng.normal(1.0 * (sent == received.T))
     runs: dict[str, tuple[Any, dict[str, Any]]] = {
         **{method: (G, {"method": method}) for method in ("sparse", "nested", "naive")},
-        "nested, normal family": (values, {"family": "normal"}),
+        **{
+            f"{x}, normal": (values, {"family": "normal", "method": x})
+            for x in ("sparse", "nested")
+        },
     }
     for name, (data, options) in runs.items():
         result = nx_mmsb.fit(data, 4, n_init=1, seed=0, **options)

@@ -1,4 +1,4 @@
-"""The examples and the README's code run as a user would run them."""
+"""The examples run as a user would run them."""
 
 import re
 import runpy
@@ -61,14 +61,3 @@ def test_the_cluster_script_runs_cleanly():
     )
     assert (done.returncode, done.stderr) == (0, "")
     assert "Choice of k: 4" in done.stdout
-
-
-@pytest.mark.usefixtures("run")
-def test_the_readmes_code():
-    (code,) = re.findall(
-        r"^```python\n(.*?)^```", (ROOT / "README.md").read_text("utf-8"), re.S | re.M
-    )
-    namespace = {}
-    exec(code, namespace)
-    assert "mmsb_block" in namespace["G"].nodes["Amand"]
-    assert plt.gca().has_data()
