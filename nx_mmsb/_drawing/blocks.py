@@ -63,10 +63,8 @@ def draw_blocks(
     Axes
     """
     fitted = style.fitted_of(result)
-    j, looks = (
-        fitted.data.relation_index(relation),
-        style.Look.by_mode(fitted, block_names, colors, 6),
-    )
+    j = fitted.data.relation_index(relation)
+    looks = style.Look.by_mode(fitted, block_names, colors, 6)
     (values, note), ends = _figures(fitted, j), None
     if posterior is not None:
         draws = style.draws_of(posterior, fitted, "rates")

@@ -92,8 +92,6 @@ def _name_values(frame: Frame, check: Check) -> None:
         room = (max(map(len, names[:-1]), default=1) + 1) * style.small()
         shown = shown[:: int(np.ceil(room / unit))]
         if names[-1] == "no path":
-            shown, names[-1] = (
-                np.append(shown[(count - 1 - shown) * unit > 1.2 * room], count - 1),
-                "∞",
-            )
+            shown = np.append(shown[(count - 1 - shown) * unit > 1.2 * room], count - 1)
+            names[-1] = "∞"
     lettering.name_ticks(frame.ax, "x", shown, [names[i] for i in shown], unit)

@@ -132,10 +132,8 @@ class _View:
     def __init__(self, fitted: Fitted, mode: Mode, shown: list[int], labels: Any) -> None:
         m = mode.of(fitted.memberships)[:, shown]
         self.shown, self.places = shown, np.flatnonzero(m.sum(axis=1) >= LEAST_SHARE)
-        self.m, self.rows = (
-            m[self.places],
-            np.arange(len(fitted.data.nodes))[mode.rows][self.places],
-        )
+        self.m = m[self.places]
+        self.rows = np.arange(len(fitted.data.nodes))[mode.rows][self.places]
         self.tags = Tags(fitted, self.rows, callouts.labelled_rows(labels, fitted, self.rows))
 
 

@@ -135,10 +135,8 @@ class Frame:
     def enclose_lettering(self) -> None:
         """A panel gets no room from the layout engine, so it makes its own for tick labels."""
         if self._earlier is not None:
-            outer, inner = (
-                self.ax.get_tightbbox(bbox_extra_artists=self.ax.child_axes),
-                self.ax.bbox,
-            )
+            outer = self.ax.get_tightbbox(bbox_extra_artists=self.ax.child_axes)
+            inner = self.ax.bbox
             assert outer is not None
             needed = np.append(inner.p0 - outer.p0, outer.p1 - inner.p1) * 72 / self._root.dpi
             self.margins = np.maximum(self.margins, needed + style.em() / 2)

@@ -59,10 +59,8 @@ def transform(
     js += [owners.index(j, j + 1) for j in js if old.network.relations[j].reciprocal]
     if not estimate.method.visits_every_pair:
         network = Network(tuple(_ties_of(new, relation) for relation in network.relations))
-    theta, rates = (
-        estimate.propensities,
-        bursts.as_fitted(dyads.split(old.network), estimate)[1].rates,
-    )
+    theta = estimate.propensities
+    rates = bursts.as_fitted(dyads.split(old.network), estimate)[1].rates
     settings = Settings(
         shape=estimate.shape,
         rules=tuple(BlockRule("fixed", rates[j], 0.0) for j in js),

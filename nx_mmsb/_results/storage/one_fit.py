@@ -49,10 +49,8 @@ ARRAYS: dict[str, tuple[Any, ...]] = {
     "movements": (MOST_RUNS, 6),
 }
 #: Those that are in the header. In the second group, NaN is written as null.
-SCALARS, UNKNOWABLE = (
-    ("converged", "alpha_learned", "coarse", "persistence"),
-    ("support", "evidence"),
-)
+SCALARS = ("converged", "alpha_learned", "coarse", "persistence")
+UNKNOWABLE = ("support", "evidence")
 #: A relation's arrays.
 DATA = "ties", "values", "missing", "present"
 
