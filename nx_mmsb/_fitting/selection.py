@@ -165,7 +165,7 @@ class Selector:
         ]
         if not variances or self.criterion != "evidence":
             return 0.0
-        own = np.nan_to_num(self._estimates[self.best].spread ** 2, nan=np.mean(variances))
+        own = np.nan_to_num(self._estimates[self.best].spread ** 2, nan=float(np.mean(variances)))
         return float(np.sqrt(own + np.mean(variances)))
 
     def winner(self) -> Estimate:
