@@ -12,3 +12,6 @@ Node: TypeAlias = Hashable
 Seed: TypeAlias = (
     int | np.integer | np.random.Generator | np.random.RandomState | random.Random | None
 )
+
+#: Stands in for 0 in a division or a logarithm. float32 can hold it.
+TINY = 1e-30

@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import gc
 import hashlib
 import sys
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -59,6 +61,12 @@ def random_kernel(function: Function) -> Function:
     return kernel(function, _nrt=True)
 
 
+class Generator(np.random.Generator):
+    """One that tells Numba its type. To work that out takes longer than a small graph's kernel."""
+
+    _numba_type_ = numba.typeof(np.random.default_rng(0))
+
+
 @cache
 def _digest() -> str:
     """Of every file from which a kernel may take a step or a constant."""
@@ -67,20 +75,31 @@ def _digest() -> str:
     return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
 
 
-class _Announcer(event.Listener):
-    """Says why the first call is slow. Loading a kernel from the cache raises no such event."""
+class _Watcher(event.Listener):
+    """Says why the first call is slow. Loading a kernel from the cache raises no such event.
+
+    It also pauses the garbage collector, which would take a seventh of that time.
+    """
 
     has_spoken = False
+    paused_for: Any = None
 
     def on_start(self, compiling: Any) -> None:
-        module = getattr(compiling.data["dispatcher"].py_func, "__module__", None) or ""
-        if module.startswith("nx_mmsb.") and not self.has_spoken:
+        dispatcher = compiling.data["dispatcher"]
+        if not (getattr(dispatcher.py_func, "__module__", None) or "").startswith("nx_mmsb."):
+            return
+        if not self.has_spoken:
             self.has_spoken = True
             with suppress(AttributeError, OSError, ValueError):  # There may be no stderr.
                 sys.stderr.write(NOTICE + "\n")
+        if gc.isenabled():
+            self.paused_for = dispatcher
+            gc.disable()
 
     def on_end(self, compiling: Any) -> None:
-        pass
+        if compiling.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
+            gc.enable()
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _Watcher())

@@ -47,11 +47,10 @@ def dearest(network: Network, models: Iterable[Settings]) -> Cost:
     return Cost(seconds(network, largest), memory(network, largest))
 
 
-def of_a_chain(network: Network, settings: Settings, draws: int) -> Cost:
+def seconds_a_draw(network: Network, settings: Settings) -> float:
     """A draw is like two sweeps of a fit. It also waits for Python, above all with covariates."""
     steps = 1 + 4 * (network.covariates is not None) + 4 * network.has_pair_terms
-    by_draw = 2 * seconds(network, settings) / SWEEPS + steps * PYTHON
-    return Cost(draws * by_draw, memory(network, settings))
+    return 2 * seconds(network, settings) / SWEEPS + steps * PYTHON
 
 
 def seconds(network: Network, settings: Settings) -> float:

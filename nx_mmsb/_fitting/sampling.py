@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from nx_mmsb._compute.jit import Generator
 from nx_mmsb._compute.machine import Cost
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
@@ -19,7 +20,7 @@ from nx_mmsb._model.estimate import SAME_SOLUTION
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
-#: A chain first makes, and forgets, this many sweeps for each that counts.
+#: A chain first makes, and forgets, this many sweeps for each draw.
 WARM_UP = 0.5
 #: Draws are thinned to about this many numbers in all, but never to fewer than so many draws.
 MOST_NUMBERS, LEAST_KEPT = 10_000_000, 48
@@ -28,9 +29,9 @@ NEGLIGIBLE = 1e-6
 #: Two chains describe different solutions if they are so many times further apart than a chain's
 #: two halves, and by more than a fit's tolerance.
 APART = 2.0
-#: From so many draws on, chains that have not mixed run again with more sweeps for each draw: up to
-#: so many, and up to so many seconds' worth in all.
-ENOUGH_DRAWS, MOST_THINNING, AFFORDABLE = 1000, 12, 12.0
+#: From so many draws on, chains that have not mixed run again with more sweeps for each draw, up
+#: to so many seconds' worth.
+ENOUGH_DRAWS, AFFORDABLE = 1000, 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,17 +56,14 @@ def sample(
     network: Network, targets: Sequence[Target], draws: int, entropy: int, workers: Workers
 ) -> Sample:
     """A chain for each target."""
-    estimate, thinning = targets[0].estimate, 1
-    cost = costs.of_a_chain(network, Settings(estimate.k, targets[0].rules), draws)
-    left = int(AFFORDABLE / len(targets) / cost.seconds)
+    model, thinning = Settings(targets[0].estimate.k, targets[0].rules), 1
+    most = int(AFFORDABLE / len(targets) / draws / costs.seconds_a_draw(network, model))
+    cost = costs.dearest(network, [model])  # Threads pay for a chain only where they do for a fit.
     while True:
         found = _sample(network, targets, draws, thinning, entropy, workers, cost)
-        left -= thinning
-        most, needed = min(MOST_THINNING, left), int(np.ceil(thinning * found.shortfall))
-        is_done = found.r_hat <= (1 + AGREED) / 2 or found.spans_solutions or draws < ENOUGH_DRAWS
-        if is_done or 2 * thinning > most or found.shortfall * thinning > 4 * most:
+        if found.r_hat <= (1 + AGREED) / 2 or draws < ENOUGH_DRAWS or 2 * thinning > most:
             return found
-        thinning = min(needed, most)
+        thinning = min(int(np.ceil(thinning * found.shortfall)), most)
 
 
 def _sample(
@@ -93,8 +91,10 @@ def _sample(
         name: _pooled([record.pop(name) for record in records], groups, draws)
         for name in list(records[0])
     }
-    # A long chain can also pass from one solution to another, too seldom for any run to weigh them.
-    wanders = draws >= ENOUGH_DRAWS and moved > SAME_SOLUTION and Sample(pooled).r_hat > AGREED
+    # On a large graph a chain can also pass from one solution to another, too seldom for any run to
+    # weigh them. A small graph's chains have been run for longer.
+    is_long = draws >= ENOUGH_DRAWS and thinning == 1
+    wanders = is_long and moved > SAME_SOLUTION and Sample(pooled).r_hat > AGREED
     return Sample(pooled, bool(groups.any() or wanders), thinning)
 
 
@@ -114,8 +114,8 @@ def sweeps_of_a_chain(draws: int) -> int:
 
 
 def _run_chain(network: Network, task: _Task, threads: Threads) -> dict[str, _Record]:
-    chain = Chain(network, task.target, np.random.default_rng([task.entropy, task.chain]))
-    for _ in range((sweeps_of_a_chain(task.draws) - task.draws) * task.thinning):
+    chain = Chain(network, task.target, Generator(np.random.PCG64([task.entropy, task.chain])))
+    for _ in range(sweeps_of_a_chain(task.draws) - task.draws):
         chain.sweep(threads, warming=True)
     records = {
         name: _Record(np.zeros((2, 2, *now.shape)), np.empty((task.kept, *now.shape), np.float32))

@@ -9,7 +9,7 @@ from nx_mmsb._compute.threads import Threads
 from nx_mmsb._fitting.ordering import scramble
 from nx_mmsb._fitting.restarts import run_to_the_end
 from nx_mmsb._fitting.runs import Run
-from nx_mmsb._model.data.network import Network, Relation, pair_keys
+from nx_mmsb._model.data.network import Network, Relation, sorted_pairs
 from nx_mmsb._model.parameters.families import NegativeBinomial
 from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._types import Array
@@ -78,8 +78,8 @@ def split(relation: Relation, fold: int, folds: int, entropy: int, may_thin: boo
     pairs, values = relation.every_pair()
     chosen = _fold_of(pairs, relation.n, folds, entropy) == fold
     pairs, values = pairs[:, chosen], values[chosen]
-    missing = np.hstack([relation.missing, pairs])
-    train = replace(train, missing=missing[:, np.argsort(pair_keys(missing, relation.n))])
+    p, q, replicates = np.hstack([relation.missing, pairs])
+    train = replace(train, missing=sorted_pairs(p, q, replicates, relation.n)[0])
     return Split(train, pairs, values, thinned=False)
 
 

@@ -10,8 +10,6 @@ from nx_mmsb._model.data.bursts import BURSTINESS
 from nx_mmsb._model.data.network import Weights
 from nx_mmsb._types import Array
 
-#: Metropolis steps for L in one sweep.
-STEPS = 3
 
 
 class Bursts:
@@ -28,11 +26,10 @@ class Bursts:
         def log_density(L: float) -> float:
             return self.counts.sum() * np.log1p(-np.exp(-L)) - bursts.sum() * np.log(L)
 
-        for trial in np.exp(self.stride * rng.standard_normal(STEPS)):
-            inside = BURSTINESS[0] <= L * trial <= BURSTINESS[1]
-            if inside and accepts(log_density(L * trial) - log_density(L), rng):
-                L *= trial
-        self.family = replace(self.family, burstiness=L)
+        trial = L * np.exp(self.stride * rng.standard_normal())
+        inside = BURSTINESS[0] <= trial <= BURSTINESS[1]
+        if inside and accepts(log_density(trial) - log_density(L), rng):
+            self.family = replace(self.family, burstiness=trial)
         return bursts
 
 

@@ -81,7 +81,7 @@ class Chain:
                 self.free[j] = Parameters.of(start, x.rule, r.symmetry, x.cap, r.density)
                 self.rates[j] = self.free[j].rates()
         self.sides = sides_of(replace(self.network, relations=tuple(relations)), estimate.k)
-        self.values = [relation.values for relation in relations]
+        self.values = [np.array(relation.values) for relation in relations]
         self.bursts = {j: Bursts(r.weights, r.values) for j, r in enumerate(relations) if r.weights}
         has_many = self.bursts or max(x.max(initial=0) for x in self.values) > FEW_UNITS
         self.many = True if has_many else None

@@ -14,6 +14,7 @@ from nx_mmsb._compute.jit import random_kernel, step
 from nx_mmsb._engines.pairs import Csr, Pairs
 from nx_mmsb._engines.sampler.layout import Ties
 from nx_mmsb._engines.sampler.steps import (
+    ROUNDING,
     STRIDE,
     Rng,
     absence_log_ratio,
@@ -28,8 +29,6 @@ from nx_mmsb._types import Array
 
 #: A smaller share makes no difference to the likelihood, and is recorded as this.
 LEAST_SHARE = 1e-10
-#: A move that changes no share by more than this needs no second look at the absent ties.
-NO_CHANGE = 1e-7
 #: Metropolis steps for α in one sweep.
 ALPHA_STEPS = 2
 
@@ -81,7 +80,7 @@ def draw_memberships(
                 log_ratio = log_likelihood_ratio(
                     head, tail, ties.by_node, sums.heard, exposure, old, new
                 )
-            if change > NO_CHANGE:
+            if change > ROUNDING:
                 log_ratio += _exact_log_ratio(head, ties, tables, sums.shares, old, new, work)
             if accepted(log_ratio, rng):
                 for g in range(k):

@@ -22,14 +22,10 @@ from nx_mmsb._engines.sampler.steps import (
 from nx_mmsb._model.data.modes import squared
 from nx_mmsb._model.data.network import Symmetry
 from nx_mmsb._model.settings import BlockRule
-from nx_mmsb._types import Array
+from nx_mmsb._types import TINY, Array
 
 #: The prior's standard deviation of a pool's log mean, about the density. Its log shape has 1.
 MEAN_SPREAD = 3.0
-#: A chain starts with a shape of at most this, because the fit's rates were already shrunk.
-FIRST_SHAPE = 10.0
-#: No parameter falls below this share of the density.
-LEAST_RATE = 1e-30
 
 
 class Parameters(NamedTuple):
@@ -60,8 +56,7 @@ class Parameters(NamedTuple):
         totals, weights = (np.bincount(index.ravel(), x.ravel()) for x in (rates, coefficients))
         values = np.clip(totals / weights, 1e-6 * density, 0.999 * cap)  # Off the boundaries.
         pools = (~within).ravel()[first].astype(np.int64)
-        members = [values[pools == pool] for pool in range(pools.max() + 1)]
-        priors = [(x.mean(), 1 / max(x.var() / x.mean() ** 2, 1 / FIRST_SHAPE)) for x in members]
+        priors = [(values[pools == pool].mean(), 1.0) for pool in range(pools.max() + 1)]
         batches = rows.ravel()[first].astype(np.int64)
         index, coefficients = (np.ascontiguousarray(squared(x)) for x in (index, coefficients))
         return cls(index, coefficients, values, pools, batches, np.array(priors), cap, density)
@@ -141,7 +136,7 @@ def draw_rates(
                 drawn = _capped_gamma(
                     shape + seen[i], shape / mean + exposed[i], values[i], free.cap, rng
                 )
-                trial[i] = max(drawn, LEAST_RATE * free.density)
+                trial[i] = max(drawn, TINY * free.density)
         if accepted(_bernoulli_log_ratio(free, trial, exposed, pi, shares, absent, room), rng):
             for i in range(size):
                 values[i] = trial[i]

@@ -11,8 +11,8 @@ Rng = np.random.Generator
 FEW_UNITS = 8
 #: A Metropolis step's length, in standard deviations.
 STRIDE = 2.0
-#: 1 − μ stays above this, which float32 can tell from 0.
-LEAST_ABSENCE = 1e-7
+#: The absent ties' likelihood is in float32, which cannot show a smaller change in a chance.
+ROUNDING = float(np.finfo(np.float32).eps)
 
 
 def accepts(log_ratio: float, rng: Rng) -> bool:
@@ -104,6 +104,6 @@ def absence_log_ratio(absent: Array, shares: Array, old: Array, new: Array) -> f
             before -= old[g] * load(shares, (g, q))
             after -= new[g] * load(shares, (g, q))
         logs += load(absent, q) * log(
-            maximum(after, LEAST_ABSENCE) / maximum(before, LEAST_ABSENCE)
+            maximum(after, ROUNDING) / maximum(before, ROUNDING)
         )
     return total(logs)

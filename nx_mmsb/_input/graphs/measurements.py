@@ -96,20 +96,11 @@ class Measurement:
         keys, observed = values.combine_parallel(keys[kept], observed, family, layer)
         ties, observed = self._pairs(keys[observed != 0]), observed[observed != 0]
 
-        relation = Relation(
-            directed,
-            family,
-            ties,
-            observed,
-            self._pairs(gaps),
-            self.present[None],
-            second=self.second,
-        )
-        if (
-            weight is None
-            and len(observed) == relation.observed_pairs > 0
-            and np.ptp(observed) == 0
-        ):
+        if (observed == 1).all():  # Then they need take no memory.
+            observed = np.broadcast_to(1.0, len(observed))
+        data = ties, observed, self._pairs(gaps), self.present[None]
+        relation = Relation(directed, family, *data, second=self.second)
+        if weight is None and len(observed) == relation.observed_pairs > 0 == np.ptp(observed):
             values.refuse_unused_weights(layer, splitter)
         return relation
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm
-from nx_mmsb._model.data.network import Network, Relation, pair_keys
+from nx_mmsb._model.data.network import Network, Relation, sorted_pairs
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._types import Array
@@ -72,8 +72,8 @@ def _mutual(relation: Relation, returned: Array, seen: Array) -> Relation:
     """A pair is listed once, and is unobserved only if both of its directions are."""
     ties, gaps, values = relation.ties, relation.missing, relation.values * returned
     kept = (values > 0) & ((ties[0] < ties[1]) | ~seen)
-    ties = np.where(ties[0] < ties[1], ties, ties[[1, 0, 2]])[:, kept]
-    order = np.argsort(pair_keys(ties, relation.n))
+    p, q, replicates = ties[:, kept]
+    ties, order = sorted_pairs(np.minimum(p, q), np.maximum(p, q), replicates, relation.n)
     terms = (
         replace(term, matrix=(term.matrix + term.matrix.T) / 2)
         if isinstance(term, MatrixTerm)
@@ -84,7 +84,7 @@ def _mutual(relation: Relation, returned: Array, seen: Array) -> Relation:
         relation,
         reciprocal=False,
         directed=False,
-        ties=np.ascontiguousarray(ties[:, order]),
+        ties=ties,
         values=values[kept][order],
         missing=gaps[:, (gaps[0] < gaps[1]) & ~_reverses(relation, gaps)[1]],
         terms=tuple(terms),

@@ -258,9 +258,7 @@ class Relation:
             ends = position[pairs[:2]]
             if not self.directed:
                 ends = np.array([ends.min(axis=0), ends.max(axis=0)])
-            moved = np.vstack([ends, pairs[2]]).astype(np.int32)
-            order = np.argsort(pair_keys(moved, self.n))
-            return np.ascontiguousarray(moved[:, order]), order
+            return sorted_pairs(*ends, pairs[2], self.n)
 
         ties, order = move(self.ties)
         rows = np.argsort(position)
@@ -365,9 +363,19 @@ class Network:
         return type(self)(relations, self.covariates and self.covariates.take(np.argsort(position)))
 
 
-def pair_keys(pairs: Array, n: int) -> Array:
+def pair_keys(pairs: Array | Sequence[Array], n: int) -> Array:
     """One integer for each (source, target, replicate), ordered by replicate, then source."""
     return (pairs[2].astype(np.int64) * n + pairs[0]) * n + pairs[1]
+
+
+def sorted_pairs(sources: Array, targets: Array, replicates: Array, n: int) -> tuple[Array, Array]:
+    """The pairs in the order of `pair_keys`, and where each of them was."""
+    order = np.argsort(pair_keys((sources, targets, replicates), n))
+    pairs = np.zeros((3, len(order)), np.int32)  # Zeros that are never written take no memory.
+    for row, column in zip(pairs, (sources, targets, replicates), strict=True):
+        if column.any():
+            row[:] = column[order]
+    return pairs, order
 
 
 def _find(keys: Array, wanted: Array) -> tuple[Array, Array]:

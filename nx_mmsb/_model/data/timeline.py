@@ -11,7 +11,7 @@ from scipy import sparse
 from nx_mmsb._model.batches import pair_products
 from nx_mmsb._model.covariates.design import Design
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm, NodeTerm, Term
-from nx_mmsb._model.data.network import Network, Relation, pair_keys
+from nx_mmsb._model.data.network import Network, Relation, sorted_pairs
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._types import Array
 
@@ -102,9 +102,8 @@ class Timeline:
         (nodes, periods), row = self.rows, self.row
 
         def moved(pairs: Array) -> tuple[Array, Array]:
-            found = np.array([row[pairs[2], pairs[0]], row[pairs[2], pairs[1]], 0 * pairs[2]])
-            order = np.argsort(pair_keys(found, len(nodes)))
-            return np.ascontiguousarray(found[:, order], np.int32), order
+            p, q, t = pairs
+            return sorted_pairs(row[t, p], row[t, q], 0 * t, len(nodes))
 
         relations = []
         for r, levels in zip(self.ties.relations, self.levels, strict=True):

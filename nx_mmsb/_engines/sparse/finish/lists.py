@@ -112,15 +112,14 @@ class Lists:
         both_in_rest = np.maximum(m[self.rows[:-1], 0] - mixing[self.rows[:-1], 0], 0)
         return self.by_node(mixing) + both_in_rest * self.variety
 
-    def amounts(self, shares: Array) -> Array:
-        return (
-            shares if self.k < LANES else shares + shares[self.rows[self.owners], :1] * self.b.rests
-        )
-
     def sizes(self, nodes: Array, mode: int) -> Array:
         """Σ m over some nodes of one mode, which a mask picks."""
-        weights = self.amounts(self.b.m) * nodes[self.owners, None]
-        sums = np.bincount(self.blocks.ravel(), weights.ravel(), self.k + 1)
+        b, sums = self.b, np.zeros(self.k + 1)
+        for rows in batches(len(b.m), LANES):
+            owners = self.owners[rows]
+            amounts = b.m[rows] + b.m[b.rows[owners], :1] * b.rests[rows]
+            amounts *= nodes[owners, None]
+            sums += np.bincount(b.blocks[rows].ravel(), amounts.ravel(), self.k + 1)
         return np.maximum(sums[:-1] + sums[-1] * self.means[mode], 0)
 
     def dense(
