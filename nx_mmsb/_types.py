@@ -1,4 +1,4 @@
-"""Type aliases that the whole package shares."""
+"""The type aliases, and the one number, that the whole package shares."""
 
 import random
 from collections.abc import Hashable

@@ -13,6 +13,8 @@ import numba
 import numpy as np
 from numba.core import event
 
+from nx_mmsb import _types
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 #: Compiled code allocates nothing, so it need not count references, which halves its size. It
@@ -71,7 +73,8 @@ class Generator(np.random.Generator):
 def _digest() -> str:
     """Of every file from which a kernel may take a step or a constant."""
     folders = (Path(__file__).parents[1] / layer for layer in COMPILED_LAYERS)
-    sources = (path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py")))
+    paths = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
+    sources = (path.read_bytes() for path in [*paths, Path(_types.__file__)])
     return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
 
 

@@ -17,9 +17,9 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from nx_mmsb._compute.jit import step
+from nx_mmsb._compute.machine import LANES
 from nx_mmsb._types import Array
 
-LANES = 8
 #: How many ties ahead a loop asks for the row that it will need.
 AHEAD = 12
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from nx_mmsb._compute.jit import kernel, step
 from nx_mmsb._compute.lanes import AHEAD, LANES, fill, load, prefetch, store, total
-from nx_mmsb._types import Array
+from nx_mmsb._types import TINY, Array
 
 
 def widened(X: Array, tall: bool = False) -> Array:
@@ -30,7 +30,7 @@ def multiply(
         for e in ties:
             _prefetch_row(X, indices[e + np.uint64(AHEAD) if e + AHEAD < len(indices) else e])
             if len(ratios):
-                products = fill(1e-30)
+                products = fill(TINY)
                 for g in range(0, width, LANES):
                     products += load(out, (p, g)) * load(X, (indices[e], g))
                 ratios[e] = data[e] / total(products)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from nx_mmsb._compute.lanes import LANES
-from nx_mmsb._compute.machine import TIE_OVERHEAD
+from nx_mmsb._compute.machine import OVERHEAD
 from nx_mmsb._compute.products import multiply, widened
 from nx_mmsb._compute.threads import Threads, row_chunks
 from nx_mmsb._model.covariates.pair_terms import values_at
@@ -19,8 +19,6 @@ from nx_mmsb._types import Array
 #: A chunk of a pass is large enough to repay its hand-over to a thread, and small enough that an
 #: interrupt is soon noticed.
 LEAST_WORK, MOST_WORK = 2e6, 1e8
-#: Between those, a pass has up to this many chunks, so that many cores can share it.
-MOST_CHUNKS = 64
 #: This share of the ties, which pair covariates explain least, weigh alike, so that none dominates.
 LEAST_EXPLAINED = 0.25
 NONE = np.empty(0, np.float32)
@@ -28,13 +26,12 @@ NONE = np.empty(0, np.float32)
 
 def chunk_size(work: float) -> float:
     """The work for one chunk, out of a pass's total. Their size and number grow together."""
-    growing = np.sqrt(work * LEAST_WORK / 2)
-    return min(max(work / MOST_CHUNKS, growing, LEAST_WORK), MOST_WORK)
+    return float(np.clip(np.sqrt(work * LEAST_WORK / 2), LEAST_WORK, MOST_WORK))
 
 
 def pass_chunks(indptrs: Sequence[Array], k: int) -> list[slice]:
     """Runs of rows for one pass over several CSR matrices together."""
-    by_tie = np.sum(indptrs, axis=0) * float(k + TIE_OVERHEAD)
+    by_tie = np.sum(indptrs, axis=0) * float(k + OVERHEAD)
     # A row is read and written, and multiplied by B, which BLAS does eight entries at a time.
     by_row = np.arange(len(indptrs[0])) * (len(indptrs) * k * (2 + k / 8))
     return row_chunks(by_tie + by_row, chunk_size(by_tie[-1] + by_row[-1]))

@@ -11,6 +11,7 @@ from nx_mmsb._drawing import matrices
 from nx_mmsb._drawing.canvas import lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame, new_figure
 from nx_mmsb._input import checks
+from nx_mmsb._model.draws import LEVEL, central
 from nx_mmsb._model.parameters.families import Bernoulli
 from nx_mmsb._results.export import observed
 from nx_mmsb._results.fitted import Fitted
@@ -73,9 +74,9 @@ def draw_blocks(
                 f"The cells of {fitted.k} blocks are too small for intervals. Leave posterior= "
                 "out, and use posterior.to_pandas('blocks')."
             )
-        ends, note = draws.interval(style.LEVEL)[:, j], f"{note}, with {style.LEVEL:.0%} intervals"
+        ends, note = draws.interval()[:, j], f"{note}, with {LEVEL:.0%} intervals"
         if fitted.relation(relation)[1].is_scaled:
-            ends = posterior._expected(j).interval(style.LEVEL)
+            ends = central(posterior._expected(j))
     shading, frame = matrices.Shading.of(values, cmap), Frame(ax, 6.2, 5.2)
     image = _heat_map(frame, fitted, j, values, looks, shading)
     frame.note(f"{note}.")

@@ -10,7 +10,7 @@ from nx_mmsb._drawing.canvas import lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame, new_figure
 from nx_mmsb._drawing.simplex_panel import dot
 from nx_mmsb._input import checks
-from nx_mmsb._model.draws import Draws
+from nx_mmsb._model.draws import LEVEL, Draws, central
 from nx_mmsb._results.export import coefficients
 from nx_mmsb._results.export.coefficients import Contrast
 from nx_mmsb._results.fitted import Fitted
@@ -90,7 +90,7 @@ def draw_coefficients(
     for ax in axes.values():
         ax.spines[["top", "right"]].set_visible(False)
     if posterior is not None:
-        figure.supxlabel(f"Posterior means, with {style.LEVEL:.0%} intervals", size=style.small())
+        figure.supxlabel(f"Posterior means, with {LEVEL:.0%} intervals", size=style.small())
     frames = {name: Frame(axes[name], 0, 0) for name in panels}
     frames[panels[0]].settle()
     for i in sorted({row.mode.index or 0 for row in rows}):
@@ -123,7 +123,7 @@ def _node_effects(
         amounts[own] = _round(variable.unit)
     for i, row in enumerate(rows):
         values = row.of(coefficients.node_effects(fitted) if draws is None else draws.mean)
-        ends = draws and Draws(values, row.of(draws.kept), values).interval(style.LEVEL)
+        ends = draws and central(row.of(draws.pooled))
         _dots(ax, i, values, ends, amounts[row.column], looks[row.mode.index or 0].colors)
     _name_rows(ax, [_label(row.label, amounts[row.column]) for row in rows])
     ax.set_xlabel("Effect on the\nlog expected share")
@@ -135,7 +135,7 @@ def _pair_effects(ax: Axes, fitted: Fitted, draws: Draws | None) -> None:
     amounts = np.resize(list(map(_round, units)), len(names))
     values = coefficients.pair_effects(fitted) if draws is None else draws.mean
     for i, amount in enumerate(amounts):
-        _dots(ax, i, values[:, i], draws and draws.interval(style.LEVEL)[..., i], amount, inks)
+        _dots(ax, i, values[:, i], draws and draws.interval()[..., i], amount, inks)
     _name_rows(ax, list(map(_label, names, amounts)))
     ax.set_xlabel("Effect on the\nlog rate of ties")
 
@@ -179,7 +179,7 @@ def _shares(
         step = -(-len(beta.pooled) // BAND_DRAWS)
         drawn = list(map(curve.at, alpha.pooled[::step], beta.pooled[::step]))
         shares = np.mean(drawn, axis=0)
-        ends = np.quantile(drawn, [(1 - style.LEVEL) / 2, (1 + style.LEVEL) / 2], axis=0)
+        ends = central(np.array(drawn))
     for g, color in enumerate(map(tuple, looks[curve.mode.index or 0].colors)):
         look: dict[str, Any] = {"color": color, "marker": _marker(g), "ms": 0.45 * style.em()}
         if variable.levels is None:

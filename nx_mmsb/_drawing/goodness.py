@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 
 from nx_mmsb._drawing.canvas import lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame, columns_for, new_figure
-from nx_mmsb._results.evaluation.goodness import CENTRAL, Check, checks_of
+from nx_mmsb._model.draws import LEVEL
+from nx_mmsb._results.evaluation.goodness import Check, checks_of
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array, Seed
 
@@ -61,7 +62,7 @@ def _draw(ax: Axes, check: Check) -> None:
     table, simulated, places = check.columns(), check.found[1:], np.arange(len(check.values))
     for low, high, alpha, label in (
         (simulated.min(axis=0), simulated.max(axis=0), 0.2, f"{len(simulated)} simulations"),
-        (table["low"], table["high"], 0.5, f"Central {CENTRAL:.0%}"),
+        (table["low"], table["high"], 0.5, f"Central {LEVEL:.0%}"),
     ):
         # An edge keeps a narrow range in sight.
         ax.bar(places, high - low, 0.7, low, fc=style.BLUE, ec=style.BLUE, alpha=alpha, label=label)

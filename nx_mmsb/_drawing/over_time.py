@@ -12,6 +12,7 @@ from nx_mmsb._drawing import simplex
 from nx_mmsb._drawing.canvas import callouts, coloring, lettering, regions, style
 from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._drawing.simplex_panel import Panel
+from nx_mmsb._model.draws import LEVEL
 from nx_mmsb._results.dynamic import DynamicResult
 from nx_mmsb._results.dynamic_posterior import DynamicPosterior
 from nx_mmsb._results.history import History
@@ -90,9 +91,9 @@ def draw_trajectories(
         shades, places = groups.colors[groups.of_node[named]], points[named]
         for shares in ends:
             regions.draw_regions(frame.ax, shares[..., : own.k], panel.corners, places, shades)
-        way += f" Outlines hold {style.LEVEL:.0%} of the posterior at both ends of a labelled path."
+        way += f" Outlines hold {LEVEL:.0%} of the posterior at both ends of a labelled path."
     simplex.explain(
-        frame, fitted, groups, [way, simplex.projection(blocks, own.k), simplex.PILES * (own.k > 2)]
+        frame, groups, [way, simplex.projection(blocks, own.k), simplex.PILES * (own.k > 2)]
     )
     panel.close(points)
     faint = float(np.clip(4 / np.sqrt(len(movers) + 1), 0.25, 0.9))
@@ -106,7 +107,7 @@ def draw_trajectories(
             *path[0], "o", markerfacecolor=style.paper(), markersize=0.45 * style.em(), **line
         )
         _add_arrowhead(frame.ax, path, line)
-    piles = panel.scatter(points, groups, np.arange(len(rows)), None, area)
+    piles = panel.scatter(points, groups, np.arange(len(rows)), area)
     panel.label(points, piles, tags.texts(piles))
     return frame.ax
 
@@ -192,7 +193,7 @@ def draw_flows(
     ax.grid(False)
     ax.spines[:].set_visible(False)
     frame.settle()
-    frame.legend(look.patches(), look.names, "Block")
+    frame.legend(look.patches(), look.names, look.title)
     lettering.name_ticks(
         ax,
         "x",

@@ -119,9 +119,9 @@ def draw_simplex(
             shades = groups.colors[groups.of_node[view.places]]
             notes.append(regions.draw_regions(frame.ax, shares, panel.corners, points, shades))
         tags.add_key(frame, view.m, given=labels is not None)
-        explain(frame, fitted, groups, [*notes, PILES * (len(shown) > 2)])
+        explain(frame, groups, [*notes, PILES * (len(shown) > 2)])
         panel.close(points)
-        piles = panel.scatter(points, groups, view.places, None, area)
+        piles = panel.scatter(points, groups, view.places, area)
         callouts.warn_of(panel.label(points, piles, tags.texts(piles)), labels)
     return whole.ax
 
@@ -207,7 +207,7 @@ def draw_simplices(
         panel = Panel(next(insets), mode.of(first.memberships), list(range(mode.k)), look)
         points = panel.points(m[:, order])
         panel.close(points)
-        piles = panel.scatter(points, groups, np.searchsorted(everyone[mode.rows], own), None, area)
+        piles = panel.scatter(points, groups, np.searchsorted(everyone[mode.rows], own), area)
         callouts.warn_of(panel.label(points, piles, tags.texts(piles, own)), labels)
     return frame.ax
 
@@ -275,7 +275,7 @@ def projection(shown: list[int], k: int) -> str:
     return " ".join(notes)
 
 
-def explain(frame: Frame, fitted: Fitted, groups: Groups, notes: list[str]) -> None:
+def explain(frame: Frame, groups: Groups, notes: list[str]) -> None:
     """The legends and the small print."""
     groups.explain(frame, simplex_panel.handles(groups))
     frame.note(" ".join(filter(None, notes)))

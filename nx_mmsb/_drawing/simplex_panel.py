@@ -81,12 +81,7 @@ class Panel:
         self._name_corners()
 
     def scatter(
-        self,
-        points: Array,
-        groups: Groups,
-        rows: Array,
-        second: Array | None,
-        node_size: float | None,
+        self, points: Array, groups: Groups, rows: Array, node_size: float | None
     ) -> list[Pile]:
         """A dot for each node, and a larger one with a count wherever many lie on each other."""
         area = node_size or float(np.clip(80 / max(len(points), 1), 0.05, 0.42) * style.em() ** 2)
@@ -99,7 +94,7 @@ class Panel:
         look["linewidths"] = 0.4 * (radius > 2)
         piles = _piles(self.scale * points, radius, counted=len(self.blocks) > 2)
         alpha = np.full(len(points), 0.95 if radius > 2 else 0.6)
-        self.shapes = second[rows] * 1 if second is not None else of_node * _has_shapes(groups)
+        self.shapes = of_node * _has_shapes(groups)
         self.colors = groups.colors[of_node]
         for pile in (pile for pile in piles if len(pile.members) > 1):
             self._count(pile)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from nx_mmsb._compute.machine import TIE_OVERHEAD, Cost
+from nx_mmsb._compute.machine import LANES, OVERHEAD, Cost
 from nx_mmsb._engines.treatment import treatments
 from nx_mmsb._model.covariates.pair_terms import stored_values
 from nx_mmsb._model.data.network import Network
@@ -17,21 +17,15 @@ from nx_mmsb._model.settings import Settings
 MOST_VALUES = 2e7
 #: Runs are made so many at a time. Fewer are not worth averaging.
 BATCH = 4
-#: A search for k may always go as far as the first, and never beyond the second.
-USUAL_K, MOST_K = 32, 256
-#: Between them, it stops where a sweep would take this many multiply-adds.
-SEARCH_WORK = 3e9
+#: A search for k may always go so far, and further while a sweep takes fewer multiply-adds.
+USUAL_K, SEARCH_WORK = 32, 3e9
 
 #: Seconds for one number of one tie, node or pair, over a run of so many sweeps.
 UNIT, SWEEPS = 100e-9, 100
 #: Seconds for the calls in one round of the sampler's steps.
 PYTHON = 2e-4
-#: Reaching a node or a pair at all is like this many more blocks.
-NODE_OVERHEAD = 20
 #: With more blocks than this, a run has no spectral start and no search.
 MOST_SEARCHED = 122
-#: A typical node lists so many blocks.
-LISTED = 8
 #: Solving a pair's roles afresh takes about this many steps.
 INNER_STEPS = 4
 
@@ -58,17 +52,15 @@ def seconds(network: Network, settings: Settings) -> float:
     k, method = settings.k, settings.method
     if method.visits_every_pair:
         pairs = sum(relation.observed_pairs for relation in network.relations)
-        return UNIT * pairs * k * (k + NODE_OVERHEAD) * (1 if method.keeps_roles else INNER_STEPS)
+        return UNIT * pairs * k * (k + OVERHEAD) * (1 if method.keeps_roles else INNER_STEPS)
     if k > MOST_SEARCHED:  # There is no search, and the finish follows the lists.
-        return UNIT * (
-            2 * network.n_ties * LISTED * TIE_OVERHEAD + (network.n + NODE_OVERHEAD * k) * k
-        )
+        return UNIT * (2 * network.n_ties * LANES * OVERHEAD + (network.n + OVERHEAD * k) * k)
     # The search does not visit absent ties, so four cost about as much as one tie.
     ends = 2 * (network.n_ties + _listed_pairs(network, settings) / 4)
-    by_tie = ends * (k + TIE_OVERHEAD)
-    by_node = network.n * len(network.relations) * k * (NODE_OVERHEAD + k / 4)  # BLAS is quick.
+    by_tie = ends * (k + OVERHEAD)
+    by_node = network.n * len(network.relations) * k * (OVERHEAD + k / 4)  # BLAS is quick.
     merges = k**3 / 10  # Only one sweep in ten looks for any.
-    by_pair = sum(stored_values(r.terms) for r in network.relations) * (k + TIE_OVERHEAD)
+    by_pair = sum(stored_values(r.terms) for r in network.relations) * (k + OVERHEAD)
     return UNIT * (by_tie + by_node + by_pair + merges)
 
 
@@ -82,7 +74,7 @@ def memory(network: Network, settings: Settings) -> float:
     if settings.method.keeps_roles:  # Two float64 vectors a pair.
         roles = 2 * 8 * k * n * n * sum(len(relation.present) for relation in relations)
     elif not settings.method.visits_every_pair:  # The best draft's messages, and a rival's.
-        roles = 2 * 2 * 4 * (LISTED + 3) * (network.n_ties + _listed_pairs(network, settings))
+        roles = 2 * 2 * 4 * (LANES + 3) * (network.n_ties + _listed_pairs(network, settings))
     # A pair that a matrix of covariates gives a value has about ten numbers, and two a term.
     by_pair = sum(8 * (10 + 2 * len(r.terms)) * stored_values(r.terms) for r in relations)
     return by_node + by_block + by_tie + by_pair + roles
@@ -91,10 +83,10 @@ def memory(network: Network, settings: Settings) -> float:
 def largest_k(network: Network, settings: Settings) -> int:
     """Where a search for k ends: at what the ties can support, and what is quick to fit."""
     ties = network.n_ties
-    quick = 0 if settings.method.visits_every_pair else (SEARCH_WORK / ties) ** 0.5 - TIE_OVERHEAD
+    quick = 0 if settings.method.visits_every_pair else (SEARCH_WORK / ties) ** 0.5 - OVERHEAD
     nodes = network.mode_sizes.min()
     supported = min(nodes / 2, (2 * ties) ** 0.5)  # Two nodes a block, and a tie a rate.
-    return max(1, int(min(supported, max(quick, USUAL_K), MOST_K)))
+    return max(1, int(min(supported, max(quick, USUAL_K))))
 
 
 def runs(network: Network, settings: Settings, most: float = np.inf) -> int:

@@ -61,9 +61,11 @@ def sample(
     cost = costs.dearest(network, [model])  # Threads pay for a chain only where they do for a fit.
     while True:
         found = _sample(network, targets, draws, thinning, entropy, workers, cost)
-        if found.r_hat <= (1 + AGREED) / 2 or draws < ENOUGH_DRAWS or 2 * thinning > most:
+        have_mixed = found.r_hat <= (1 + AGREED) / 2 and not found.spans_solutions
+        if have_mixed or draws < ENOUGH_DRAWS or 2 * thinning > most:
             return found
-        thinning = min(int(np.ceil(thinning * found.shortfall)), most)
+        needed = most if found.spans_solutions else np.ceil(thinning * found.shortfall)
+        thinning = int(min(needed, most))
 
 
 def _sample(
@@ -91,10 +93,10 @@ def _sample(
         name: _pooled([record.pop(name) for record in records], groups, draws)
         for name in list(records[0])
     }
-    # On a large graph a chain can also pass from one solution to another, too seldom for any run to
-    # weigh them. A small graph's chains have been run for longer.
-    is_long = draws >= ENOUGH_DRAWS and thinning == 1
-    wanders = is_long and moved > SAME_SOLUTION and Sample(pooled).r_hat > AGREED
+    # A chain can also pass from one solution to another, too seldom for any run to weigh them. Then
+    # it falls short by a larger factor than it has already been lengthened by.
+    is_hopeless = Sample(pooled).r_hat > AGREED and Sample(pooled).shortfall > thinning
+    wanders = draws >= ENOUGH_DRAWS and moved > SAME_SOLUTION and is_hopeless
     return Sample(pooled, bool(groups.any() or wanders), thinning)
 
 

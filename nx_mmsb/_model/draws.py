@@ -8,6 +8,19 @@ from nx_mmsb._types import Array
 
 #: The chains agree on a number whose R-hat is at most this.
 AGREED = 1.1
+#: Of the intervals in pictures, and in the check of fit.
+LEVEL = 0.9
+
+
+def central(draws: Array, level: float = LEVEL) -> Array:
+    """The ends of an interval, along the first axis.
+
+    These are Weibull's quantiles, which hold a new draw with the right chance even among few.
+    """
+    if not np.size(draws):
+        return np.empty((2, *np.shape(draws)[1:]))
+    tails = (1 - level) / 2, (1 + level) / 2
+    return np.quantile(draws, tails, axis=0, method="weibull").astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +36,8 @@ class Draws:
         """The kept draws of all chains, one after another."""
         return self.kept.reshape(len(self.kept) * self.kept.shape[1], *self.mean.shape)
 
-    def interval(self, level: float) -> Array:
-        """Weibull's quantiles, which hold a new draw with the right chance even among few."""
-        tails = [(1 - level) / 2, (1 + level) / 2]
-        if self.mean.size == 0:
-            return np.empty((2, *self.mean.shape))
-        return np.quantile(self.pooled, tails, axis=0, method="weibull").astype(float)
+    def interval(self, level: float = LEVEL) -> Array:
+        return central(self.pooled, level)
 
 
 @dataclass(frozen=True, eq=False)

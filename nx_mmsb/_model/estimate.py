@@ -17,6 +17,8 @@ from nx_mmsb._types import Array
 NOTABLE = 5.0
 #: Runs that move a smaller share of each other's nodes than this found the same solution.
 SAME_SOLUTION = 0.02
+#: A smaller share of a membership, or change in one, is not worth a mention.
+SLIGHT = 0.1
 #: A block is empty if its memberships add up to less than this.
 EMPTY = 0.5
 #: A learned α stops at this mean, where memberships are all but equal.

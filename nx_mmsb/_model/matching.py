@@ -8,8 +8,8 @@ from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._types import Array
 
-#: The blocks are clustered from so many of the runs, in at most so many steps each.
-SEEDS, STEPS = 8, 20
+#: The blocks are clustered from so many of the runs.
+SEEDS = 8
 
 
 def order_like(target: Array, m: Array) -> Array:
@@ -61,7 +61,7 @@ def _clustered(alike: Array, seeds: Array) -> tuple[Array, float]:
     """Which points are in each cluster, and their total cosine with its centre."""
     clusters = np.eye(len(seeds), dtype=np.float32)
     members = np.eye(len(alike), dtype="f")[:, seeds]
-    for _ in range(STEPS):
+    for _ in alike:  # It settles long before.
         cosines = alike @ members
         cosines /= np.sqrt((members * cosines).sum(axis=0)) + 1e-20
         before, members = members, clusters[cosines.argmax(axis=1)]

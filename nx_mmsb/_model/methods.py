@@ -9,9 +9,6 @@ class Method:
     #: The paper's methods visit every pair. That serves any family, but rules out whatever needs
     #: ties to be rare events: degree correction, the evidence, and holding out ties alone.
     visits_every_pair: bool
-    #: Whether a pair draws one role for each end, so that its value is a mixture over roles.
-    #: Otherwise each unit of a tie has roles of its own, and the means are mixed.
-    mixes_densities: bool
     #: Whether every pair's roles are kept from sweep to sweep, or else solved afresh.
     keeps_roles: bool
     #: By default it makes at most so many runs, and so many if each would take a second.
@@ -19,7 +16,7 @@ class Method:
     runs_at_a_second: float
 
 
-SPARSE = Method("sparse", False, False, False, most_runs=24, runs_at_a_second=8)
-NESTED = Method("nested", True, True, False, most_runs=4, runs_at_a_second=11)
-NAIVE = Method("naive", True, True, True, most_runs=4, runs_at_a_second=11)
+SPARSE = Method("sparse", False, False, most_runs=24, runs_at_a_second=8)
+NESTED = Method("nested", True, False, most_runs=4, runs_at_a_second=11)
+NAIVE = Method("naive", True, True, most_runs=4, runs_at_a_second=11)
 METHODS = {method.name: method for method in (SPARSE, NESTED, NAIVE)}

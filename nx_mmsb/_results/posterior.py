@@ -203,12 +203,11 @@ class Posterior:
             drawn = replace(fitted.estimate, gamma=m, rates=rates, pair_effects=eta)
             yield predictor(fitted.data.network, drawn, j, parts)
 
-    def _expected(self, j: int) -> Draws:
+    def _expected(self, j: int) -> Array:
         """The blocks table's ``expected``, for some draws. Nodes keep the fit's top blocks."""
         fitted, step = self._fitted, -(-len(self._draws["alpha"].pooled) // BAND_DRAWS)
         totals = [observed.expected(fitted, j, model) for model in self._models(j, step)]
-        found = observed.densities(np.array(totals), observed.between_blocks(fitted, j)[1])
-        return Draws(found.mean(axis=0), found[None], np.ones(found.shape[1:]))
+        return observed.densities(np.array(totals), observed.between_blocks(fitted, j)[1])
 
     def _shaped(self, name: str, values: Array) -> Any:
         if name == "rates":

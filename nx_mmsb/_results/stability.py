@@ -14,7 +14,7 @@ from nx_mmsb._results.export import frames
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.summary import cautions
-from nx_mmsb._results.summary.tables import Report, Table
+from nx_mmsb._results.summary.tables import MOST_ROWS, Report, Table
 from nx_mmsb._results.summary.words import plural, short
 from nx_mmsb._types import Array, Seed
 
@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 
 #: A node or a block is called firm from this stability on.
 FIRM = 0.9
-#: The report lists so many blocks, the least firm first.
-MOST_ROWS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,7 +8,7 @@ import numpy as np
 from nx_mmsb._model.data.modes import Mode, joined
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._starts.spectral import SOFTENING, soften
-from nx_mmsb._types import Array
+from nx_mmsb._types import TINY, Array
 
 #: Up to these k, every order is tried, or else every swap. There are ATTEMPTS / k tries.
 EVERY_ORDER, EVERY_SWAP, ATTEMPTS = 6, 16, 200
@@ -25,7 +25,7 @@ def anchored_starts(
     from scipy.optimize import linear_sum_assignment  # Slow to import, and seldom needed.
 
     if settings.prior is not None:
-        known = settings.prior / np.maximum(settings.prior.sum(axis=1, keepdims=True), 1e-30)
+        known = settings.prior / np.maximum(settings.prior.sum(axis=1, keepdims=True), TINY)
         parts = [
             mode.of(m)[:, linear_sum_assignment(mode.of(known).T @ mode.of(m), maximize=True)[1]]
             for mode in modes

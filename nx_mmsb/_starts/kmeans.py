@@ -4,17 +4,15 @@ import numpy as np
 from scipy import sparse
 
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._model.batches import batches
+from nx_mmsb._model.batches import batches, sample_of
 from nx_mmsb._types import Array
 
 ITERATIONS = 12
-LEAST_SAMPLE, SAMPLE_A_CLUSTER = 5000, 100
 
 
 def kmeans(points: Array, k: int, threads: Threads, rng: np.random.Generator) -> Array:
     """Each point's cluster. A cluster may be empty when the points have few distinct values."""
-    size = max(LEAST_SAMPLE, SAMPLE_A_CLUSTER * k)
-    sample = points if len(points) <= size else points[rng.choice(len(points), size, False)]
+    sample = points[sample_of(len(points))]
     centres = _seed(sample, k, rng)
     labels = np.full(len(sample), -1)
     for _ in range(ITERATIONS):

@@ -10,48 +10,31 @@ from scipy import sparse
 from nx_mmsb._compute.jit import kernel
 from nx_mmsb._compute.lanes import AHEAD, prefetch
 from nx_mmsb._compute.threads import Threads, row_chunks
-from nx_mmsb._model.batches import NUMBERS_AT_ONCE
+from nx_mmsb._model.batches import NUMBERS_AT_ONCE, SAMPLE
 from nx_mmsb._types import Array
 
 PASSES = 8
-SHUFFLED = 20_000
 STILL = 0.01  # A pass that moves no more than this share of the nodes is the last.
-STALLED = 0.95  # A level that keeps over this share of the parts is the last.
 ABSORBED = 0.3  # The share of the parts that one round joins to larger ones.
-#: A level that leaves too few parts is undone. With so many ties, a finer one is tried instead.
-TOO_MANY_TO_ABSORB = 1_000_000
-
-
-def louvain_start(
-    A: sparse.csr_array, k: int, threads: Threads, rng: np.random.Generator, resolution: float = 1
-) -> Array | None:
-    """Each node's part, for a symmetric A; or None if A has fewer than k communities."""
-    labels, merged = np.arange(A.shape[0]), False
-    while A.shape[0] > k:
-        volumes = A.sum(axis=1, dtype=float)
-        parts = _local_optimum(A, volumes, resolution, threads, rng)
-        count = np.count_nonzero(np.bincount(parts, volumes))
-        if count < k and merged and A.nnz > TOO_MANY_TO_ABSORB:
-            resolution *= 2
-            continue
-        if count < k or count > STALLED * np.count_nonzero(volumes):
-            break
-        (A, labels), merged = _contract(A, parts, labels), True
-    if not merged:
-        return None
-    while A.shape[0] > k:
-        A, labels = _contract(A, _absorb_smallest(A, k), labels)
-    return labels
 
 
 def partition_into(
     A: sparse.csr_array, k: int, threads: Threads, rng: np.random.Generator
 ) -> Array:
-    """The same, at whatever resolution gives enough parts."""
-    for resolution in 4.0 ** np.arange(np.log2(A.shape[0]) // 2 + 1):
-        if (parts := louvain_start(A, k, threads, rng, resolution)) is not None:
-            return parts
-    return np.arange(A.shape[0]) % k
+    """Each node's part, of k, for a symmetric A."""
+    labels, resolution = np.arange(A.shape[0]), 1
+    while (linked := np.count_nonzero(volumes := A.sum(axis=1, dtype=float))) > k:
+        parts = _local_optimum(A, volumes, resolution, threads, rng)
+        count = np.count_nonzero(np.bincount(parts, volumes))
+        if count == linked:
+            break
+        if count < k:  # Too few are left, so a finer level is tried instead.
+            resolution *= 2
+        else:
+            A, labels = _contract(A, parts, labels)
+    while A.shape[0] > k:
+        A, labels = _contract(A, _absorb_smallest(A, k), labels)
+    return labels
 
 
 def _local_optimum(
@@ -66,7 +49,7 @@ def _local_optimum(
     graph = A.indptr.astype(np.int64), A.indices.astype(np.int32, copy=False), A.data
     total = volumes.sum() / resolution
     # A large graph is shuffled in runs of nodes, whose ties lie together in memory.
-    runs = np.arange(len(parts)) * min(SHUFFLED, len(parts)) // len(parts)
+    runs = np.arange(len(parts)) * min(SAMPLE, len(parts)) // len(parts)
     order = np.argsort(rng.permutation(runs[-1] + 1).astype(np.uint16)[runs], kind="stable")
     work = np.zeros(len(parts)), np.empty(len(parts), np.int32)
     for _ in range(PASSES):

@@ -10,7 +10,7 @@ from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._starts.louvain import partition_into
-from nx_mmsb._types import Array
+from nx_mmsb._types import TINY, Array
 
 #: Each of a node's partners is linked to this many of its others.
 SHUFFLES = 3
@@ -54,8 +54,8 @@ def score(sides: Sequence[Side], parts: Array) -> float:
     for side in (side for side in sides if not side.incoming):
         ties = side.ties.matrix().tocoo()
         counts = sparse.coo_array((ties.data, (parts[ties.row], parts[ties.col])), (k, k)).toarray()
-        by_chance = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / max(counts.sum(), 1e-30)
+        by_chance = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / max(counts.sum(), TINY)
         lone = (counts[counts <= 1].sum() + 1) / (counts.sum() + 1)
-        gains = np.maximum(counts - 1, 0) / np.maximum(by_chance, 1e-30) + lone
+        gains = np.maximum(counts - 1, 0) / np.maximum(by_chance, TINY) + lone
         total += xlogy(counts, gains).sum(dtype=float) / side.relation.ends
     return total

@@ -27,9 +27,10 @@ result = nx_mmsb.fit(G.subgraph(list(G)[:40]), 2, seed=0)
 print({node: result.membership(node).tobytes().hex() for node in sorted(result.nodes)})
 """
 ONE_KERNEL = """
-import numpy as np, nx_mmsb
+import gc, numpy as np, nx_mmsb
 from nx_mmsb._engines.sparse.kernels.nodes import place
 place(*(both := np.random.default_rng(0).random((2, 5, 8), "f")))
+assert gc.isenabled()
 print(both[1].sum(), both[1].tobytes().hex())
 """
 

@@ -141,3 +141,17 @@ def test_paths_and_flows():
         [[[1, 0, 0], [0.5, 0.5, 0], [np.nan] * 3], [[0.4, 0.2, 0.4], [0.5, 0.5, 0], [1, 0, 0]]]
     )
     assert_allclose(over_time.flows(before, after), [[0.9, 0.2, 0.4], [0, 0.5, 0], [0, 0, 0]])
+
+
+def test_paths_and_flows_of_each_mode():
+    tables = [
+        np.repeat(np.repeat([[1, 0, 1], [0, 1, 1]], rows, axis=0), 5, axis=1)
+        for rows in ([7, 6], [6, 7])
+    ]
+    dynamic = nx_mmsb.fit_dynamic(tables, (2, 3), bipartite=True, seed=0)
+    for mode, (k, members, movers) in enumerate([(2, 13, 1), (3, 15, 0)]):
+        bars = nx_mmsb.draw_flows(dynamic, mode=mode).patches
+        assert len(bars) == 2 * k
+        assert sum(bar.get_height() for bar in bars) == pytest.approx(2 * members)
+        lines = nx_mmsb.draw_trajectories(dynamic, mode=mode).lines
+        assert sum(line.get_marker() == "." for line in lines) == movers

@@ -100,10 +100,9 @@ def test_unobserved_pairs_are_not_simulated():
 def test_samples_stand_in_on_a_large_network(monkeypatch):
     G = planted(400, within=0.1, between=0.01, directed=False)
     whole = checks(G, 3)["observed"]
-    monkeypatch.setattr(goodness, "MOST_NEIGHBOURS", G.size() * 10)
-    monkeypatch.setattr(goodness, "MOST_CROSSED", G.size() * 60)
-    sampled = checks(G, 3)["observed"]
-    for name in ("Shared partners", "Distance"):
+    for name, crossed in (("Shared partners", 10), ("Distance", 60)):
+        monkeypatch.setattr(goodness, "MOST_CROSSED", G.size() * crossed)
+        sampled = checks(G, 3)["observed"]
         assert 0 < (sampled[name] - whole[name]).abs().max() < 0.05
 
 

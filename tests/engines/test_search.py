@@ -8,7 +8,7 @@ from scipy.special import gammaln
 
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._model.parameters import propensities
-from nx_mmsb._starts.louvain import louvain_start
+from nx_mmsb._starts.louvain import partition_into
 
 
 @pytest.mark.parametrize("shape", [0.5, 3, 20])
@@ -28,7 +28,7 @@ def test_the_prior_of_the_propensities_suits_the_degrees(shape):
 def test_modules_finds_cliques_and_merges_down_to_k():
     A = sparse.csr_array(nx.to_numpy_array(nx.ring_of_cliques(8, 6), dtype=np.float32))
     for k in (8, 4):
-        labels = louvain_start(A, k, Threads(), np.random.default_rng(0)).reshape(8, 6)
+        labels = partition_into(A, k, Threads(), np.random.default_rng(0)).reshape(8, 6)
         assert (labels == labels[:, :1]).all()
         assert len(np.unique(labels)) == k
-    assert louvain_start(A, 20, Threads(), np.random.default_rng(0)) is None
+    assert len(np.unique(partition_into(A, 20, Threads(), np.random.default_rng(0)))) == 20

@@ -33,8 +33,6 @@ MARKERS = "os^DvPX"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 #: Up to this many nodes are named in a picture.
 NAMED_NODES = 40
-#: The level of the intervals and regions that are drawn.
-LEVEL = 0.9
 #: Successive multiples of this fall far from all earlier ones, modulo 1.
 GOLDEN = 0.618034
 
@@ -59,9 +57,7 @@ def paper() -> Color:
 
 def ink(strength: float = 1.0) -> Color:
     """The colour of text, or a fainter one."""
-    mixed = strength * np.array(to_rgba(rcParams["text.color"])) + (1 - strength) * np.array(
-        paper()
-    )
+    mixed = np.dot([strength, 1 - strength], [to_rgba(rcParams["text.color"]), paper()])
     return to_rgba(tuple(mixed.clip(0, 1)))
 
 

@@ -11,7 +11,6 @@ from nx_mmsb._model.data.network import Weights
 from nx_mmsb._types import Array
 
 
-
 class Bursts:
     def __init__(self, weights: Weights, expected: Array) -> None:
         self.family = weights.family

@@ -7,7 +7,7 @@ from nx_mmsb._engines.sampler.memberships import LEAST_SHARE, draw_alpha
 from nx_mmsb._engines.sampler.steps import STRIDE, Rng, accepts
 from nx_mmsb._model.covariates.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
 from nx_mmsb._model.estimate import MOST_ALPHA
-from nx_mmsb._types import Array
+from nx_mmsb._types import TINY, Array
 
 #: The paper's methods can end at an α so small that a chain would take long to leave it.
 LEAST_FIRST_ALPHA = 1e-3
@@ -50,7 +50,7 @@ class NodeEffects(Concentration):
         self.leap, self.tunings, self.weights = 0.5, 0, np.ones(len(self.alpha))
 
     def by_node(self) -> Array:
-        return np.maximum(self.alpha.sum() * self.shares, 1e-30)
+        return np.maximum(self.alpha.sum() * self.shares, TINY)
 
     def draw(self, pi: Array, fresh: Array, warming: bool, rng: Rng) -> None:
         logs, tiny, typical = np.log(pi), pi <= LEAST_SHARE, self.typical & fresh
@@ -72,7 +72,7 @@ class NodeEffects(Concentration):
         """The log density, its slopes in β and in the `level` log α / α₀, and the shares."""
         shares, mean = softmax(self.design.times(beta) + level), softmax(level[None].copy())[0]
         own, slopes = shares[self.drawn], np.zeros_like(shares)
-        a = np.maximum(self.alpha.sum() * own, 1e-30)
+        a = np.maximum(self.alpha.sum() * own, TINY)
         terms, pulls = _dirichlet_terms(a, logs, tiny), a * (logs - digamma(a + tiny))
         slopes[self.drawn] = pulls - own * pulls.sum(axis=1, keepdims=True)
         # α / α₀ is uniform, as without covariates.
@@ -120,7 +120,7 @@ class NodeEffects(Concentration):
         """A Metropolis step for log α₀. Under its prior, α₀ / (1 + α₀) is uniform."""
 
         def log_density(total: float) -> float:
-            terms = _dirichlet_terms(np.maximum(total * shares, 1e-30), logs, tiny).sum()
+            terms = _dirichlet_terms(np.maximum(total * shares, TINY), logs, tiny).sum()
             return terms + len(logs) * gammaln(total) + np.log(total) - 2 * np.log1p(total)
 
         total = self.alpha.sum()

@@ -103,7 +103,5 @@ def absence_log_ratio(absent: Array, shares: Array, old: Array, new: Array) -> f
         for g in range(len(shares)):
             before -= old[g] * load(shares, (g, q))
             after -= new[g] * load(shares, (g, q))
-        logs += load(absent, q) * log(
-            maximum(after, ROUNDING) / maximum(before, ROUNDING)
-        )
+        logs += load(absent, q) * log(maximum(after, ROUNDING) / maximum(before, ROUNDING))
     return total(logs)

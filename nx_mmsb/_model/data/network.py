@@ -17,7 +17,7 @@ from nx_mmsb._model.covariates.pair_terms import Term, values_at
 from nx_mmsb._model.data.levels import Levels
 from nx_mmsb._model.parameters.families import Family, NegativeBinomial, counts_ties
 from nx_mmsb._model.parameters.propensities import SIGNIFICANCE, Degrees
-from nx_mmsb._types import Array
+from nx_mmsb._types import TINY, Array
 
 Value = TypeVar("Value")
 Symmetry = Literal["directed", "undirected", "two-mode"]
@@ -224,7 +224,7 @@ class Relation:
         """Σ R m_pg m_qh and Σ m_pg m_qh over the observed ordered pairs."""
         senders, receivers = m * self.acts[..., None]
         pairs = senders.T @ self.evenly.times(receivers)
-        return m.T @ (self.adjacency() @ m), np.maximum(pairs, 1e-30)
+        return m.T @ (self.adjacency() @ m), np.maximum(pairs, TINY)
 
     def lookup(self, sources: Array, targets: Array) -> tuple[Array, Array]:
         """Each pair's value, averaged over replicates, and whether it was observed at all."""
@@ -258,7 +258,7 @@ class Relation:
             ends = position[pairs[:2]]
             if not self.directed:
                 ends = np.array([ends.min(axis=0), ends.max(axis=0)])
-            return sorted_pairs(*ends, pairs[2], self.n)
+            return sorted_pairs(ends[0], ends[1], pairs[2], self.n)
 
         ties, order = move(self.ties)
         rows = np.argsort(position)

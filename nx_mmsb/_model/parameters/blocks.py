@@ -14,9 +14,8 @@ from nx_mmsb._model.data.network import Relation, Symmetry
 from nx_mmsb._model.parameters.families import Family, Normal, counts_ties
 from nx_mmsb._model.parameters.propensities import gamma_poisson
 from nx_mmsb._model.settings import BlockRule
-from nx_mmsb._types import Array
+from nx_mmsb._types import TINY, Array
 
-TINY = 1e-30
 #: The shape of the rates' Gamma prior is the number of pseudo-ties that pull each toward its
 #: peers. It is one of these, with a standard normal prior on its logarithm.
 LEAST_SHAPE = 0.1

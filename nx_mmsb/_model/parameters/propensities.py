@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtrc, gammaln
 
 from nx_mmsb._model.batches import sample_of
-from nx_mmsb._types import Array
+from nx_mmsb._types import TINY, Array
 
 #: Below these shapes θ would all but vanish for most nodes, and above them be all but constant.
 SHAPES = np.geomspace(0.1, 1000, 57)
@@ -44,7 +44,7 @@ class Degrees:
     def variance(self) -> float:
         """Of θ, by moments: what is left of the degrees' after Poisson noise."""
         excess = (self.seen - self.even) ** 2 - self.seen
-        return float(excess.sum() / max(self.even @ self.even, 1e-30))
+        return float(excess.sum() / max(self.even @ self.even, TINY))
 
 
 def gamma_poisson(counts: Array, expected: Array, shape: Array | float) -> Array:

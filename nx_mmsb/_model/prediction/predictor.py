@@ -33,7 +33,7 @@ class Predictor:
         self.ceiling = HUB_CEILING if self.is_scaled else 1.0
         #: The paper draws two roles and then a value, which gives a mixture of f over roles.
         #: The sparse engine's counts, and any Bernoulli, have f itself with the mixed mean.
-        mixes_counts = estimate.method.mixes_densities and isinstance(self.family, Counts)
+        mixes_counts = estimate.method.visits_every_pair and isinstance(self.family, Counts)
         self.is_mixture = mixes_counts or self.relation.is_valued
 
     @cached_property

@@ -8,19 +8,17 @@ import numpy as np
 from scipy import sparse
 from scipy.special import entr, gammaln
 
+from nx_mmsb._model.estimate import SLIGHT
 from nx_mmsb._results.evaluation.labels import label_matrix
 from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.summary.tables import Report, Table
+from nx_mmsb._results.summary.tables import MOST_COLUMNS, MOST_ROWS, Report, Table
 from nx_mmsb._results.summary.words import plural, short
 from nx_mmsb._types import Array
 
 if TYPE_CHECKING:
     import pandas as pd
 
-#: Against overlapping labels, a node is in its top block and in any where it has this share.
-LEAST_SHARE = 0.1
-MOST_ROWS, MOST_COLUMNS = 20, 14
 #: A count is taken to stay within this many standard deviations of its mean, and as many units.
 REACH = 10
 
@@ -49,11 +47,11 @@ class Agreement:
         return self._report().as_html()
 
     def _report(self) -> Report:
-        counts = self._counts[:MOST_ROWS, :MOST_COLUMNS]
+        counts = self._counts[:MOST_ROWS, : 2 * MOST_COLUMNS]  # Counts are narrow.
         rows = [
             [short(label), *map(str, row)] for label, row in zip(self._labels, counts, strict=False)
         ]
-        header = ["", *(short(block, 16) for block in self._blocks[:MOST_COLUMNS])]
+        header = ["", *(short(block, 16) for block in self._blocks[: 2 * MOST_COLUMNS])]
         part = " (in part; see .table)" * (counts.size < self._counts.size)
         table = Table(f"Nodes by label and block{part}", [header, *rows], 0)
         chance = "0 is chance, and 1" if "mutual" in self.measure else "1"
@@ -70,7 +68,7 @@ def compare(fitted: Fitted, labels: Any) -> Agreement:
     rows = np.flatnonzero(has.sum(axis=1))
     has, overlapping = has[rows], has.sum(axis=1).max() > 1
     shares = fitted.shares_by_label[rows]
-    inside = shares >= (LEAST_SHARE if overlapping else np.inf)
+    inside = shares >= (SLIGHT if overlapping else np.inf)
     inside[np.arange(len(rows)), shares.argmax(axis=1)] = True
     counts = (has.T @ sparse.csr_array(inside)).toarray().astype(int)
     if overlapping:

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from nx_mmsb._input import checks
 from nx_mmsb._model.data.network import Relation
+from nx_mmsb._model.draws import central
 from nx_mmsb._model.parameters.families import counts_ties, family_name
 from nx_mmsb._model.prediction.simulation import simulate
 from nx_mmsb._results.evaluation import triads
@@ -17,16 +18,13 @@ from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array, Seed
 
-#: Shared partners are counted for a sample of ties that have about this many neighbours in all.
-MOST_NEIGHBOURS = 2_000_000
-#: Distances are measured from enough nodes to cross this many ties, but at least from a few.
+#: Shared partners and distances come from samples that cross about this many ties. Distances are
+#: measured from at least a few nodes.
 MOST_CROSSED, LEAST_SOURCES = 2_000_000, 5
 #: By default, there are as many simulations as have this many ties in all, within these limits.
 SIMULATED_TIES, SIMULATIONS = 5_000_000, (20, 100)
 #: A statistic with more values than this is put in bins.
 MOST_VALUES = 40
-#: The share of the simulations that lies between `low` and `high`.
-CENTRAL = 0.9
 
 
 @dataclass(frozen=True)
@@ -42,8 +40,7 @@ class Check:
     found: Array
 
     def columns(self) -> dict[str, Array]:
-        observed, tails = self.found[0], [(1 - CENTRAL) / 2, (1 + CENTRAL) / 2]
-        low, high = np.quantile(self.found[1:], tails, axis=0)
+        observed, (low, high) = self.found[0], central(self.found[1:])
         side = np.minimum(
             (self.found <= observed).mean(axis=0), (self.found >= observed).mean(axis=0)
         )
@@ -118,7 +115,7 @@ def _statistics(
 
     either = sparse.csr_array((A + A.T).astype(bool))
     neighbours = np.diff(either.indptr)[pairs].sum()
-    p, q = pairs[:, rng.random(pairs.shape[1]) * neighbours < MOST_NEIGHBOURS]
+    p, q = pairs[:, rng.random(pairs.shape[1]) * neighbours < MOST_CROSSED]
     found["Shared partners", "ties"] = either[p].multiply(either[q]).sum(axis=1)
 
     found["Distance", "pairs"] = _distances(A, sources[present[sources]], present)

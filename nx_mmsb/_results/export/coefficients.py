@@ -8,7 +8,7 @@ import numpy as np
 
 from nx_mmsb._model.covariates.design import softmax
 from nx_mmsb._model.data.modes import Mode
-from nx_mmsb._model.draws import Draws
+from nx_mmsb._model.draws import Draws, central
 from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
@@ -104,10 +104,9 @@ def contrasts(fitted: Fitted, most: int | None = None) -> list[Contrast]:
 
 def regression(rows: list[Contrast], nodes: Draws, pairs: Draws, level: float) -> dict[str, Array]:
     """The regression table's columns, from draws of the effects."""
-    mean = _in_rows(rows, nodes.mean, pairs.mean)
-    both = Draws(mean, _in_rows(rows, nodes.kept, pairs.kept), np.ones(len(mean)))
-    low, high = both.interval(level)
-    return {"estimate": mean, "sd": both.pooled.std(axis=0, ddof=1), "low": low, "high": high}
+    mean, drawn = _in_rows(rows, nodes.mean, pairs.mean), _in_rows(rows, nodes.pooled, pairs.pooled)
+    low, high = central(drawn, level)
+    return {"estimate": mean, "sd": drawn.std(axis=0, ddof=1), "low": low, "high": high}
 
 
 def _in_rows(rows: list[Contrast], nodes: Array, pairs: Array) -> Array:

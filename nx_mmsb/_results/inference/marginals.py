@@ -18,7 +18,7 @@ from nx_mmsb._model.data import bursts, modes
 from nx_mmsb._model.data.dyads import split
 from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.data.participation import taking_part
-from nx_mmsb._model.draws import Draws
+from nx_mmsb._model.draws import central
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.methods import SPARSE
 from nx_mmsb._model.parameters.families import FLOOR, Bernoulli, log_table
@@ -51,11 +51,10 @@ class SampledMarginals:
     """
 
     def __init__(self, fitted: Fitted) -> None:
-        self.draws = run_chains(fitted, DRAWS, CHAINS, 0, None, None).draws["memberships"]
+        self.draws = run_chains(fitted, DRAWS, CHAINS, 0, None, None).draws["memberships"].pooled
 
     def interval(self, p: int, level: float) -> tuple[Array, Array]:
-        draws = self.draws
-        low, high = Draws(draws.mean[p], draws.kept[:, :, p], draws.r_hat[p]).interval(level)
+        low, high = central(self.draws[:, p], level)
         return low, high
 
 

@@ -9,14 +9,10 @@ from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._results.export import observed
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.summary.tables import Table
+from nx_mmsb._results.summary.tables import MOST_COLUMNS, MOST_ROWS, Table
 from nx_mmsb._results.summary.words import quantity, short
 from nx_mmsb._types import Array
 
-MOST_BLOCKS = 20
-#: Up to the first k, a lone relation's model and data stand side by side, and up to the second one
-#: above the other. Otherwise only their averages are shown.
-SIDE_BY_SIDE, MOST_COLUMNS = 4, 8
 WHERE = {
     "directed": "from the row's block to the column's",
     "undirected": "between blocks",
@@ -37,12 +33,12 @@ def tables(fitted: Fitted) -> Iterator[Table]:
 def _members(fitted: Fitted, mode: Mode) -> Table:
     m, nodes = mode.of(fitted.memberships), np.arange(len(fitted.data.nodes))[mode.rows]
     rows = [["block", "nodes", "share", "most typical members"]]
-    for g in range(min(mode.k, MOST_BLOCKS)):
+    for g in range(min(mode.k, MOST_ROWS)):
         members = np.flatnonzero(fitted.top_blocks[nodes] == g)
         typical = nodes[members[np.argsort(-m[members, g], kind="stable")[:3]]]
         names = ", ".join(short(fitted.data.nodes[p]) for p in typical)
         rows.append([_name(fitted, mode, g), f"{len(members):,}", f"{m[:, g].mean():.0%}", names])
-    caption = "Blocks" if mode.k <= MOST_BLOCKS else f"The first {MOST_BLOCKS} blocks"
+    caption = "Blocks" if mode.k <= MOST_ROWS else f"The first {MOST_ROWS} blocks"
     caption += "" if mode.index is None else f" of the {modes.NAMES[mode.index]}"
     meaning = " (nodes: those whose top block it is; share: the mean membership in it)"
     return Table(caption + meaning * (not mode.index), rows, 3)
@@ -60,7 +56,7 @@ def _whole(fitted: Fitted, what: str) -> Iterator[Table]:
         names = ["", *(_name(fitted, fitted.estimate.modes[0], g) for g in range(len(pairs)))]
         return [[name, *[x for part in cells for x in part[i]][1:]] for i, name in enumerate(names)]
 
-    if fitted.k <= SIDE_BY_SIDE:
+    if 2 * fitted.k <= MOST_COLUMNS:
         caption += ": on the left what the model expects; on the right the observed density"
         yield Table(caption, lines(expected, seen))
     else:

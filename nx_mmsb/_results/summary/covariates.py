@@ -9,14 +9,8 @@ from nx_mmsb._model.data import modes
 from nx_mmsb._model.parameters.families import Bernoulli
 from nx_mmsb._results.export import coefficients
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.summary.tables import Table
+from nx_mmsb._results.summary.tables import MOST_COLUMNS, MOST_ROWS, Table
 from nx_mmsb._results.summary.words import in_words, plural, short, signed
-
-MOST_ROWS = 20
-#: With more blocks than this, a covariate's row names only those that it favours most and least.
-MOST_COLUMNS = 8
-#: Text with more levels than this, all of them numerals, was probably meant as numbers.
-MANY_NUMERALS = 2
 
 
 def tables(fitted: Fitted) -> Iterator[Table]:
@@ -87,7 +81,7 @@ def notes(fitted: Fitted) -> Iterator[str]:
                 "are codes for categories, convert them to text."
             )
         levels = variable.levels or ()
-        if len(levels) > MANY_NUMERALS and np.isfinite(list(map(as_number, levels))).mean() > 0.5:
+        if len(levels) > 2 and np.isfinite(list(map(as_number, levels))).mean() > 0.5:
             yield (
                 f"{variable.name!r} was read as {len(levels)} categories. If it is a quantity, "
                 "convert it to numbers."

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Iterator
 import numpy as np
 
 from nx_mmsb._model.comparison import Comparison
+from nx_mmsb._model.estimate import SLIGHT
 from nx_mmsb._model.parameters.families import Bernoulli
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.summary import block_tables, returned
@@ -14,8 +15,8 @@ from nx_mmsb._results.summary.tables import Report
 from nx_mmsb._results.summary.weight_notes import weight_notes
 from nx_mmsb._results.summary.words import CRITERIA, in_words, plural, short
 
-#: A node counts as mixed if it has this many ties, and this share outside its top block.
-BROKER_TIES, BROKER_SHARE = 4, 0.1
+#: A node counts as mixed only if it has this many ties.
+BROKER_TIES = 4
 
 
 def headline(fitted: Fitted) -> str:
@@ -100,10 +101,10 @@ def _most_mixed(fitted: Fitted) -> str:
         * ties
         / (ties + np.median(ties) + 1)
     )
-    eligible = np.flatnonzero((ties >= BROKER_TIES) & (m.max(axis=1) <= 1 - BROKER_SHARE))
+    eligible = np.flatnonzero((ties >= BROKER_TIES) & (m.max(axis=1) <= 1 - SLIGHT))
     if not len(eligible):
         return (
-            f"Most mixed: none. No node with {BROKER_TIES} or more ties has {BROKER_SHARE:.0%} "
+            f"Most mixed: none. No node with {BROKER_TIES} or more ties has {SLIGHT:.0%} "
             "outside its top block."
         )
 

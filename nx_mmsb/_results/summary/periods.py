@@ -5,15 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from nx_mmsb._model.data import modes
+from nx_mmsb._model.estimate import SLIGHT
 from nx_mmsb._results.history import History
 from nx_mmsb._results.summary import cautions, covariates
 from nx_mmsb._results.summary import one_fit as summary
-from nx_mmsb._results.summary.tables import Report, Table
+from nx_mmsb._results.summary.tables import MOST_COLUMNS, MOST_ROWS, Report, Table
 from nx_mmsb._results.summary.words import period_names, plural, short
-
-MOST_PERIODS, MOST_COLUMNS = 20, 10
-#: A node that moves less than this, in total variation, is not worth a mention.
-LEAST_MOVE = 0.1
 
 
 def headline(history: History) -> str:
@@ -38,12 +35,12 @@ def _shares(history: History, i: int) -> Table:
     shown = range(min(mode.k, MOST_COLUMNS))
     names = (short(history.first.labels_of(mode)[g], max(60 // len(shown), 12)) for g in shown)
     rows = [["period", "nodes", "ties", *names]]
-    periods = period_names(history.periods)[:MOST_PERIODS]
+    periods = period_names(history.periods)[:MOST_ROWS]
     for period, fit in zip(periods, history.periods.values(), strict=False):
         m = fit.estimate.modes[i].of(fit.memberships)
         shares = (f"{m[:, g].mean():.0%}" if len(m) else "-" for g in shown)
         rows.append([short(period), f"{len(m):,}", f"{fit.data.network.n_ties:,}", *shares])
-    some = f"The first {MOST_PERIODS} periods" if len(history.periods) > MOST_PERIODS else "Periods"
+    some = f"The first {MOST_ROWS} periods" if len(history.periods) > MOST_ROWS else "Periods"
     whose = "memberships" if mode.index is None else modes.NAMES[i]
     return Table(f"{some}, with each block's share of the {whose}", rows, 0)
 
@@ -62,7 +59,7 @@ def _notes(history: History) -> Iterator[str]:
             f"The periods are unevenly spaced, and that chance is for the median gap. The gap from "
             f"{names[t]} to {names[t + 1]} is {gaps[t]:.3g} times as long."
         )
-    if moved := [f"{short(node)} ({x:.2f})" for node, x in history.movers()[:3] if x >= LEAST_MOVE]:
+    if moved := [f"{short(node)} ({x:.2f})" for node, x in history.movers()[:3] if x >= SLIGHT]:
         yield f"Moved furthest: {', '.join(moved)}."
     if first.comparison is not None:
         yield f"For the pooled periods, {summary.choice_note(first.comparison)}"

@@ -5,6 +5,8 @@ from html import escape
 from textwrap import fill
 
 WIDTH = 88
+#: A printed table has no more rows than this, or columns of figures.
+MOST_ROWS, MOST_COLUMNS = 20, 8
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.parameters import blocks
 from nx_mmsb._model.settings import BlockRule
-from nx_mmsb._types import Array
+from nx_mmsb._types import TINY, Array
 
 
 def log_evidence(messages: Messages) -> float:
@@ -103,12 +103,12 @@ def node_factors(m: Array, mixing: Array, integrals: Array, prior: Array) -> Arr
     has the posterior's mean and spread, so the result is exact for a Dirichlet posterior. A place
     whose prior is 0 is not in use.
     """
-    used, m = prior > 0, np.maximum(m, 1e-30)
+    used, m = prior > 0, np.maximum(m, TINY)
     free = used & (np.arange(m.shape[1]) != m.argmax(axis=1)[:, None])  # The largest is implied.
     fitted = dirichlet_weight(m, mixing.sum(axis=1))[:, None] * m
     whole, strength = fitted.sum(axis=1, keepdims=True), prior.sum(axis=1, keepdims=True)
     # The free shares' Beta densities over the Dirichlet's, for the posterior less for the prior.
-    by_share = integrals - gammaln(np.maximum(whole - fitted, 1e-30)) + gammaln(whole)
+    by_share = integrals - gammaln(np.maximum(whole - fitted, TINY)) + gammaln(whole)
     by_share += (whole - fitted - strength + prior) * np.log1p(-m * free)
     implied = gammaln(fitted.max(axis=1)) - ((fitted - prior) * np.log(m))[used & ~free]
     constants = gammaln(strength[:, 0]) - gammaln(whole[:, 0]) - gammaln(prior + ~used).sum(axis=1)
@@ -118,7 +118,7 @@ def node_factors(m: Array, mixing: Array, integrals: Array, prior: Array) -> Arr
 def dirichlet_weight(m: Array, mixed: Array) -> Array:
     """The total of the Dirichlet that has each node's mean, and its Σ E π (1 − π)."""
     spread = m.sum(axis=1) - np.einsum("pg,pg->p", m, m)
-    return np.maximum(mixed, 1e-30) / np.maximum(spread - mixed, 1e-6 * mixed + 1e-30)
+    return np.maximum(mixed, TINY) / np.maximum(spread - mixed, 1e-6 * mixed + TINY)
 
 
 def rate_factor(

@@ -34,7 +34,7 @@ class Lists:
         shares = self._at_blocks(m).copy()
         shares[self.rows[:-1], 0] = self.k >= LANES and np.maximum(1 - self.by_node(shares), SMALL)
         packed = halves(shares) if self.letters[-1] > MOST_EXACT else shares
-        sent = np.empty((self.letters[-1], LANES), packed.dtype)
+        sent = _grown(np.empty((0, LANES), packed.dtype), self.letters[-1])
         for nodes in batches(len(m), int(len(sent) / len(m) + 1) * LANES):
             rows = slice(self.letters[nodes.start], self.letters[nodes.stop])
             sources = _runs(
@@ -74,7 +74,7 @@ class Lists:
     def _at_blocks(self, table: Array, rows: Array | None = None) -> Array:
         """A table's listed entries, and 0 in other places. It has a row for each node, or one."""
         if len(table) == 1:
-            return np.append(table, table.dtype.type(0)).take(self.blocks)
+            return np.append(table, table.dtype.type(0))[self.blocks]
         owners = self.owners if rows is None else rows[self.owners]
         return table[owners[:, None], np.minimum(self.blocks, self.k - 1)] * (self.blocks < self.k)
 
@@ -160,17 +160,26 @@ class Lists:
         self._lay_out(widths, revised[_runs(firsts, widths)])
         stayed, kept = _runs(self.rows[:-1], before), np.zeros(self.blocks.shape, np.float32)
         kept[stayed] = (self.blocks[stayed] == b.blocks) & (b.blocks < self.k)
-        # They grow where they are, because copies would double the memory.
         for array in (b.rests, b.prior, b.m, b.centres, b.mixing):
             array.resize(self.blocks.shape, refcheck=False)
-        b.sent.resize((self.letters[-1], LANES), refcheck=False)
         b.centres[stayed] = b.centres[: len(stayed)].copy()
-        self.b = b._replace(rows=self.rows, letters=self.letters, blocks=self.blocks)
+        sent = _grown(b.sent, self.letters[-1])
+        self.b = b._replace(rows=self.rows, letters=self.letters, blocks=self.blocks, sent=sent)
+        del stayed
         self.set_prior(prior, alpha)
         parts = b.prior * (1 - kept)
         parts /= np.maximum(self.by_node(parts), SMALL**2).astype("f")[self.owners, None]
         kernels.relist(b.m, b.rows, self.rows, b.rows, self.rows, kept, parts)
-        kernels.relist(b.sent, b.letters, self.letters, b.rows, self.rows, kept, parts)
+        kernels.relist(sent, b.letters, self.letters, b.rows, self.rows, kept, parts)
+
+
+def _grown(sent: Array, rows: int) -> Array:
+    """The messages with more rows. A copy would double the memory, and unwritten rows take none."""
+    room = sent if sent.base is None else sent.base
+    if len(room) < rows:
+        room = np.empty((rows + rows // 2, LANES), sent.dtype)
+        room[: len(sent)] = sent
+    return room[:rows]
 
 
 def _first_lists(m: Array, ends: Array) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from nx_mmsb._engines.sparse.search.state import State
 from nx_mmsb._model.batches import NUMBERS_AT_ONCE, sample_of
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.methods import SPARSE
-from nx_mmsb._types import Array
+from nx_mmsb._types import TINY, Array
 
 #: Smoothed EM drives small rates to 0, from where they would take many sweeps to recover.
 #: So the finish begins with this share of the ties spread evenly over the pairs. Under the exact
@@ -73,7 +73,7 @@ class Finish:
             parameters.set_rates(list(map(np.full_like, pairs, flat)))
             parameters.ties = self.messages.by_relation(self.messages.sweep(0)[0], pairs)[0]
         spread = [
-            (1 - BACKGROUND) * ties + BACKGROUND * ties.sum() * among / max(among.sum(), 1e-30)
+            (1 - BACKGROUND) * ties + BACKGROUND * ties.sum() * among / max(among.sum(), TINY)
             for ties, among in zip(parameters.ties, pairs, strict=True)
         ]
         parameters.estimate_rates(self._discounted(spread, pairs), pairs)
@@ -157,7 +157,7 @@ class Finish:
             return ties
         kept = [np.maximum(seen - DISCOUNT, 0) for seen in ties]
         return [
-            rest + (seen - rest).sum() * among / max(among.sum(), 1e-30)
+            rest + (seen - rest).sum() * among / max(among.sum(), TINY)
             for rest, seen, among in zip(kept, ties, pairs, strict=True)
         ]
 

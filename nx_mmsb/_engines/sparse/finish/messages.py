@@ -18,8 +18,8 @@ from nx_mmsb._types import Array
 
 Value = TypeVar("Value")
 
-#: A chunk has at least so many ends. A node is like this many more.
-CHUNK, NODE_WORK = 16_000, 8
+#: A chunk has at least so many ends. A node is like an end for each place in a row.
+CHUNK = 16_000
 #: A sweep has at least this many rounds before any has several chunks, and a round at most so many.
 ROUNDS, MOST_CHUNKS = 8, 16
 NO_ROWS = np.empty((0, LANES), np.float32)
@@ -51,7 +51,7 @@ class Messages:
         self.moving = np.ones(n, np.float32) if frozen is None else np.float32(1) - frozen
 
         # Each chunk of a round has a copy of the fields, which must not outweigh its work.
-        work = indptr[self.heads] + NODE_WORK * self.heads
+        work = indptr[self.heads] + LANES * self.heads
         size = max(CHUNK, len(self.layout.mirror) * self.k, work[-1] / ROUNDS**2 / MOST_CHUNKS)
         chunks = row_chunks(work, size)
         at_once = int(np.clip(len(chunks) // ROUNDS, 1, MOST_CHUNKS))

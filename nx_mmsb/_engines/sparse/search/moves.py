@@ -11,7 +11,7 @@ from nx_mmsb._engines.sparse.search import smoothed
 from nx_mmsb._engines.sparse.search.state import State
 from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._model.data.network import column_sums
-from nx_mmsb._types import Array
+from nx_mmsb._types import TINY, Array
 
 POWER_ITERATIONS = 4
 #: In a split, a node gives this much of its share to the half on its side of the cut.
@@ -126,7 +126,7 @@ def _merge_losses(state: State, mode: Mode) -> tuple[Array, Array, Array]:
     loss = np.zeros(len(first))
     for side in (side for side in state.sides if mode.acts_on(side.incoming)):
         ties, pairs = state.block_totals(side.j)
-        pairs = pairs + 1e-30
+        pairs = pairs + TINY
         if side.incoming:
             ties, pairs = ties.T, pairs.T
         loss += _row_loss(ties, pairs, first, second)
@@ -153,4 +153,4 @@ def _row_loss(ties: Array, pairs: Array, first: Array, second: Array) -> Array:
 
 def _fit(ties: Array, pairs: Array) -> Array:
     """The Poisson log-likelihood of a block at its best rate, less terms that merging keeps."""
-    return ties * np.log(ties / pairs + 1e-30)
+    return ties * np.log(ties / pairs + TINY)
