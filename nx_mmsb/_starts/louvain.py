@@ -15,6 +15,7 @@ from nx_mmsb._types import Array
 
 PASSES = 8
 STILL = 0.01  # A pass that moves no more than this share of the nodes is the last.
+STALLED = 0.95  # A level that keeps over this share of the parts is the last.
 ABSORBED = 0.3  # The share of the parts that one round joins to larger ones.
 
 
@@ -26,7 +27,7 @@ def partition_into(
     while (linked := np.count_nonzero(volumes := A.sum(axis=1, dtype=float))) > k:
         parts = _local_optimum(A, volumes, resolution, threads, rng)
         count = np.count_nonzero(np.bincount(parts, volumes))
-        if count == linked:
+        if count > STALLED * linked:
             break
         if count < k:  # Too few are left, so a finer level is tried instead.
             resolution *= 2

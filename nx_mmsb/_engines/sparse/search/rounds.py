@@ -15,6 +15,7 @@ from nx_mmsb._types import Array
 COOLING = np.geomspace(5, 1, 7)  # α in a start's first sweeps, over the search's own.
 STRETCH = 4  # Sweeps in one refit.
 ROUNDS = 6  # Of splits and merges, at an effort of 1.
+MATURING = 5  # The most refits before the first round.
 SPLIT_SHARE = 0.25  # Of the blocks, in the first round.
 SEARCH_ALPHA = 0.1  # Where a node has at least a tie for each block.
 #: A round that gains fewer nats than this for each tie has only polished the same optimum.
@@ -82,10 +83,16 @@ def improve(state: State, alpha: float, effort: float, rng: np.random.Generator)
 
     A bad split is simply merged again, so many can be tried in one round.
     """
-    sweep_with(state, [alpha] * STRETCH)  # So that no trial wins merely by having more sweeps.
+    alphas = np.full(state.k, alpha)
     if effort == 0:
-        return state
-    score = smoothed.objective(state, np.full(state.k, alpha))
+        return sweep_with(state, [alpha] * STRETCH)
+    enough = PROGRESS * state.network.degrees.sum() / 2
+    # First let the state mature, so that no trial wins merely by having been swept for longer.
+    score = smoothed.objective(state, alphas)
+    for _ in range(MATURING):
+        before, score = score, smoothed.objective(sweep_with(state, [alpha] * STRETCH), alphas)
+        if score - before < enough / 2:
+            break
     for i in (i for i, mode in enumerate(state.modes) if mode.k > 1):
         state, score = _split_and_prune(state, score, i, alpha, effort, rng)
     return state
