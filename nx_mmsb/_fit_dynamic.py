@@ -100,7 +100,7 @@ def fit_dynamic(
     with call.watched("Fitting") as workers:
         pooled = call.run(workers)
         settings = replace(call.settings.with_k(pooled.estimate.shape), persistence=kept)
-        whole, estimates = fit_over_time(timeline, settings, pooled.estimate, workers)
+        whole, estimates = fit_over_time(timeline, settings, pooled.estimate, call.entropy, workers)
     call.warn_about(whole)
 
     fits = {}

@@ -6,7 +6,7 @@ import numpy as np
 
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
-from nx_mmsb._fitting.restarts import caps_of, run_to_the_end, within_caps
+from nx_mmsb._fitting.restarts import Problem, caps_of, run_to_the_end, within_caps
 from nx_mmsb._fitting.runs import Run
 from nx_mmsb._model import matching
 from nx_mmsb._model.block_order import largest_first
@@ -14,13 +14,13 @@ from nx_mmsb._model.data import dyads
 from nx_mmsb._model.data.modes import modes_of
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.data.timeline import Timeline
-from nx_mmsb._model.estimate import Estimate
+from nx_mmsb._model.estimate import NOTABLE, SLIGHT, Estimate
 from nx_mmsb._model.settings import Settings, Start
 from nx_mmsb._types import Array
 
 
 def fit_over_time(
-    timeline: Timeline, settings: Settings, pooled: Estimate, workers: Workers
+    timeline: Timeline, settings: Settings, pooled: Estimate, entropy: int, workers: Workers
 ) -> tuple[Estimate, list[Estimate]]:
     """The stacked network's fit, and each period's part of it."""
     nodes, network = timeline.rows[0], dyads.split(timeline.stacked)
@@ -36,11 +36,17 @@ def fit_over_time(
         run = Run(model.starting(memberships=m), 0)
         return workers.run(run_to_the_end, network, [run], costs.dearest(network, [model]))[0]
 
-    whole = fit_from(pooled.memberships[nodes])
-    while not np.array_equal(m := _aligned(timeline, whole), whole.memberships):
-        if _score(network, again := fit_from(m)) <= _score(network, whole) + 1:
-            break
-        whole = again
+    def realigned(whole: Estimate) -> Estimate:
+        while not np.array_equal(m := _aligned(timeline, whole), whole.memberships):
+            if _score(network, again := fit_from(m)) <= _score(network, whole) + 1:
+                break
+            whole = again
+        return whole
+
+    whole = realigned(fit_from(pooled.memberships[nodes]))
+    if (m := _from_one_period(timeline, settings, whole, entropy, workers)) is not None:
+        other = realigned(fit_from(m[nodes]))
+        whole = other if _score(network, other) > _score(network, whole) + NOTABLE else whole
     whole = replace(
         whole, alpha_learned=settings.alpha is None, support=pooled.support, rivals=pooled.rivals
     )
@@ -48,6 +54,31 @@ def fit_over_time(
         whole = largest_first(whole, network.covariates)
     caps, periods = caps_of(network, model), range(len(timeline.present))
     return whole, [within_caps(timeline.estimate_in(t, whole), caps) for t in periods]
+
+
+def _from_one_period(
+    timeline: Timeline, settings: Settings, whole: Estimate, entropy: int, workers: Workers
+) -> Array | None:
+    """Each node's membership in the busiest period alone, if that has other blocks than the whole.
+
+    Pooling blurs the blocks that nodes move between, so a fainter pattern that stays can win.
+    """
+    t = int(np.bincount(np.hstack([r.ties[2] for r in timeline.ties.relations])).argmax())
+    nodes, network = timeline.period(t)
+    is_small = (network.mode_sizes < np.max(whole.shape)).any()
+    if settings.orders_blocks or whole.k == 1 or is_small:
+        return None
+    corrected, effort = whole.propensities is not None, replace(settings.effort, n_init=1)
+    model = replace(settings, degree_correction=corrected, effort=effort)
+    alone = Problem(network, model).solve(entropy, workers)
+    moved = matching.distance(
+        alone.memberships, whole.memberships[timeline.rows_in(t)], alone.modes
+    )
+    if alone.support < NOTABLE or moved < SLIGHT:
+        return None
+    m = np.zeros((timeline.ties.n, whole.k))
+    m[nodes] = alone.memberships
+    return m
 
 
 def _score(network: Network, whole: Estimate) -> float:

@@ -200,3 +200,19 @@ def test_returned_ties(planted, tmp_path):
         assert_allclose(np.diag(found[2].block_probabilities), 0.15, rtol=0.2)
     pairs = list(itertools.permutations(range(N), 2))
     assert dynamic.predict(pairs).mean() == pytest.approx(nx.density(graphs[0]), rel=0.2)
+
+
+def test_blocks_that_pooling_blurs_are_not_lost_to_a_faint_pattern_that_stays():
+    rng, office = np.random.default_rng(0), np.arange(150) % 3
+    blocks = [rng.integers(3, size=150)]
+    while len(blocks) < 12:
+        blocks.append(np.where(rng.random(150) < 0.4, blocks[-1], rng.integers(3, size=150)))
+    closeness, B = 1 + 3 * (office[:, None] == office), assortative(3, 0.08, 0.004)
+    graphs = [drawn(B[own][:, own] * closeness, rng) for own in blocks]
+    pooled = nx_mmsb.fit(graphs, 3, replicates=True, n_init=1, seed=0).memberships
+    offices = np.eye(3)[office]
+    assert (pooled[:, order_like(offices, pooled)] * offices).sum(axis=1).mean() > 0.8
+    dynamic = nx_mmsb.fit_dynamic(graphs, 3, n_init=1, seed=0)
+    true, m = np.eye(3)[np.concatenate(blocks)], stacked(dynamic)
+    assert (m[:, order_like(true, m)] * true).sum(axis=1).mean() > 0.9
+    assert dynamic.persistence == pytest.approx(0.4, abs=0.1)

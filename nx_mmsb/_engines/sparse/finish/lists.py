@@ -147,17 +147,18 @@ class Lists:
             for part in batches(len(firsts), width * LANES * LANES):
                 yield firsts[part, None] + np.arange(width)
 
-    def room_for_lists(self) -> Array:
-        """What `revise` fills in."""
-        return np.full((len(self.blocks) + len(self.periods), LANES), self.k, np.uint32)
+    def make_room(self) -> None:
+        """For `revise` to fill in."""
+        self.revised = np.full((len(self.blocks) + len(self.periods), LANES), self.k, np.uint32)
 
-    def adopt(self, revised: Array, prior: Array, alpha: Array) -> None:
+    def adopt(self, prior: Array, alpha: Array) -> None:
         """Take the lists that `revise` made. A new block's share comes out of the rest's."""
         b, before = self.b, self.widths
         firsts = b.rows[self.heads[:-1]] + np.arange(len(self.periods))
         widths = before[self.heads[:-1]]
-        widths = widths + (revised[firsts + widths] < self.k).any(axis=1)
-        self._lay_out(widths, revised[_runs(firsts, widths)])
+        widths = widths + (self.revised[firsts + widths] < self.k).any(axis=1)
+        self._lay_out(widths, self.revised[_runs(firsts, widths)])
+        del self.revised
         stayed, kept = _runs(self.rows[:-1], before), np.zeros(self.blocks.shape, np.float32)
         kept[stayed] = (self.blocks[stayed] == b.blocks) & (b.blocks < self.k)
         for array in (b.rests, b.prior, b.m, b.centres, b.mixing):

@@ -139,16 +139,18 @@ class Messages:
 
     def revise(self, prior: Array, alpha: Array) -> None:
         """Let each node list the blocks that it has most use for."""
-        model, revised = self._model(), self.lists.room_for_lists()
+        model = self._model()
+        self.lists.make_room()
 
         def choose(slot: int, nodes: slice, _: bool) -> None:
             given = self.links, self.pairs, model, self.lists.b, self.boxes[slot]
             claims = np.empty(model.tables.shape[1], np.float32)
-            lists.revise(nodes.start, nodes.stop, *given, prior, claims, revised.reshape(-1))
+            revised = self.lists.revised.reshape(-1)
+            lists.revise(nodes.start, nodes.stop, *given, prior, claims, revised)
 
         for chunks in self.rounds:
             self._at_once(choose, chunks)
-        self.lists.adopt(revised, prior, alpha)
+        self.lists.adopt(prior, alpha)
         self._make_room()
 
     def _at_once(
