@@ -30,7 +30,7 @@ from nx_mmsb._types import Array
 #: A smaller share makes no difference to the likelihood, and is recorded as this.
 LEAST_SHARE = 1e-10
 #: Metropolis steps for α in one sweep.
-ALPHA_STEPS = 2
+ALPHA_STEPS = 4
 
 
 class Sums(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import digamma, gammaincc, gammainccinv, gammaln
 
-from nx_mmsb._engines.sampler.memberships import LEAST_SHARE, draw_alpha
+from nx_mmsb._engines.sampler.memberships import ALPHA_STEPS, LEAST_SHARE, draw_alpha
 from nx_mmsb._engines.sampler.steps import STRIDE, Rng, accepts
 from nx_mmsb._model.covariates.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
 from nx_mmsb._model.estimate import MOST_ALPHA
@@ -117,18 +117,17 @@ class NodeEffects(Concentration):
         self.ridge = gammainccinv(shape, above) / rate if above > 0 else LEAST_RIDGE
 
     def _draw_total(self, logs: Array, tiny: Array, shares: Array, rng: Rng) -> None:
-        """A Metropolis step for log α₀. Under its prior, α₀ / (1 + α₀) is uniform."""
+        """Metropolis steps for log α₀. Under its prior, α₀ / (1 + α₀) is uniform."""
 
         def log_density(total: float) -> float:
             terms = _dirichlet_terms(np.maximum(total * shares, TINY), logs, tiny).sum()
             return terms + len(logs) * gammaln(total) + np.log(total) - 2 * np.log1p(total)
 
-        total = self.alpha.sum()
-        factor = np.exp(STRIDE * rng.standard_normal() / np.sqrt(1 + (~tiny).sum() - len(logs)))
-        if total * factor <= len(self.alpha) * MOST_ALPHA and accepts(
-            log_density(total * factor) - log_density(total), rng
-        ):
-            self.alpha = self.alpha * factor
+        now, stride = log_density(self.alpha.sum()), STRIDE / np.sqrt(1 + (~tiny).sum() - len(logs))
+        for factor in np.exp(stride * rng.standard_normal(ALPHA_STEPS)):
+            then = log_density(total := self.alpha.sum() * factor)
+            if total <= len(self.alpha) * MOST_ALPHA and accepts(then - now, rng):
+                self.alpha, now = self.alpha * factor, then
 
 
 def _dirichlet_terms(a: Array, logs: Array, tiny: Array) -> Array:
