@@ -61,7 +61,8 @@ def test_the_picture_shows_the_blocks_stability(clique_and_ring):
         nx_mmsb.draw_stability(clique_and_ring[0])
 
 
-def test_chains_span_the_solutions_and_more_draws_are_not_advised(clique_and_ring):
+def test_chains_span_the_solutions_and_more_draws_are_not_advised(clique_and_ring, monkeypatch):
+    monkeypatch.setattr("nx_mmsb._fitting.sampling.AFFORDABLE", 4)  # A shorter second run.
     result = clique_and_ring[0]
     with pytest.warns(nx_mmsb.ConvergenceWarning, match="different solutions") as caught:
         posterior = result.sample(seed=0)
