@@ -271,3 +271,10 @@ def test_neither_library_is_needed():
         "Call(nx.karate_club_graph(), 2, DEFAULTS | {'covariates': ['club'], 'prior': {0: 1}})"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_one_bad_cell_among_distinct_numbers_is_named(monks):
+    income = ["#DIV/0!", *(f"{1000 + 37.5 * p:,.2f}" for p in range(17))]
+    table = pd.DataFrame({"income": income}, index=list(monks))
+    with pytest.raises(ValueError, match=r"looks like numbers.*None for '#DIV/0!'"):
+        nx_mmsb.fit(monks, 2, covariates=table)

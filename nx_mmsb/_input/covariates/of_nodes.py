@@ -67,8 +67,9 @@ def read_covariates(given: Any, source: Source) -> tuple[Coding | None, Design |
             if mode is None or (len(own.known) and np.ptp(own.known)):
                 variables.append(replace(variable_of(own), mode=mode))
         _refuse_useless(found, {variable.name for variable in variables}, len(set(source.nodes)))
-        for column in (column for column in found if column.from_text):
-            _question_text(column)
+        for doubt in filter(None, map(_doubt_about_text, found)):
+            remedy = "If they are categories, pass them as a categorical column of a table."
+            warn(f"{doubt} {remedy}", InputWarning)
     times = Counter(variable.name for variable in variables)
     variables = [replace(v, in_both=True) if times[v.name] > 1 else v for v in variables]
     coding = Coding(tuple(variables), all(map(_names_attributes, each)))
@@ -202,10 +203,11 @@ def _refuse_useless(found: Sequence[Column], used: set[Hashable], n: int) -> Non
     for column in found:
         name, known = column.name, column.known
         if len(column.levels or ()) > max(IDENTIFYING * (count := min(len(known), n)), 2):
+            if doubt := _doubt_about_text(column):
+                raise ValueError(f"{doubt} If it is an identifier, leave it out.")
             raise ValueError(
                 f"The covariate {name!r} has {len(column.levels or ())} levels for {count} "
-                "nodes, so it is an identifier and can explain nothing. Leave it out or, if it "
-                "holds numbers as text, convert them."
+                "nodes, so it is an identifier and can explain nothing. Leave it out."
             )
         if len(found) > FEW_COLUMNS:
             continue
@@ -225,21 +227,20 @@ def _refuse_useless(found: Sequence[Column], used: set[Hashable], n: int) -> Non
             )
 
 
-def _question_text(column: Column) -> None:
+def _doubt_about_text(column: Column) -> str:
     """A few plain integers as text are codes. Other numbers were hardly meant as categories."""
-    levels = [level.strip() for level in column.levels or ()]
+    levels = [level.strip() for level in column.levels or ()] if column.from_text else []
     if len(levels) <= MOST_CODES and all(re.fullmatch(r"-?\d+(\.0)?|nan", x) for x in levels):
-        return
+        return ""
     forms = {x: found.groups() for x in levels if (found := SHOWN_NUMBER.fullmatch(x))}
-    if max(Counter(forms.values()).values(), default=0) > max(len(levels) / 2, 1):
-        others = [level for level in levels if level not in forms]
-        warn(
-            f"The covariate {column.name!r} is read as {len(levels)} categories, because it is "
-            f"text, but it looks like numbers: {checks.listing(forms, 3)}. Convert them to numbers"
-            + (f", with None for {checks.listing(others, 3)}" if others else "")
-            + ". If they are categories, pass them as a categorical column of a table.",
-            InputWarning,
-        )
+    if max(Counter(forms.values()).values(), default=0) <= max(len(levels) / 2, 1):
+        return ""
+    others = [level for level in levels if level not in forms]
+    return (
+        f"The covariate {column.name!r} is read as {len(levels)} categories, because it is "
+        f"text, but it looks like numbers: {checks.listing(forms, 3)}. Convert them to numbers"
+        + (f", with None for {checks.listing(others, 3)}." if others else ".")
+    )
 
 
 def _fingerprint(column: Column) -> bytes:
