@@ -36,16 +36,17 @@ def fit_over_time(
         run = Run(model.starting(memberships=m), 0)
         return workers.run(run_to_the_end, network, [run], costs.dearest(network, [model]))[0]
 
-    def realigned(whole: Estimate) -> Estimate:
+    def aligned_fit(start: Array) -> Estimate:
+        whole = fit_from(start[nodes])
         while not np.array_equal(m := _aligned(timeline, whole), whole.memberships):
             if _score(network, again := fit_from(m)) <= _score(network, whole) + 1:
                 break
             whole = again
         return whole
 
-    whole = realigned(fit_from(pooled.memberships[nodes]))
+    whole = aligned_fit(pooled.memberships)
     if (m := _from_one_period(timeline, settings, whole, entropy, workers)) is not None:
-        other = realigned(fit_from(m[nodes]))
+        other = aligned_fit(m)
         whole = other if _score(network, other) > _score(network, whole) + NOTABLE else whole
     whole = replace(
         whole, alpha_learned=settings.alpha is None, support=pooled.support, rivals=pooled.rivals
@@ -63,10 +64,11 @@ def _from_one_period(
 
     Pooling blurs the blocks that nodes move between, so a fainter pattern that stays can win.
     """
+    if settings.orders_blocks or whole.k == 1:
+        return None
     t = int(np.bincount(np.hstack([r.ties[2] for r in timeline.ties.relations])).argmax())
     nodes, network = timeline.period(t)
-    is_small = (network.mode_sizes < np.max(whole.shape)).any()
-    if settings.orders_blocks or whole.k == 1 or is_small:
+    if (network.mode_sizes < np.max(whole.shape)).any():
         return None
     corrected, effort = whole.propensities is not None, replace(settings.effort, n_init=1)
     model = replace(settings, degree_correction=corrected, effort=effort)

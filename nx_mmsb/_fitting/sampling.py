@@ -1,7 +1,7 @@
 """Run several chains as joblib jobs, and pool what they keep."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -95,9 +95,10 @@ def _sample(
     }
     # A chain can also pass from one solution to another, too seldom for any run to weigh them. Then
     # it falls short by a larger factor than it has already been lengthened by.
-    is_hopeless = Sample(pooled).r_hat > AGREED and Sample(pooled).shortfall > thinning
+    found = Sample(pooled, thinning=thinning)
+    is_hopeless = found.r_hat > AGREED and found.shortfall > thinning
     wanders = draws >= ENOUGH_DRAWS and moved > SAME_SOLUTION and is_hopeless
-    return Sample(pooled, bool(groups.any() or wanders), thinning)
+    return replace(found, spans_solutions=bool(groups.any() or wanders))
 
 
 def _solutions(halves: Array) -> Array:
