@@ -18,6 +18,17 @@ from nx_mmsb._engines.sampler.steps import units_of
 pytestmark = pytest.mark.filterwarnings("ignore::nx_mmsb.MMSBWarning")
 
 
+def alpha_from_its_prior(rng, size):
+    """For two blocks."""
+    mixed = rng.uniform(0, 20 / 21, (size, 1))
+    return mixed / (1 - mixed) * rng.dirichlet([1, 1], size)
+
+
+def dirichlet(rng, a):
+    """In logarithms, because a small α would underflow."""
+    return softmax(np.log(rng.gamma(a + 1)) + np.log(rng.random(a.shape)) / a, axis=-1)
+
+
 @pytest.mark.usefixtures("no_reruns")
 def test_a_tiny_graph_against_importance_sampling_from_the_prior():
     rng, size = np.random.default_rng(0), 400_000
@@ -32,10 +43,8 @@ def test_a_tiny_graph_against_importance_sampling_from_the_prior():
     y = nx.to_numpy_array(G)[p, q]
     B = rates_from_their_prior(rng, size, y.mean(), "full", directed=True)
     B = B[B.max(axis=(1, 2)) <= 1]
-    mixed = rng.uniform(0, 20 / 21, (len(B), 1))
-    alpha = mixed / (1 - mixed) * rng.dirichlet([1, 1], len(B))
-    a = alpha[:, None].repeat(5, axis=1)  # In logarithms, because a small α would underflow.
-    pi = softmax(np.log(rng.gamma(a + 1)) + np.log(rng.random(a.shape)) / a, axis=-1)
+    alpha = alpha_from_its_prior(rng, len(B))
+    pi = dirichlet(rng, alpha[:, None].repeat(5, axis=1))
     chances = ((pi @ B)[:, p] * pi[:, q]).sum(axis=2)
     weights = softmax((xlogy(y, chances) + xlog1py(1 - y, -chances)).sum(axis=1))
     assert 1 / (weights @ weights) > 500  # The effective size of the sample.
@@ -53,6 +62,35 @@ def test_a_tiny_graph_against_importance_sampling_from_the_prior():
         error = np.sqrt(stats.sem(ours) ** 2 + weights**2 @ (theirs - exact) ** 2)
         assert error < 0.025
         assert ours.mean() == pytest.approx(exact, abs=3 * error + 1e-6)
+
+
+def test_parameters_from_the_prior_have_uniform_ranks():
+    """Simulation-based calibration. Dense blocks, where a Poisson likelihood would be too wide."""
+    rng, B, ranks = np.random.default_rng(0), np.array([[0.95, 0.5], [0.1, 0.8]]), []
+    ring = nx.cycle_graph(12, nx.DiGraph)
+    fitted = nx_mmsb.fit(ring, blocks=B, rho=0, degree_correction=False, n_init=1, seed=0)._fitted
+    (relation,) = fitted.data.network.relations
+    for seed, alpha in enumerate(alpha_from_its_prior(rng, 150)):
+        pi = dirichlet(rng, np.tile(alpha, (12, 1)))
+        p, q = np.nonzero((rng.random((12, 12)) < pi @ B @ pi.T) & ~np.eye(12, dtype=bool))
+        drawn = replace(relation, ties=np.array([p, q, 0 * p], np.int32), values=np.ones(len(p)))
+        data = replace(fitted.data, network=replace(fitted.data.network, relations=(drawn,)))
+        # The truth is a draw from the posterior, so a right chain that starts there stays in it.
+        start = replace(fitted.estimate, gamma=pi, alpha=alpha)
+        result = nx_mmsb.MMSBResult(replace(fitted, data=data, estimate=start))
+        draws = result.sample(300, chains=1, seed=seed)._draws
+        alphas, shares = draws["alpha"].pooled, draws["memberships"].pooled
+        # Shares too small to record are ranked at random among each other.
+        noise = 1e-6 * rng.random(301)
+        ranks.append(
+            [
+                (alphas.sum(axis=1) < alpha.sum()).mean(),
+                (alphas[:, 0] / alphas.sum(axis=1) < alpha[0] / alpha.sum()).mean(),
+                (shares[:, 0, 0] + noise[1:] < pi[0, 0] + noise[0]).mean(),
+                (shares[:, :, 0].mean(axis=1) + noise[1:] < pi[:, 0].mean() + noise[0]).mean(),
+            ]
+        )
+    assert stats.ks_1samp(ranks, stats.uniform.cdf, axis=0).pvalue.min() > 0.005
 
 
 @pytest.mark.parametrize(("few_pairs", "variance"), [(20_000, 0.7 * 0.3), (0, 0.7)])
