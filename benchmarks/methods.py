@@ -92,7 +92,7 @@ if __name__ == "__main__":
     name, source, target = sys.argv[1:]
     method, case = METHODS[name][0], np.load(source)
     cliques = sparse.block_diag([1 - np.eye(6)] * 2, format="csr")
-    method(cliques, False, 2, 0)  # Imports and compilation are not timed.
+    method(cliques, False, 2, 0)  # Imports are not timed.
     n, (rows, columns) = int(case["n"]), case["entries"].astype(np.int32)
     matrix = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(n, n))
     start = time.perf_counter()

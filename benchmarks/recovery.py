@@ -127,7 +127,6 @@ def methods() -> None:
 def sampling() -> None:
     heading("A default sample()", "network", "k", "seconds", "R-hat")
     monks, blogs = nx_mmsb.datasets.sampson(), nx_mmsb.datasets.polblogs()
-    nx_mmsb.fit(monks, 3, seed=0).sample(seed=0)  # Compiles.
     for name, G, k in (("monks", monks, 3), ("blogs", blogs, 2)):
         result, start = nx_mmsb.fit(G, k, seed=0), time.perf_counter()
         r_hat = result.sample(seed=0).r_hat

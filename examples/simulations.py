@@ -40,7 +40,6 @@ def recovery(sizes: list[tuple[int, int]]) -> None:
 def schedules(n: int, starts: int) -> None:
     """Both schedules from the same random starts. A run's sweeps are spread over its time."""
     G = simulate(n, 4, 0.05)
-    nx_mmsb.fit(G, 4, method="naive", seed=0)  # Compiling is not part of the race.
     inits = np.eye(4)[np.random.default_rng(0).integers(4, size=(starts, n))]
     _, ax = plt.subplots(figsize=(5.8, 3.9), layout="constrained")
     colors: dict[Literal["nested", "naive"], str] = {"nested": "#004A8F", "naive": "#E69F00"}

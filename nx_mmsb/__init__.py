@@ -1,7 +1,7 @@
 """The mixed membership stochastic blockmodel for networkx graphs.
 
 The names in ``__all__`` are the public interface. Pictures, and with them Matplotlib, are
-imported on first use, as is Numba.
+imported on first use.
 """
 
 from importlib import import_module as _import_module

@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from nx_mmsb._compute.progress import watched_workers
+from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
+from nx_mmsb._fitting.restarts import Problem
+from nx_mmsb._fitting.selection import Selector
 from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Reading, observe
 from nx_mmsb._input.options.limits import refuse_if_too_large
@@ -21,16 +24,13 @@ from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._warnings import ConvergenceWarning, SelectionWarning, SparsityWarning, warn
 
-if TYPE_CHECKING:
-    from nx_mmsb._compute.workers import Workers
-
 #: BIC does not charge for memberships, so with more pairs than this it finds blocks in noise.
 BIC_PAIRS = 400
 FOLDS = 5
 
 
 class Call:
-    """Checked input, ready to fit. The engines, and Numba, are imported only when it runs."""
+    """Checked input, ready to fit."""
 
     def __init__(self, G: Any, k: Any, options: Mapping[str, Any]) -> None:
         weight, init = options["weight"], options["init"]
@@ -46,14 +46,12 @@ class Call:
         self.settings, self.k_is_open = read_settings(self.data, k, options)
         self.entropy = checks.entropy(options["seed"])
 
-    def watched(self, label: str) -> AbstractContextManager["Workers"]:
+    def watched(self, label: str) -> AbstractContextManager[Workers]:
         """The workers for the whole call, with its one progress bar."""
         return watched_workers(self.n_jobs, self.progress, label, by_job=self.k_is_open)
 
-    def run(self, workers: "Workers") -> Fitted:
+    def run(self, workers: Workers) -> Fitted:
         """Fit, and choose k if it is open. The rows are those of `data`."""
-        from nx_mmsb._fitting.restarts import Problem
-
         if self.k_is_open:
             return self.select(None, "auto", FOLDS, workers)
         estimate = Problem(self.data.network, self.settings).solve(self.entropy, workers)
@@ -64,11 +62,8 @@ class Call:
         return fitted.in_order(self.data.order)
 
     def select(
-        self, candidates: list[Any] | None, criterion: str, folds: int, workers: "Workers"
+        self, candidates: list[Any] | None, criterion: str, folds: int, workers: Workers
     ) -> Fitted:
-        from nx_mmsb._fitting.restarts import Problem
-        from nx_mmsb._fitting.selection import Selector
-
         network, least = self.data.network, self.settings.k
         ks = candidates and sorted({check_k(k, network, "Each of ks") for k in candidates})
         most = int(np.max(ks)) if ks else max(least, costs.largest_k(network, self.settings))

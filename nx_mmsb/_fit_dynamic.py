@@ -9,6 +9,7 @@ import numpy as np
 
 from nx_mmsb._call import Call
 from nx_mmsb._fit import DEFAULTS
+from nx_mmsb._fitting.over_time import fit_over_time
 from nx_mmsb._input import checks
 from nx_mmsb._input.graphs.layers import graphs_in
 from nx_mmsb._input.options.limits import refuse_if_too_large
@@ -71,8 +72,6 @@ def fit_dynamic(
     >>> dynamic.trajectory("Amand").shape
     (3, 3)
     """
-    from nx_mmsb._fitting.over_time import fit_over_time
-
     checks.keywords("fit_dynamic", fit_options, DEFAULTS)
     options = DEFAULTS | fit_options
     if options["replicates"]:

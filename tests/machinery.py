@@ -5,10 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from nx_mmsb._call import Call
-from nx_mmsb._compute.jit import kernel, random_kernel
 from nx_mmsb._compute.sides import sides_of
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.sampler import memberships, rates, steps
 from nx_mmsb._engines.sparse.finish.messages import Messages
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._fit import DEFAULTS
@@ -75,25 +73,3 @@ def engine_at(case, held=("propensities", "pair_effects"), **options):
     parameters.set_rates(estimate.rates)
     parameters.families = list(estimate.families)
     return parameters
-
-
-@kernel
-def propose_a_membership(p, new, exposure, ties, pairs, tables, prior, pi, sums, work):
-    """The sampler's log-likelihood ratio. Only compiled code can call its steps."""
-    memberships.expose(p, p + 1, pairs, sums, work, exposure)
-    gain = memberships.log_likelihood_ratio(
-        p, p + 1, ties.by_node, sums.heard, exposure, pi[p], new
-    )
-    gain += memberships._exact_log_ratio(p, ties, tables, sums.shares, pi[p], new, work)
-    memberships.publish(p, p + 1, new, pairs, tables, pi, sums, work)
-    return gain
-
-
-@kernel
-def propose_rates(*arguments):
-    return rates._bernoulli_log_ratio(*arguments)
-
-
-@random_kernel
-def deal(left, right, units, counts, work, rng):
-    steps.add_roles(left, right, units, counts, work, rng, True)

@@ -1,1 +1,1 @@
-"""How work is compiled, cut up, spread over threads and workers, and watched."""
+"""How work is cut up, spread over threads and workers, and watched."""

@@ -6,8 +6,6 @@ from pathlib import Path
 
 import psutil
 
-#: The numbers that the processor's vector unit takes at once. A typical node lists as many blocks.
-LANES = 8
 #: Work is counted in blocks. Reaching a tie, a node or a pair at all is like this many more.
 OVERHEAD = 16
 #: Where Linux shows a container's memory limit, in cgroup v2 and v1. psutil reads neither.

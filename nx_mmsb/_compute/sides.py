@@ -8,10 +8,9 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._compute.lanes import LANES
 from nx_mmsb._compute.machine import OVERHEAD
-from nx_mmsb._compute.products import multiply, widened
 from nx_mmsb._compute.threads import Threads, row_chunks
+from nx_mmsb._kernels import LANES, Record, multiply, widened
 from nx_mmsb._model.covariates.pair_terms import values_at
 from nx_mmsb._model.data.network import Network, Relation
 from nx_mmsb._types import Array
@@ -21,7 +20,6 @@ from nx_mmsb._types import Array
 LEAST_WORK, MOST_WORK = 2e6, 1e8
 #: This share of the ties, which pair covariates explain least, weigh alike, so that none dominates.
 LEAST_EXPLAINED = 0.25
-NONE = np.empty(0, np.float32)
 
 
 def chunk_size(work: float) -> float:
@@ -37,28 +35,40 @@ def pass_chunks(indptrs: Sequence[Array], k: int) -> list[slice]:
     return row_chunks(by_tie + by_row, chunk_size(by_tie[-1] + by_row[-1]))
 
 
+class Pattern(Record):
+    """Where the entries of a square CSR matrix are."""
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> Self:
+        indices = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
+        return cls(indptr=matrix.indptr.astype(np.int64), indices=indices)
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """A CSR matrix in the types that the kernels take, cut into chunks of rows."""
 
-    indptr: Array
-    indices: Array
+    pattern: Pattern
     data: Array
     chunks: list[slice]
 
     @classmethod
     def of(cls, matrix: sparse.csr_array, k: int) -> Self:
-        indptr, chunks = matrix.indptr.astype(np.int64), pass_chunks([matrix.indptr], k)
         data = matrix.data.astype(np.float32, copy=False)
-        return cls(indptr, matrix.indices.astype(np.uint32), data, chunks)
+        return cls(Pattern.of(matrix), data, pass_chunks([matrix.indptr], k))
+
+    @property
+    def indptr(self) -> Array:
+        return self.pattern.indptr
+
+    @property
+    def indices(self) -> Array:
+        return self.pattern.indices
 
     def matrix(self) -> sparse.csr_array:
         n = len(self.indptr) - 1
         indptr = self.indptr.astype(np.int32 if len(self.data) < 2**31 else np.int64)
         return sparse.csr_array((self.data, self.indices.view(np.int32), indptr), (n, n))
-
-    def pointers(self, rows: slice) -> Array:
-        return self.indptr[rows.start : rows.stop + 1]
 
     def times(self, X: Array, threads: Threads, data: Array | None = None) -> Array:
         """This matrix, or one of the same pattern with other `data`, times X."""
@@ -66,7 +76,7 @@ class Rows:
         wide = np.ascontiguousarray(X, np.float32) if is_wide else widened(X)
         values, out = self.data if data is None else data, np.empty_like(wide)
         threads.each(
-            lambda rows: multiply(self.pointers(rows), self.indices, values, wide, out[rows], NONE),
+            lambda rows: multiply(self.pattern, values, rows.start, wide, out[rows], None),
             self.chunks,
         )
         return out if is_wide else np.ascontiguousarray(out[:, : X.shape[1]])

@@ -1,9 +1,8 @@
 """Threads and interruption.
 
-Kernels release the GIL and run on ordinary Python threads. Unlike Numba's own threading
-layers, these survive a fork, serve several fits at once and never spin. Work is cut into
-chunks by the data alone and results are combined in order, so the number of threads never
-changes a result.
+Kernels release the GIL and run on ordinary Python threads. Unlike OpenMP's, these survive a fork,
+serve several fits at once and never spin. Work is cut into chunks by the data alone and results
+are combined in order, so the number of threads never changes a result.
 """
 
 from collections import deque

@@ -7,8 +7,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from nx_mmsb._compute.machine import LANES, OVERHEAD, Cost
+from nx_mmsb._compute.machine import OVERHEAD, Cost
 from nx_mmsb._engines.treatment import treatments
+from nx_mmsb._kernels import LANES
 from nx_mmsb._model.covariates.pair_terms import stored_values
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.settings import Settings

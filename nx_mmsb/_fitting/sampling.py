@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from nx_mmsb._compute.jit import Generator
 from nx_mmsb._compute.machine import Cost
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
@@ -117,7 +116,7 @@ def sweeps_of_a_chain(draws: int) -> int:
 
 
 def _run_chain(network: Network, task: _Task, threads: Threads) -> dict[str, _Record]:
-    chain = Chain(network, task.target, Generator(np.random.PCG64([task.entropy, task.chain])))
+    chain = Chain(network, task.target, np.random.default_rng([task.entropy, task.chain]))
     for _ in range(sweeps_of_a_chain(task.draws) - task.draws):
         chain.sweep(threads, warming=True)
     records = {

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from nx_mmsb._compute.progress import watched_workers
+from nx_mmsb._engines.sampler.chain import Target
+from nx_mmsb._fitting import sampling, solutions
 from nx_mmsb._input import checks
 from nx_mmsb._model.data import dyads, modes
 from nx_mmsb._model.data.participation import taking_part
@@ -248,9 +250,6 @@ def run_chains(
     progress: bool | None,
     learns_persistence: bool = False,
 ) -> Sample:
-    from nx_mmsb._engines.sampler.chain import Target
-    from nx_mmsb._fitting import sampling, solutions
-
     draws, chains = checks.integer("draws", draws, LEAST_DRAWS), checks.integer("chains", chains, 1)
     estimate = fitted.estimate
     if not fitted.data.network.n_ties:

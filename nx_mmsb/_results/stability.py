@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from nx_mmsb._compute.progress import watched_workers
+from nx_mmsb._fitting.solutions import fresh_runs
 from nx_mmsb._input import checks
 from nx_mmsb._model import matching
 from nx_mmsb._model.block_order import in_order
@@ -134,8 +135,6 @@ class Stability:
 def measure(
     fitted: Fitted, runs: int, seed: Seed, n_jobs: int | None, progress: bool | None
 ) -> Stability:
-    from nx_mmsb._fitting.solutions import fresh_runs
-
     runs, entropy, estimate = checks.integer("runs", runs, 1), checks.entropy(seed), fitted.estimate
     if estimate.persistence is not None:
         raise ValueError(

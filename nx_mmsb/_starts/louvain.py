@@ -7,9 +7,9 @@ this start is at its best.
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._compute.jit import kernel
-from nx_mmsb._compute.lanes import AHEAD, prefetch
+from nx_mmsb._compute.sides import Pattern
 from nx_mmsb._compute.threads import Threads, row_chunks
+from nx_mmsb._kernels import move_nodes
 from nx_mmsb._model.batches import NUMBERS_AT_ONCE, SAMPLE
 from nx_mmsb._types import Array
 
@@ -47,8 +47,8 @@ def _local_optimum(
 ) -> Array:
     """Start with every node alone, and pass over the nodes until few of them move."""
     parts, sizes = np.arange(len(volumes), dtype=np.int32), volumes.copy()
-    graph = A.indptr.astype(np.int64), A.indices.astype(np.int32, copy=False), A.data
-    total = volumes.sum() / resolution
+    graph = Pattern.of(A), A.data.astype(np.float32, copy=False)
+    scale = resolution / volumes.sum()
     # A large graph is shuffled in runs of nodes, whose ties lie together in memory.
     runs = np.arange(len(parts)) * min(SAMPLE, len(parts)) // len(parts)
     order = np.argsort(rng.permutation(runs[-1] + 1).astype(np.uint16)[runs], kind="stable")
@@ -57,49 +57,10 @@ def _local_optimum(
         moved = 0
         for rows in row_chunks(A.indptr, NUMBERS_AT_ONCE):  # In turn: each builds on the last.
             threads.check()
-            moved += move_nodes(order[rows], *graph, volumes, total, sizes, parts, *work)
+            moved += move_nodes(*graph, order[rows], volumes, scale, sizes, parts, *work)
         if moved <= STILL * len(parts):
             break
     return parts
-
-
-@kernel
-def move_nodes(
-    nodes: Array,
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    volumes: Array,
-    total: float,
-    sizes: Array,
-    parts: Array,
-    links: Array,
-    seen: Array,
-) -> int:
-    """Move each node to the neighbouring part that raises modularity most. Counts the moves."""
-    moved = 0
-    for p in nodes:
-        count = 0
-        for e in range(indptr[p], indptr[p + 1]):
-            prefetch(parts, indices[e + 2 * AHEAD if e + 2 * AHEAD < len(indices) else e])
-            if indices[e] != p:
-                part = parts[indices[e]]
-                if links[part] == 0:
-                    seen[count] = part
-                    count += 1
-                links[part] += data[e]
-        best, share = parts[p], volumes[p] / total
-        sizes[best] -= volumes[p]
-        top = links[best] - share * sizes[best]
-        for i in range(count):
-            gain = links[seen[i]] - share * sizes[seen[i]]
-            if gain > top:
-                best, top = seen[i], gain
-            links[seen[i]] = 0
-        sizes[best] += volumes[p]
-        moved += best != parts[p]
-        parts[p] = best
-    return moved
 
 
 def _absorb_smallest(A: sparse.csr_array, k: int) -> Array:

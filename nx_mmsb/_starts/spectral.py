@@ -6,9 +6,9 @@ from operator import iadd
 
 import numpy as np
 
-from nx_mmsb._compute.lanes import LANES
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
+from nx_mmsb._kernels import LANES
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.covariates.design import DIRECTIONS, Design
 from nx_mmsb._model.data.modes import Mode, joined

@@ -1,4 +1,4 @@
-"""What is assumed of joblib, threadpoolctl, Numba and the operating system."""
+"""What is assumed of joblib, threadpoolctl and the operating system."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor

@@ -4,12 +4,10 @@ import _thread
 import multiprocessing
 import os
 import random
-import shutil
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -26,13 +24,6 @@ G = nx.relabel_nodes(nx_mmsb.mmsb_graph(200, [[.5, .02], [.02, .5]], .1, seed=0)
 result = nx_mmsb.fit(G.subgraph(list(G)[:40]), 2, seed=0)
 print({node: result.membership(node).tobytes().hex() for node in sorted(result.nodes)})
 """
-ONE_KERNEL = """
-import gc, numpy as np, nx_mmsb
-from nx_mmsb._engines.sparse.kernels.nodes import place
-place(*(both := np.random.default_rng(0).random((2, 5, 8), "f")))
-assert gc.isenabled()
-print(both[1].sum(), both[1].tobytes().hex())
-"""
 
 
 def python(code, cwd=None, **environment):
@@ -46,18 +37,9 @@ def gamma(seed=0, **options):
     return nx_mmsb.fit(planted(45), 3, seed=seed, **options).gamma
 
 
-def test_importing_loads_neither_numba_nor_matplotlib():
-    code = "import sys, nx_mmsb; print({'numba', 'matplotlib', 'pandas'} & set(sys.modules))"
+def test_importing_loads_neither_matplotlib_nor_pandas():
+    code = "import sys, nx_mmsb; print({'matplotlib', 'pandas'} & set(sys.modules))"
     assert python(code).strip() == "set()"
-
-
-def test_the_kernels_also_run_uncompiled():
-    code = (
-        "import networkx as nx, nx_mmsb; G = nx.DiGraph(nx.barbell_graph(3, 0));"
-        "print(*nx_mmsb.fit(G, 2, n_init=1, effort=0, tol=1, seed=0).memberships[:, 0])"
-    )
-    compiled, plain = (python(code, NUMBA_DISABLE_JIT=flag).split() for flag in "01")
-    assert list(map(float, plain)) == pytest.approx(list(map(float, compiled)), abs=1e-3)
 
 
 def test_new_processes_agree_whatever_their_hash_seed_and_threads():
@@ -89,17 +71,6 @@ def test_rounds_of_several_chunks_give_the_same_fit_on_any_threads(monkeypatch):
     alone, together = (nx_mmsb.fit(G, 10, n_jobs=jobs, **options) for jobs in (1, 3))
     assert (alone.gamma == together.gamma).all()
     assert 0 < np.abs(alone.aligned_to(in_turn).memberships - in_turn.memberships).mean() < 0.003
-
-
-def test_a_full_disk_stops_no_kernel_and_compiling_is_announced_once(tmp_path):
-    pytest.importorskip("resource")
-    code = (
-        "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096));"
-        "import sys; sys.stderr = sys.stdout"
-    )
-    notice, shares = python(code + ONE_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
-    assert "compiling" in notice
-    assert float(shares.split()[0]) == pytest.approx(5)
 
 
 @pytest.mark.parametrize("k", [4, 9, 33])
@@ -159,21 +130,6 @@ def test_a_forked_child_fits_after_its_parent():
     expected = gamma(n_jobs=2)
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert (pool.apply_async(gamma, kwds={"n_jobs": 2}).get(120) == expected).all()
-
-
-def test_an_install_with_nowhere_to_cache(tmp_path):
-    """Files stand where the cache folders would go, which stops even an administrator."""
-    package = tmp_path / "nx_mmsb"
-    shutil.copytree(Path(nx_mmsb.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
-    for module in package.rglob("__init__.py"):
-        (module.parent / "__pycache__").touch()
-    (nowhere := tmp_path / "home").touch()
-    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(nowhere / "cache"))
-    *fitted, where = python(ONE_KERNEL + "print(nx_mmsb)", cwd=tmp_path, **homes).splitlines()
-    assert tmp_path.name in where
-    python(ONE_KERNEL)  # From here on, at the latest, the kernel comes from the cache.
-    assert fitted == python(ONE_KERNEL).splitlines()
-    assert not list(tmp_path.rglob("*.nbi"))
 
 
 @pytest.mark.parametrize("k", [8, "auto"])

@@ -9,7 +9,7 @@ from scipy.special import digamma
 from scipy.stats import nbinom
 
 import nx_mmsb
-from nx_mmsb._engines.sampler.bursts import draw_tables
+from nx_mmsb._kernels import draw_tables
 
 N, SHAPES, DISPERSION = 180, assortative(3, 0.12, 0.008), 20
 B = SHAPES * (DISPERSION - 1)

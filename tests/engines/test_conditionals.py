@@ -13,13 +13,15 @@ from dense import (
     rates_from_their_prior,
     small_case,
 )
-from machinery import as_fitted, propose_a_membership, propose_rates
+from machinery import as_fitted
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import digamma, gammaln, softmax, xlog1py, xlogy
 
+from nx_mmsb import _kernels as kernels
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.sampler import chain, changes, memberships, rates
+from nx_mmsb._engines.sampler import chain, changes
+from nx_mmsb._kernels.border import Kernel
 from nx_mmsb._model.parameters.families import NegativeBinomial, Normal
 from nx_mmsb._results.inference.marginals import Marginals
 
@@ -41,11 +43,12 @@ def arguments(monkeypatch):
 
     def of(step, sampler, sweeps=1):
         calls = []
-        for name in ("draw_changes", "draw_memberships", "draw_rates"):
-            monkeypatch.setattr(chain, name, lambda *_: None)
-        monkeypatch.setattr(chain, step, lambda *given: calls.append(given))
-        for _ in range(sweeps):
-            sampler.sweep(Threads())
+        with monkeypatch.context() as patch:
+            for name in ("draw_changes", "draw_memberships", "draw_rates"):
+                patch.setattr(kernels, name, lambda *_: None)
+            patch.setattr(kernels, step, lambda *given: calls.append(given))
+            for _ in range(sweeps):
+                sampler.sweep(Threads())
         return calls
 
     return of
@@ -62,11 +65,11 @@ def assert_has_the_mean(draws, expected, batches=20):
 def test_the_likelihood_ratio_of_each_new_membership(kind, k, arguments):
     """Every proposal is taken, so the sums have to keep in step."""
     case, rng = small_case(kind, k), np.random.default_rng(0)
-    ((_, *given, _, _),) = arguments("draw_memberships", chain_at(case))
-    m, exposure = case.m.copy(), np.empty(k)
+    ((state, _, _),) = arguments("draw_memberships", chain_at(case))
+    m = case.m.copy()
     for p, new in enumerate(rng.dirichlet(np.ones(k), len(m))):
         before, m[p] = case.log_likelihood(m), new
-        gain = propose_a_membership(p, new, exposure, *given)
+        gain = Kernel("probe_membership")(state, p, new)
         assert gain == pytest.approx(case.log_likelihood(m) - before, abs=1e-4)
 
 
@@ -74,10 +77,10 @@ def test_the_likelihood_ratio_of_each_new_membership(kind, k, arguments):
 def test_one_membership_is_drawn_from_its_posterior(kind, arguments):
     case, p = small_case(kind, 3), 6
     sampler = chain_at(case)
-    ((_, *given),) = arguments("draw_memberships", sampler)
+    ((state, _, rng),) = arguments("draw_memberships", sampler)
     draws = []
     for _ in range(2000):
-        memberships.draw_memberships(np.array([p, p + 1]), *given)
+        kernels.draw_memberships(state, np.array([p, p + 1]), rng)
         draws.append(sampler.pi[p].copy())
     a = case.prior[p]
     (s, first), (t, second) = beta_quadrature(a[0], a[1] + a[2]), beta_quadrature(a[1], a[2])
@@ -97,13 +100,14 @@ def test_what_the_rates_are_drawn_from(kind, arguments):
         assert_allclose(exposed[0], pairs / part.ends)
 
         # A Gamma proposal is right for the Poisson likelihood, so the rest decides.
-        free, _, _, *rest, _ = own[0]
+        free, _, _, *rest, work, _ = own[0]
         trial = free.values * np.linspace(0.7, 1.1, len(free.values))
         exact, poisson = (
             replace(x, B=trial[free.cells]).log_likelihood(case.m) - x.log_likelihood(case.m)
             for x in (part, replace(part, form="poisson"))
         )
-        found = propose_rates(free, trial, np.bincount(free.cells.flat, exposed[0].flat), *rest)
+        by_value = np.bincount(free.cells.flat, exposed[0].flat)
+        found = Kernel("probe_rates")(free, trial, by_value, *rest, work[3 * len(trial) :])
         assert found == pytest.approx(exact - poisson, abs=1e-4)
 
 
@@ -120,10 +124,10 @@ def test_what_the_rates_are_drawn_from(kind, arguments):
 def test_the_rates_are_drawn_from_their_posterior(kind, options, arguments):
     """The nodes are pure, so the roles are known, and the two pools of rates are independent."""
     case = replace(small_case(kind, 2), m=np.eye(2)[1 * (np.arange(12) % 4 == 0)])
-    ((free, *given, room, rng),) = arguments("draw_rates", chain_at(case, **options))
+    ((free, *given, rng),) = arguments("draw_rates", chain_at(case, **options))
     (part,), form, draws = case.parts, options.get("blocks", "full"), []
     for _ in range(3000):
-        rates.draw_rates(free, *given, 0 * room, rng)
+        kernels.draw_rates(free, *given, rng)
         draws.append(free.rates())
 
     B = rates_from_their_prior(rng, 400_000, part.Y[part.seen].mean(), form, part.directed)
@@ -159,11 +163,11 @@ def test_a_nodes_changes_against_the_sum_over_them(kind, arguments):
     """The other nodes are held still. The last gap is twice as long as the others."""
     case, kappa = small_case(kind, 2), 0.6
     sampler = chain_at(case, kappa)
-    ((keeps, fresh, *given),) = arguments("draw_changes", sampler)
+    ((state, keeps, fresh, rng),) = arguments("draw_changes", sampler)
     case = replace(case, m=sampler.pi.copy())
     keeps[:-4], fresh[:-4], draws = 1, False, []
     for _ in range(4000):
-        changes.draw_changes(keeps, fresh, *given)
+        kernels.draw_changes(state, keeps, fresh, rng)
         draws.append([*fresh[-3:], *sampler.pi[-4:, 0]])
     assert_has_the_mean(draws, case.last_history(kappa))
 
@@ -183,14 +187,14 @@ def test_the_persistence_is_drawn_from_its_posterior():
 def test_alpha_is_drawn_from_its_posterior():
     """Under its prior, α / α₀ and α₀ / (1 + α₀) are uniform."""
     rng, alpha, draws = np.random.default_rng(0), np.ones(3), []
-    pi, typical = rng.dirichlet([0.5, 1, 2], 5), np.arange(4)
+    pi = rng.dirichlet([0.5, 1, 2], 4)
     for _ in range(10_000):
-        memberships.draw_alpha(pi, typical, alpha, 9.0, np.zeros((3, 3)), rng)
+        kernels.draw_alpha(pi, alpha, 9.0, np.zeros((3, 3)), rng)
         draws.append(alpha.copy())
     mixed = rng.uniform(0, 0.9, (200_000, 1))
     prior = mixed / (1 - mixed) * rng.dirichlet(np.ones(3), len(mixed))
     logs = 4 * (gammaln(prior.sum(axis=1)) - gammaln(prior).sum(axis=1))
-    assert_has_the_mean(draws, softmax(logs + prior @ np.log(pi[:4]).sum(axis=0)) @ prior)
+    assert_has_the_mean(draws, softmax(logs + prior @ np.log(pi).sum(axis=0)) @ prior)
 
 
 @pytest.mark.parametrize("kind", kinds_with("normal"))

@@ -11,7 +11,7 @@ from scipy import integrate, optimize, stats
 from scipy.special import gammaln, softmax, xlogy
 
 from nx_mmsb._engines.sparse.finish import evidence
-from nx_mmsb._engines.sparse.kernels.histories import History
+from nx_mmsb._engines.sparse.finish.messages import History
 from nx_mmsb._engines.sparse.search import smoothed
 from nx_mmsb._engines.sparse.search.state import State
 from nx_mmsb._model.parameters import propensities
@@ -31,9 +31,9 @@ def finish_at(case, **options):
 
 def sweep(messages, step):
     """Over time, no node keeps its membership."""
-    rows, history = messages.lists.b.m, None
+    rows, history = messages.lists.m, None
     if messages.parameters.network.gaps is not None:
-        history = History(np.zeros(len(rows), "f"), *np.ones((4, *rows.shape), "f"))
+        history = History.blank(np.zeros(messages.links.n, "f"), rows)
     roles, logs, _ = messages.sweep(step, history)
     ties, pairs = messages.by_relation(roles, messages.tally())
     return symmetric(messages.parameters, ties), symmetric(messages.parameters, pairs), logs
@@ -110,14 +110,14 @@ def test_a_history_against_the_sum_over_its_changes(kind):
     messages, case = finish_at(small_case(kind, 2))
     gaps, messages.moving[:-4] = messages.parameters.network.gaps, 0
     keeps = ((gaps > 0) * 0.6**gaps).astype("f")
-    messages.sweep(1, History(keeps, *np.ones((4, len(gaps), 8), "f")))
+    messages.sweep(1, History.blank(keeps, messages.lists.m))
     assert_allclose(messages.lists.dense()[-4:, 0], case.last_history(0.6)[3:], atol=0.003)
 
 
 def test_every_cell_has_a_row_where_all_pairs_are_listed(monkeypatch):
     monkeypatch.setattr("nx_mmsb._model.covariates.pair_sums.FEW_NODES", 150)
     pairs = engine_at(small_case(kinds_with("periods")[-1], 2)).observed_pairs()
-    assert pairs.cells.max() + 1 < len(pairs.writes[0])
+    assert pairs.cells.max() + 1 < len(pairs.cell_indptr)
 
 
 @pytest.mark.parametrize("kind", kinds_without("periods"))

@@ -26,13 +26,22 @@ def one_node(heard, weights, prior, exposure):
     m = np.vstack([np.ones(k), heard])
     parameters = parameters_for(G, k, weight="weight", family="poisson")
     messages = messages_for(parameters, m / m.sum(axis=1)[:, None], [np.eye(k)], np.array(prior))
-    messages.moving[1:], messages.pairs.theta[1], messages.totals = 0, 0, [np.array([exposure])]
-    b, used = messages.lists.b, slice(1, k + 1)
+    messages.moving[1:], messages.pairs.partner_theta[:], messages.totals = (
+        0,
+        0,
+        [np.array([exposure])],
+    )
+    b, used = messages.lists, slice(1, k + 1)
     for _ in range(25):
         messages.sweep(0.8)
     messages.sweep(0, integrals=(integrals := np.zeros_like(b.m)))
     arrays = (x[:1].astype(float) for x in (b.m, b.mixing, integrals, b.prior))
-    return b.m[0, used], b.mixing[0, used], b.sent[:links, used], evidence.node_factors(*arrays)[0]
+    return (
+        b.m[0, used],
+        b.mixing[0, used],
+        b.messages[:links, used],
+        evidence.node_factors(*arrays)[0],
+    )
 
 
 @pytest.mark.parametrize("prior", [(0.02, 0.02), (0.05, 0.3), (1, 2)])

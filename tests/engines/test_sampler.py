@@ -6,14 +6,13 @@ import networkx as nx
 import numpy as np
 import pytest
 from dense import rates_from_their_prior
-from machinery import deal
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import softmax, xlog1py, xlogy
 
 import nx_mmsb
 from nx_mmsb._engines import treatment
-from nx_mmsb._engines.sampler.steps import units_of
+from nx_mmsb._kernels import count_roles
 
 pytestmark = pytest.mark.filterwarnings("ignore::nx_mmsb.MMSBWarning")
 
@@ -105,18 +104,21 @@ def test_one_rate_has_the_binomials_spread_or_else_the_poissons(monkeypatch, few
     assert_allclose([low[0, 0], high[0, 0]], [0.7 - half, 0.7 + half], atol=0.005)
 
 
-@pytest.mark.parametrize("units", [3, 40])
+def roles_of_one_tie(value, draws=3000):
+    """By pair of blocks, whose chances are the outer product of (.5, .2, .3) and (.6, .3, .1)."""
+    rng, pi = np.random.default_rng(0), np.array([[0.5, 0.2, 0.3], [0.6, 0.3, 0.1]])
+    counts, tie = np.zeros((draws, 5, 3)), np.array([[0], [1]], np.int32)
+    for own in counts:
+        count_roles(tie, np.array([value], float), pi, np.ones((2, 3)), np.ones((3, 3)), own, rng)
+    return counts[:, :3], np.outer(*pi)
+
+
+@pytest.mark.parametrize("units", [3, 40, 10**6])
 def test_roles_are_dealt_as_a_multinomial(units):
-    rng, left, right = np.random.default_rng(0), np.array([[1.0, 2, 3]]), np.array([[5.0, 1, 1]])
-    counts, chances = np.zeros((3000, 3)), np.array([0.5, 0.2, 0.3])
-    for row in counts:
-        deal(left[0], right[0], units, row, np.empty(3), rng)
+    counts, chances = roles_of_one_tie(units, 20_000)
     assert_allclose(counts.mean(axis=0), units * chances, rtol=0.06)
     assert_allclose(counts.var(axis=0), units * chances * (1 - chances), rtol=0.1)
 
 
 def test_a_fraction_of_a_tie_is_the_chance_of_one():
-    rng = np.random.default_rng(0)
-    assert np.mean([units_of.py_func(2.3, rng) for _ in range(3000)]) == pytest.approx(
-        2.3, abs=0.03
-    )
+    assert roles_of_one_tie(2.3)[0].sum(axis=(1, 2)).mean() == pytest.approx(2.3, abs=0.03)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.all_pairs import dirichlet, kernels
+from nx_mmsb._engines.all_pairs import dirichlet, roles
 from nx_mmsb._engines.all_pairs.start import first_memberships
 from nx_mmsb._engines.convergence import Point, Progress
 from nx_mmsb._engines.treatment import Treatment
@@ -78,32 +78,38 @@ class MeanField:
             for replicate in range(len(relation.present))
             for rows in batches(n, n * k * (k + 8))
         ]
-        kept = n if settings.method.keeps_roles else 0
-        self.phi = [np.full((len(r.present), kept, n, 2, k), 1 / k) for r in relations]
+        self.phi: dict[int, Array] = {}  # By chunk, the φ← from which the next update begins.
 
     def expect(self) -> tuple[float, Array, Array]:
         """Update every φ. Returns the complete bound, Σ φ by node, and the totals by block."""
         k, elog = self.settings.k, dirichlet.expected_log(self.gamma)
 
-        def expect_rows(chunk: tuple[int, int, slice]) -> tuple[float, Array, Array]:
-            j, replicate, rows = chunk
+        def expect_rows(chunk: int) -> tuple[float, Array, Array]:
+            j, replicate, rows = self.chunks[chunk]
             codes, values = self.network.relations[j].coded_rows(replicate, rows)
+            p, q = np.nonzero(codes >= 0)
+            p, codes = p + rows.start, codes[p, q]
             tables = log_table(self.families[j], values, self.rates[j])
-            stored, spreads = self.phi[j][replicate, rows], np.ptp(tables, axis=(1, 2))
-            counts, between = np.zeros_like(elog), np.zeros((2, k, k))
-            room = np.zeros((2, 3, k))
-            part = kernels.expect_pairs(
-                rows.start, codes, values, tables, spreads, elog, stored, counts, between, room
+            pairs = roles.Pairs(elog.T.take(p, axis=1), elog.T.take(q, axis=1), tables, codes)
+            if self.settings.method.keeps_roles:
+                phi, bounds = pairs.update(self.phi.get(chunk, pairs.flat()))
+                self.phi[chunk] = phi[1]
+            else:
+                phi, bounds = pairs.maximise()
+            by_block = (
+                np.bincount(p, x, len(elog)) + np.bincount(q, y, len(elog))
+                for x, y in zip(*phi, strict=True)
             )
-            return part, counts, between
+            between = np.array([phi[0] * values[codes], phi[0]]) @ phi[1].T
+            return bounds.sum(), np.column_stack([*by_block]), between
 
         bound = dirichlet.expected_log_density(self.alpha + self.known, elog)  # E log p(π | α)
         bound -= dirichlet.expected_log_density(self.gamma, elog)  # E log q(π | γ)
         counts, between = np.zeros_like(elog), np.zeros((len(self.rates), 2, k, k))
-        parts = self.threads.map(expect_rows, self.chunks)
-        for (j, _, _), (part, roles, totals) in zip(self.chunks, parts, strict=True):
+        parts = self.threads.map(expect_rows, range(len(self.chunks)))
+        for (j, _, _), (part, by_node, totals) in zip(self.chunks, parts, strict=True):
             bound += part  # E log f(R | z, B) + E log p(z | π) − E log q(z | φ)
-            counts += roles
+            counts += by_node
             between[j] += totals
         return bound, counts, between
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nx_mmsb._compute.jit import random_kernel
-from nx_mmsb._engines.sampler.steps import STRIDE, Rng, accepts, units_of
+from nx_mmsb._engines.sampler.rates import Rng, accepts
+from nx_mmsb._kernels import STRIDE, draw_tables
 from nx_mmsb._model.data.bursts import BURSTINESS
 from nx_mmsb._model.data.network import Weights
 from nx_mmsb._types import Array
@@ -30,19 +30,3 @@ class Bursts:
         if inside and accepts(log_density(trial) - log_density(L), rng):
             self.family = replace(self.family, burstiness=trial)
         return bursts
-
-
-@random_kernel
-def draw_tables(counts: Array, shapes: Array, tables: Array, rng: Rng) -> None:
-    """Chinese-restaurant table counts: unit i, from 0, starts a burst with the chance r / (r + i).
-
-    The chances fall, so the loop can skip ahead at the current one, and thin what it lands on.
-    `tables` comes as ones.
-    """
-    for tie in range(len(counts)):
-        r, total, i = shapes[tie] + 1e-100, units_of(counts[tie], rng), 1.0
-        while i < total:
-            landed = i + np.floor(rng.standard_exponential() / np.log1p(r / i))
-            if landed < total and rng.random() * (r + landed) < r + i:
-                tables[tie] += 1
-            i = landed + 1

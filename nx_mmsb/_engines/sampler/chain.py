@@ -5,20 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from nx_mmsb._compute.products import widened
+from nx_mmsb import _kernels as kernels
 from nx_mmsb._compute.sides import MOST_WORK, sides_of
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.pairs import PairLayout
 from nx_mmsb._engines.sampler.bursts import Bursts
-from nx_mmsb._engines.sampler.changes import Spells, draw_changes
-from nx_mmsb._engines.sampler.layout import TieLayout, absences
-from nx_mmsb._engines.sampler.memberships import LEAST_SHARE, Sums, draw_memberships
+from nx_mmsb._engines.sampler.changes import Spells
+from nx_mmsb._engines.sampler.layout import Memberships, TieLayout, absences
 from nx_mmsb._engines.sampler.pair_effects import PairEffects
 from nx_mmsb._engines.sampler.priors import Concentration, NodeEffects
-from nx_mmsb._engines.sampler.rates import Parameters, count_roles, draw_rates
-from nx_mmsb._engines.sampler.steps import FEW_UNITS
+from nx_mmsb._engines.sampler.rates import Rates
 from nx_mmsb._engines.sampler.values import Values
 from nx_mmsb._engines.treatment import ValuedTreatment, treatments
+from nx_mmsb._kernels import LEAST_SHARE, widened
 from nx_mmsb._model.batches import pair_products
 from nx_mmsb._model.data import bursts, modes
 from nx_mmsb._model.data.dyads import split
@@ -28,8 +27,6 @@ from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import FLOOR
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
-
-NO_SHARES = np.empty((0, 0), np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,19 +69,17 @@ class Chain:
         relations, corrected = list(self.network.relations), estimate.propensities is not None
         for j, x in enumerate(treatments(self.network, self.target.rules, corrected)):
             r, is_exact = x.relation, x.visits_every_pair and x.has_exact_form
-            self.absent.append(absences(r) if is_exact else np.empty((0, 0), np.float32))
+            self.absent.append(absences(r) if is_exact else None)
             if isinstance(x, ValuedTreatment):  # The other steps see it as never observed.
                 self.valued[j] = Values(x, estimate.families[j], estimate.shape)
                 relations[j] = replace(r, ties=r.ties[:, :0], values=r.values[:0], coverage=0.0)
             elif x.rule.free_parameters(estimate.k, r.directed) and len(r.values):
                 start = modes.cropped(self.rates[j], estimate.shape)
-                self.free[j] = Parameters.of(start, x.rule, r.symmetry, x.cap, r.density)
+                self.free[j] = Rates.of(start, x.rule, r.symmetry, x.cap, r.density)
                 self.rates[j] = self.free[j].rates()
         self.sides = sides_of(replace(self.network, relations=tuple(relations)), estimate.k)
         self.values = [np.array(relation.values) for relation in relations]
         self.bursts = {j: Bursts(r.weights, r.values) for j, r in enumerate(relations) if r.weights}
-        has_many = self.bursts or max(x.max(initial=0) for x in self.values) > FEW_UNITS
-        self.many = True if has_many else None
 
     def _set_up_pairs(self) -> None:
         estimate, sides = self.target.estimate, self.sides
@@ -113,26 +108,34 @@ class Chain:
             [self.rates[s.j].T if s.incoming else self.rates[s.j] for s in self.sides]
         )
         np.maximum(tables, FLOOR * tables.max(axis=(1, 2), keepdims=True), out=tables)
-        heard = self.pi @ tables.swapaxes(1, 2)
-        shares = widened(self.pi.T) if len(self.ties.absent) else NO_SHARES
-        sums = Sums(heard.reshape(-1, k), self.writes @ heard.reshape(-1, k), shares)
-        given = self.ties, self.pairs, tables, prior, self.pi, sums, np.empty((len(tables) + 5, k))
+        likelihoods = self.pi @ tables.swapaxes(1, 2)
+        state = Memberships(
+            pairs=self.pairs,
+            ties=self.ties,
+            tables=tables,
+            prior=prior,
+            pi=self.pi,
+            likelihoods=likelihoods,
+            totals=self.writes @ likelihoods.reshape(-1, k),
+            shares=widened(self.pi.T[:, : n * bool(self.ties.n_listed)]),
+            work=np.empty((len(tables) + 5, k)),
+        )
         if self.spells.gaps is not None:
-            draw_changes(self.spells.keeps, self.spells.fresh, *given, rng)
+            kernels.draw_changes(state, self.spells.keeps, self.spells.fresh, rng)
             self.spells.draw(rng)
         if k > 1:
             heads, size = self.spells.heads, max(int(MOST_WORK * n / self._work), 1)
             for first in range(0, len(heads), size):
                 threads.check()
-                draw_memberships(heads[first : first + size + 1], *given, rng, self.many)
+                kernels.draw_memberships(state, heads[first : first + size + 1], rng)
         for mode, own in zip(self.modes, self.priors, strict=True):
             own.draw(mode.of(self.pi), self.spells.fresh[mode.rows], warming, rng)
         for s, side in enumerate(self.sides):
             threads.check()
             if side.j in self.bursts and not side.incoming:
-                self._draw_bursts(s, heard[s])
+                self._draw_bursts(s, likelihoods[s])
             if side.j in self.free and not side.incoming:
-                self._draw_rates(s, heard[s], tables[s], shares)
+                self._draw_rates(s, state)
         for j, effects in enumerate(self.pair_effects):
             effects.draw(self.pi, self.rates[j], self.free.get(j), warming, rng)
             self.weights[j] = effects.weights
@@ -142,13 +145,17 @@ class Chain:
             self._arrange()
         threads.swept()
 
-    def _draw_rates(self, s: int, heard: Array, table: Array, shares: Array) -> None:
-        j, relation, pi, k = self.sides[s].j, self.sides[s].relation, self.pi, len(table)
-        roles, room = np.zeros((k + 2, k)), np.zeros((7, k * k))
-        count_roles(relation.ties, self.values[j], pi, heard, table, roles, self.rng, self.many)
-        senders, receivers = pi * self.pairs.theta[:, s, :, None]
+    def _draw_rates(self, s: int, state: Memberships) -> None:
+        j, relation, pi, k = self.sides[s].j, self.sides[s].relation, self.pi, state.k
+        roles, given = np.zeros((k + 2, k)), (pi, state.likelihoods[s], state.tables[s])
+        kernels.count_roles(relation.ties[:2], self.values[j], *given, roles, self.rng)
+        senders, receivers = (
+            pi * x[s, :, None] for x in (self.pairs.theta, self.pairs.partner_theta)
+        )
         pairs = senders.T @ self.weights[j].times(receivers) / relation.ends
-        draw_rates(self.free[j], roles[:k], pairs, pi, shares, self.absent[j], room, self.rng)
+        absent = (None, None) if self.absent[j] is None else (self.absent[j], state.shares)
+        work = np.empty(3 * self.free[j].n_values + 2 * k * k + 2 * k)
+        kernels.draw_rates(self.free[j], roles[:k], pairs, pi, *absent, work, self.rng)
         self.rates[j] = self.free[j].rates()
 
     def snapshot(self) -> dict[str, Array]:
@@ -206,9 +213,13 @@ class Chain:
         self.pairs = self.layouts[1].at(self.weights, theta)
         self.writes = self.layouts[1].writer(self.pairs)
 
-    def _draw_bursts(self, s: int, heard: Array) -> None:
-        j, (p, q, _), theta = self.sides[s].j, self.sides[s].relation.ties, self.pairs.theta[:, s]
-        means = pair_products(self.pi, heard, p, q) * theta[0, p] * theta[1, q]
+    def _draw_bursts(self, s: int, likelihoods: Array) -> None:
+        j, (p, q, _), pairs = self.sides[s].j, self.sides[s].relation.ties, self.pairs
+        means = (
+            pair_products(self.pi, likelihoods, p, q)
+            * pairs.theta[s, p]
+            * pairs.partner_theta[s, q]
+        )
         effects = self.pair_effects[j] if self.pair_effects else None
         means *= 1 if effects is None else np.exp(effects.d @ effects.effects)
         self.values[j] = self.bursts[j].draw(means, self.rng)

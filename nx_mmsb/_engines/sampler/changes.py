@@ -6,17 +6,8 @@ A *spell* is a run of a node's periods with one π. A row is *fresh* if a spell 
 import numpy as np
 from scipy.special import expit, logit, xlog1py, xlogy
 
-from nx_mmsb._compute.jit import random_kernel
-from nx_mmsb._engines.pairs import Pairs
-from nx_mmsb._engines.sampler.layout import Ties
-from nx_mmsb._engines.sampler.memberships import (
-    Sums,
-    draw_dirichlet,
-    expose,
-    log_likelihood_ratio,
-    publish,
-)
-from nx_mmsb._engines.sampler.steps import STRIDE, Rng, accepted, accepts
+from nx_mmsb._engines.sampler.rates import Rng, accepts
+from nx_mmsb._kernels import STRIDE
 from nx_mmsb._types import Array
 
 
@@ -55,38 +46,3 @@ class Spells:
             trial = expit(logit(self.persistence) + STRIDE * error * rng.standard_normal())
             if accepts(log_density(trial) - log_density(self.persistence), rng):
                 self.persistence = trial
-
-
-@random_kernel
-def draw_changes(
-    keeps: Array,
-    fresh: Array,
-    ties: Ties,
-    pairs: Pairs,
-    tables: Array,
-    prior: Array,
-    pi: Array,
-    sums: Sums,
-    work: Array,
-    rng: Rng,
-) -> None:
-    """For each row, propose from the prior whether it keeps its π, and otherwise a new one.
-
-    The rest of the row's spell goes along, so the likelihood of those rows alone decides.
-    """
-    (n, k), exposure, new = pi.shape, work[-1], work[-2]
-    for head in range(n):
-        is_fresh, tail = rng.random() >= keeps[head], head + 1
-        if not (is_fresh or fresh[head]):
-            continue
-        while tail < n and not fresh[tail]:
-            tail += 1
-        for g in range(k):
-            new[g] = prior[min(head, len(prior) - 1), g] if is_fresh else pi[head - 1, g]
-        if is_fresh:
-            draw_dirichlet(new, rng)
-        expose(head, tail, pairs, sums, work, exposure)
-        gain = log_likelihood_ratio(head, tail, ties.by_node, sums.heard, exposure, pi[head], new)
-        if accepted(gain, rng):
-            fresh[head] = is_fresh
-            publish(head, tail, new, pairs, tables, pi, sums, work)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from nx_mmsb._compute.sides import Side
-from nx_mmsb._engines.sampler.rates import MEAN_SPREAD, Parameters
-from nx_mmsb._engines.sampler.steps import Rng, accepts
+from nx_mmsb._engines.sampler.rates import Rates, Rng, accepts
+from nx_mmsb._kernels import MEAN_SPREAD
 from nx_mmsb._model.covariates.pair_sums import PairWeights
 from nx_mmsb._model.covariates.pair_terms import values_at
 from nx_mmsb._model.parameters import propensities
@@ -52,9 +52,7 @@ class PairEffects:
             return np.ones((len(self.sides), self.sides[0].relation.n))
         return self.first_theta * np.exp(self.slopes @ (effects - self.fitted))
 
-    def draw(
-        self, pi: Array, rates: Array, free: Parameters | None, warming: bool, rng: Rng
-    ) -> None:
+    def draw(self, pi: Array, rates: Array, free: Rates | None, warming: bool, rng: Rng) -> None:
         """A Metropolis step toward where Newton's method points. `free` is scaled to match."""
         given = pi, pi @ rates, free is not None
         value, gradient, expected = self._posterior(self.effects, self.weights, *given)

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import digamma, gammaincc, gammainccinv, gammaln
 
-from nx_mmsb._engines.sampler.memberships import ALPHA_STEPS, LEAST_SHARE, draw_alpha
-from nx_mmsb._engines.sampler.steps import STRIDE, Rng, accepts
+from nx_mmsb._engines.sampler.rates import Rng, accepts
+from nx_mmsb._kernels import ALPHA_STEPS, LEAST_SHARE, STRIDE, draw_alpha
 from nx_mmsb._model.covariates.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
 from nx_mmsb._model.estimate import MOST_ALPHA
 from nx_mmsb._types import TINY, Array
@@ -31,9 +31,8 @@ class Concentration:
     def draw(self, pi: Array, fresh: Array, warming: bool, rng: Rng) -> None:
         """Over time, only the `fresh` rows were drawn from this prior."""
         if self.is_learned:
-            k, rows = len(self.alpha), (self.typical & fresh).nonzero()[0]
-            room = np.zeros((3, k))
-            draw_alpha(np.ascontiguousarray(pi), rows, self.alpha, k * MOST_ALPHA, room, rng)
+            k = len(self.alpha)
+            draw_alpha(pi[self.typical & fresh], self.alpha, k * MOST_ALPHA, np.empty((3, k)), rng)
 
 
 class NodeEffects(Concentration):

@@ -6,10 +6,9 @@ and each entry of B is the mean of its own values, under a flat prior over the r
 
 import numpy as np
 
-from nx_mmsb._compute.jit import random_kernel
-from nx_mmsb._engines.sampler.rates import cells_of
-from nx_mmsb._engines.sampler.steps import STRIDE, Rng, pick
+from nx_mmsb._engines.sampler.rates import Rng, cells_of
 from nx_mmsb._engines.treatment import ValuedTreatment
+from nx_mmsb._kernels import STRIDE, draw_roles
 from nx_mmsb._model.data import modes
 from nx_mmsb._model.parameters.blocks import normal_given
 from nx_mmsb._model.parameters.families import Family, Normal, log_table
@@ -19,13 +18,13 @@ from nx_mmsb._types import Array
 class Values:
     def __init__(self, treatment: ValuedTreatment, family: Family, shape: modes.Shape) -> None:
         self.treatment, self.family, relation = treatment, family, treatment.relation
-        self.pairs, self.levels = relation.every_pair()[0], relation.rounded
+        self.pairs, self.levels = relation.every_pair()[0][:2], relation.rounded
         self.cells = modes.squared(cells_of(modes.sizes(shape), treatment.rule, relation.symmetry))
 
     def draw(self, pi: Array, B: Array, by_node: Array, rng: Rng) -> None:
         """Add each node's roles to `by_node`, and redraw B in place."""
         tables = self.treatment.tables(B, self.family)[0]
-        roles, work = np.zeros(tables.shape), np.empty(B.size)
+        roles, work = np.zeros(tables.shape), np.empty(B.shape)
         draw_roles(self.pairs, self.levels.codes, tables, pi, by_node, roles, work, rng)
         if self.treatment.rule.is_learned:
             by_cell = [np.bincount(self.cells.ravel(), level.ravel()) for level in roles]
@@ -47,28 +46,3 @@ class Values:
         logs = log_table(self.family, self.levels.typical, np.array([now, trial]))
         log_ratios = (counts * (logs[:, 1] - logs[:, 0])).sum(axis=0)
         return np.where(-rng.standard_exponential(len(now)) < log_ratios, trial, now)
-
-
-@random_kernel
-def draw_roles(
-    pairs: Array,
-    levels: Array,
-    tables: Array,
-    pi: Array,
-    by_node: Array,
-    by_level: Array,
-    work: Array,
-    rng: Rng,
-) -> None:
-    """Draw (g, h) ∝ π_pg f(value | B_gh) π_qh for every pair, and count them."""
-    k = pi.shape[1]
-    for i in range(len(levels)):
-        p, q, whole = pairs[0, i], pairs[1, i], 0.0
-        for g in range(k):
-            for h in range(k):
-                whole += pi[p, g] * tables[levels[i], g, h] * pi[q, h]
-                work[g * k + h] = whole
-        g, h = divmod(pick(work, rng), k)
-        by_node[p, g] += 1
-        by_node[q, h] += 1
-        by_level[levels[i], g, h] += 1

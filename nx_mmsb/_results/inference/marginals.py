@@ -11,8 +11,10 @@ import numpy as np
 from scipy import sparse
 from scipy.special import betainc, betaincinv, betaln, xlog1py, xlogy
 
+from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
 from nx_mmsb._engines.treatment import treatments
+from nx_mmsb._fitting.restarts import Problem
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.data import bursts, modes
 from nx_mmsb._model.data.dyads import split
@@ -193,8 +195,5 @@ def _calibrated(fitted: Fitted) -> Estimate:
     estimate = fitted.estimate
     if not estimate.method.visits_every_pair or not costs.suits_sparse(fitted.data.network):
         return estimate
-    from nx_mmsb._compute.workers import Workers
-    from nx_mmsb._fitting.restarts import Problem
-
     settings = replace(fitted.settings, method=SPARSE).starting(memberships=estimate.memberships)
     return Problem(fitted.data.network, settings).solve(0, Workers())

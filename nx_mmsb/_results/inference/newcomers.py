@@ -6,6 +6,8 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from nx_mmsb._compute.workers import Workers
+from nx_mmsb._fitting.restarts import Problem
 from nx_mmsb._input import checks
 from nx_mmsb._input.columns import Source
 from nx_mmsb._input.covariates.of_nodes import read_covariates_again
@@ -28,9 +30,6 @@ def transform(
     fitted: Fitted, G: Any, missing: Any, covariates: Any, pair_covariates: Any
 ) -> dict[Node, Array]:
     """Run the fit's own engine on the new nodes' ties, with everything else fixed."""
-    from nx_mmsb._compute.workers import Workers
-    from nx_mmsb._fitting.restarts import Problem
-
     old, estimate = fitted.data, fitted.estimate
     families = dict(zip(old.names, fitted.families, strict=True))
     grown = observe(G, old.reading, {"missing": missing, "family": families}, old)

@@ -98,7 +98,7 @@ def opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], Reade
 
 
 def _check_pairs(pairs: Array, n: int, replicates: int) -> None:
-    """Compiled code trusts these indices, and look-ups their order."""
+    """Look-ups trust these indices, and their order."""
     inside = ((pairs >= 0) & (pairs < [[n], [n], [replicates]])).all()
     if pairs.dtype.kind != "i" or not inside or (np.diff(pair_keys(pairs, n)) <= 0).any():
         raise ValueError("The pairs are out of range or out of order.")

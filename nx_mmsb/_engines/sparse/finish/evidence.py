@@ -22,19 +22,19 @@ from nx_mmsb._types import TINY, Array
 
 def log_evidence(messages: Messages) -> float:
     parameters, lists = messages.parameters, messages.lists
-    b, integrals = lists.b, np.zeros_like(lists.b.m)
+    integrals = np.zeros_like(lists.m)
     by_side = (parameters.treatments[side.j] for side in parameters.sides)
     unlisted = [x.has_exact_form and not x.visits_every_pair for x in by_side]
-    chances = np.zeros(len(messages.links.partners) * any(unlisted), np.float32)
+    chances = np.zeros(messages.links.ends, np.float32) if any(unlisted) else None
     # Each link as its two ends see it, less once as it sees them.
     _, by_links, by_ends = messages.sweep(0, integrals=integrals, chances=chances)
     total = by_ends - by_links + _of_the_parameters(parameters)
-    if any(unlisted):
+    if chances is not None:
         total += _bernoulli_gains(messages, chances, np.array(unlisted))
     for rows in lists.rectangles():
         parts = [
             x[rows].reshape(len(rows), -1)[:, : parameters.k + 1]
-            for x in (b.m, b.mixing, integrals, b.prior)
+            for x in (lists.m, lists.mixing, integrals, lists.prior)
         ]
         choosing = np.count_nonzero(parts[3], axis=1) > 1
         total += node_factors(*(x[choosing].astype(float) for x in parts)).sum()
@@ -77,13 +77,15 @@ def _of_the_parameters(parameters: Parameters) -> float:
 
 def _bernoulli_gains(messages: Messages, chances: Array, sides: Array) -> float:
     """Put a fit that does not visit some `sides`' absent ties on the scale of those that do."""
-    links, theta = messages.links, messages.pairs.theta
+    links, pairs = messages.links, messages.pairs
     p, kind = np.divmod(
         np.repeat(np.arange(len(links.indptr) - 1), np.diff(links.indptr)), links.kinds
     )
     e = np.flatnonzero((chances > 0) & np.isin(kind, np.flatnonzero(sides)))
-    means = theta[0, kind[e], p[e]] * theta[1, kind[e], links.partners[e]] * chances[e]
-    return float((bernoulli_gain(means) * (links.weights[e] if len(links.weights) else 1)).sum())
+    means = (
+        pairs.theta[kind[e], p[e]] * pairs.partner_theta[kind[e], links.partners[e]] * chances[e]
+    )
+    return float((bernoulli_gain(means) * (1 if links.weights is None else links.weights[e])).sum())
 
 
 def bernoulli_gain(means: Array) -> Array:

@@ -9,8 +9,8 @@ from scipy.special import expit, logit
 from nx_mmsb._engines.sparse.finish.concentration import PSEUDO_NODES
 from nx_mmsb._engines.sparse.finish.evidence import dirichlet_weight
 from nx_mmsb._engines.sparse.finish.lists import Lists
+from nx_mmsb._engines.sparse.finish.messages import History
 from nx_mmsb._engines.sparse.finish.priors import SharedPrior
-from nx_mmsb._engines.sparse.kernels.histories import History
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._model.batches import sample_of
 from nx_mmsb._model.estimate import Estimate
@@ -35,7 +35,7 @@ class StickyPrior(SharedPrior):
 
     def history(self, lists: Lists) -> History:
         keeps = np.where(self.gaps > 0, self.persistence**self.gaps, 0).astype(np.float32)
-        self.found = History(keeps, *np.ones((4, *lists.b.m.shape), np.float32))
+        self.found = History.blank(keeps, lists.m)
         return self.found
 
     def by_node(self) -> Array:
@@ -58,10 +58,10 @@ class StickyPrior(SharedPrior):
 
         A π that was kept says nothing about the covariates that the node has now.
         """
-        keeps, prior = self.found.keeps[lists.owners, None], lists.b.prior
+        keeps, prior = self.found.keeps[lists.owners, None], lists.prior
         means = prior / lists.by_node(prior)[lists.owners, None]
-        chances = (1 - keeps) / (1 - keeps + keeps * self.found.gains)
-        pulls = chances * (np.where(keeps > 0, self.found.if_fresh, lists.b.m) - means)
+        chances = (1 - keeps) / (1 - keeps + keeps * self.found.bayes_factors)
+        pulls = chances * (np.where(keeps > 0, self.found.if_fresh, lists.m) - means)
         return pulls + means * (1 - lists.by_node(pulls))[lists.owners, None]
 
     def _update_persistence(self, lists: Lists) -> None:
@@ -70,7 +70,7 @@ class StickyPrior(SharedPrior):
             return
         sample = sample_of(len(rows))
         gaps = self.gaps[lists.owners[rows[sample]], None]
-        gains = self.found.gains[rows[sample], : k + 1] - 1.0
+        gains = self.found.bayes_factors[rows[sample], : k + 1] - 1.0
 
         def slope(persistence: float) -> float:
             """Of Σ log(1 + keep × gain), averaged over the shares, times the persistence."""
@@ -92,7 +92,7 @@ class StickyPrior(SharedPrior):
         if estimate.k == 1:
             return estimate
         means = lists.dense(self.found.means, float)
-        mixing = lists.mixing(self.found.means, self.found.mixing)
+        mixing = lists.heterogeneity(self.found.means, self.found.mixing)
         means /= means.sum(axis=1, keepdims=True)
         total = np.clip(dirichlet_weight(means, mixing), 1e-3, 1e3)
         own = np.maximum(means * total[:, None], 1e-8) * (estimate.gamma > 0)  # No spare blocks.

@@ -7,9 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from nx_mmsb._compute.sides import Rows, Side, directions
-from nx_mmsb._engines.sparse.kernels.arrays import Links
 from nx_mmsb._engines.treatment import Treatment
+from nx_mmsb._kernels import Record
 from nx_mmsb._types import Array
+
+
+class Links(Record):
+    """The ends of all links, by node and then by kind."""
 
 
 class Kind(NamedTuple):
@@ -39,21 +43,28 @@ def links_of(kinds: Sequence[Kind]) -> Links:
     counts = np.array([np.diff(kind.matrix.indptr) for kind in kinds]).T
     indptr = np.append(0, counts.cumsum())
     starts = indptr[:-1].reshape(counts.shape)
-    partners, twins = np.empty((2, indptr[-1]), np.uint32)
+    partners, reverse = np.empty((2, indptr[-1]), np.uint32)
     is_plain = all((kind.matrix.data == 1).all() for kind in kinds)
-    weights = np.ones(0 if is_plain else indptr[-1], np.float32)
+    weights = None if is_plain else np.ones(indptr[-1], np.float32)
     for i, kind in enumerate(kinds):
         own, other = kind.matrix, kinds[kind.opposite].matrix
         places = _counting(starts[:, i], own.indptr)
         partners[places] = own.indices
-        if not is_plain:
+        if weights is not None:
             weights[places] = own.data
         # Transposing the opposite kind's matrix puts its entries in the order of this one's.
         ranks = _counting(starts[:, kind.opposite] - starts[:, 0], other.indptr)
         pattern = other.matrix()
         ranked = sparse.csr_array((ranks, pattern.indices, pattern.indptr), pattern.shape)
-        twins[places] = ranked.T.tocsr().data
-    return Links(len(kinds), indptr, partners, twins, weights)
+        reverse[places] = ranked.T.tocsr().data
+    return Links(
+        kinds=len(kinds),
+        degrees=counts.sum(axis=1),
+        indptr=indptr,
+        partners=partners,
+        reverse=reverse,
+        weights=weights,
+    )
 
 
 def _counting(firsts: Array, indptr: Array) -> Array:

@@ -8,10 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nx_mmsb._compute.lanes import LANES, halves
-from nx_mmsb._engines.sparse.kernels import lists as kernels
-from nx_mmsb._engines.sparse.kernels.arrays import Beliefs
-from nx_mmsb._engines.sparse.kernels.shares import SMALL
+from nx_mmsb._engines.sparse.finish.links import Links
+from nx_mmsb._kernels import ENOUGH_ROLES, LANES, SMALL, Record, relist, upper_halves
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._types import Array
@@ -20,49 +18,42 @@ from nx_mmsb._types import Array
 MOST_EXACT = 2**23
 
 
+class Beliefs(Record):
+    """The arrays of `Lists`, as the kernels take them."""
+
+
 class Lists:
     """Owns the `Beliefs`, and does whatever is done to all of them at once."""
 
-    def __init__(self, m: Array, ends: Array, heads: Array, own_modes: list[Mode]) -> None:
-        """Start at the memberships m. Each node has so many `ends`; `heads` is as in `Model`."""
-        self.k, self.ends, self.heads, self.modes = m.shape[1], ends, heads, own_modes
-        self.periods = np.diff(heads)
-        widths, blocks = _first_lists(
-            m[heads[:-1]] if len(heads) <= len(m) else m, self._by_head(ends)
-        )
-        self._lay_out(widths, blocks)
-        shares = self._at_blocks(m).copy()
+    def __init__(self, m: Array, links: Links, heads: Array, own_modes: list[Mode]) -> None:
+        """Start at the memberships m. Over time, `heads` has the first of each node's periods."""
+        self.k, self.links, self.heads, self.modes = m.shape[1], links, heads, own_modes
+        self.periods, ends = np.diff(heads), links.degrees
+        by_node = m[heads[:-1]] if len(heads) <= len(m) else m
+        self._lay_out(*_first_lists(by_node, np.add.reduceat(ends, heads[:-1])))
+        self.m = shares = self._at_blocks(m)
         shares[self.rows[:-1], 0] = self.k >= LANES and np.maximum(1 - self.by_node(shares), SMALL)
-        packed = halves(shares) if self.letters[-1] > MOST_EXACT else shares
-        sent = _grown(np.empty((0, LANES), packed.dtype), self.letters[-1])
-        for nodes in batches(len(m), int(len(sent) / len(m) + 1) * LANES):
-            rows = slice(self.letters[nodes.start], self.letters[nodes.stop])
+        packed = upper_halves(shares) if self.offsets[-1] > MOST_EXACT else shares
+        self.messages = _grown(np.empty((0, LANES), packed.dtype), self.offsets[-1])
+        for nodes in batches(len(m), int(len(self.messages) / len(m) + 1) * LANES):
+            rows = slice(self.offsets[nodes.start], self.offsets[nodes.stop])
             sources = _runs(
                 np.repeat(self.rows[nodes], ends[nodes]), np.repeat(self.widths[nodes], ends[nodes])
             )
-            np.take(packed, sources, axis=0, out=sent[rows], mode="clip")
-        rests, prior, centres, mixing = (np.zeros_like(shares) for _ in range(4))
-        self.b = Beliefs(
-            self.rows,
-            self.letters,
-            self.blocks,
-            rests,
-            prior,
-            shares,
-            sent,
-            centres,
-            mixing,
-            self.k > LANES or None,
-        )
+            np.take(packed, sources, axis=0, out=self.messages[rows], mode="clip")
+        blank = (np.zeros_like(shares) for _ in range(4))
+        self.rest_loadings, self.prior, self.peaks, self.mixing = blank
+        self.beliefs = self._as_record()
 
-    def _by_head(self, values: Array) -> Array:
-        return np.add.reduceat(values, self.heads[:-1])
+    def _as_record(self) -> Beliefs:
+        halves = self.messages.view(np.uint16)
+        return Beliefs(**vars(self) | {"messages": halves, "widest": self.widths.max()})
 
     def _lay_out(self, widths: Array, blocks: Array) -> None:
         """Take new lists, which are by node and serve all of its periods."""
         self.widths = np.repeat(widths, self.periods)
         self.rows = np.append(0, self.widths.cumsum())
-        self.letters = np.append(0, (self.widths * self.ends).cumsum())
+        self.offsets = np.append(0, (self.widths * self.links.degrees).cumsum())
         self.blocks = blocks[_runs(np.repeat(widths.cumsum() - widths, self.periods), self.widths)]
         self.owners = np.repeat(np.arange(len(self.widths), dtype=np.int32), self.widths)
 
@@ -80,20 +71,20 @@ class Lists:
 
     def set_prior(self, prior: Array, alpha: Array) -> None:
         """`prior` has a row for each node or one for all, and `alpha` a row for each mode."""
-        b, firsts = self.b, self.rows[:-1]
+        firsts = self.rows[:-1]
         self.means = np.atleast_2d(alpha) / np.atleast_2d(alpha).sum(axis=1, keepdims=True)
-        b.prior[:] = self._at_blocks(prior)
+        self.prior[:] = self._at_blocks(prior)
         if self.k < LANES:
             return
         means, numbers = self.means.astype(np.float32), self.mode_numbers
-        b.rests[:] = self._at_blocks(means, numbers)
-        left = means.sum(axis=1, dtype=float)[numbers] - self.by_node(b.rests)
+        self.rest_loadings[:] = self._at_blocks(means, numbers)
+        left = means.sum(axis=1, dtype=float)[numbers] - self.by_node(self.rest_loadings)
         scale = (left > SMALL) / np.maximum(left, SMALL)
-        alike = (self.means**2).sum(axis=1)[numbers] - self.by_node(b.rests**2)
-        rest = prior.sum(axis=1, dtype=float) - self.by_node(b.prior)
-        b.rests[:] *= -scale.astype(np.float32)[self.owners, None]
-        b.rests[firsts, 0] = np.maximum(scale - 1, 0)
-        b.prior[firsts, 0] = (left > SMALL) * np.maximum(rest, SMALL)
+        alike = (self.means**2).sum(axis=1)[numbers] - self.by_node(self.rest_loadings**2)
+        rest = prior.sum(axis=1, dtype=float) - self.by_node(self.prior)
+        self.rest_loadings[:] *= -scale.astype(np.float32)[self.owners, None]
+        self.rest_loadings[firsts, 0] = np.maximum(scale - 1, 0)
+        self.prior[firsts, 0] = (left > SMALL) * np.maximum(rest, SMALL)
         #: How likely two roles within the rest are to differ, under the prior.
         self.variety = np.clip(1 - alike * scale**2, 0, 1) * rest / (rest + 1)
 
@@ -104,9 +95,9 @@ class Lists:
             numbers[mode.rows] = i
         return numbers
 
-    def mixing(self, m: Array | None = None, mixing: Array | None = None) -> Array:
+    def heterogeneity(self, m: Array | None = None, mixing: Array | None = None) -> Array:
         """For each node Σ_g E π_g (1 − π_g), the chance that two of its roles differ."""
-        m, mixing = (self.b.m, self.b.mixing) if m is None or mixing is None else (m, mixing)
+        m, mixing = (self.m, self.mixing) if m is None or mixing is None else (m, mixing)
         if self.k < LANES:
             return self.by_node(mixing)
         both_in_rest = np.maximum(m[self.rows[:-1], 0] - mixing[self.rows[:-1], 0], 0)
@@ -114,12 +105,12 @@ class Lists:
 
     def sizes(self, nodes: Array, mode: int) -> Array:
         """Σ m over some nodes of one mode, which a mask picks."""
-        b, sums = self.b, np.zeros(self.k + 1)
-        for rows in batches(len(b.m), LANES):
+        sums = np.zeros(self.k + 1)
+        for rows in batches(len(self.m), LANES):
             owners = self.owners[rows]
-            amounts = b.m[rows] + b.m[b.rows[owners], :1] * b.rests[rows]
-            amounts *= nodes[owners, None]
-            sums += np.bincount(b.blocks[rows].ravel(), amounts.ravel(), self.k + 1)
+            loadings = self.m[rows] + self.m[self.rows[owners], :1] * self.rest_loadings[rows]
+            loadings *= nodes[owners, None]
+            sums += np.bincount(self.blocks[rows].ravel(), loadings.ravel(), self.k + 1)
         return np.maximum(sums[:-1] + sums[-1] * self.means[mode], 0)
 
     def dense(
@@ -127,11 +118,11 @@ class Lists:
     ) -> Array:
         """The memberships, or other shares, with a column for every block: of all or some nodes."""
         nodes = np.arange(len(self.widths)) if nodes is None else nodes
-        shares, firsts = self.b.m if shares is None else shares, self.rows[nodes]
+        shares, firsts = self.m if shares is None else shares, self.rows[nodes]
         if self.k < LANES:
             return shares[firsts, 1 : self.k + 1].astype(dtype)
         whole: Array = self.means.astype(dtype)[self.mode_numbers[nodes]]
-        whole *= (shares[firsts, 0] * (1 + self.b.rests[firsts, 0]))[:, None]
+        whole *= (shares[firsts, 0] * (1 + self.rest_loadings[firsts, 0]))[:, None]
         for part in batches(len(nodes), LANES):
             widths = self.widths[nodes[part]]
             rows = _runs(firsts[part], widths)
@@ -147,39 +138,35 @@ class Lists:
             for part in batches(len(firsts), width * LANES * LANES):
                 yield firsts[part, None] + np.arange(width)
 
-    def make_room(self) -> None:
-        """For `revise` to fill in."""
-        self.revised = np.full((len(self.blocks) + len(self.periods), LANES), self.k, np.uint32)
-
-    def adopt(self, prior: Array, alpha: Array) -> None:
+    def adopt(self, revised: Array, prior: Array, alpha: Array) -> None:
         """Take the lists that `revise` made. A new block's share comes out of the rest's."""
-        b, before = self.b, self.widths
-        firsts = b.rows[self.heads[:-1]] + np.arange(len(self.periods))
+        del self.beliefs
+        before, old_blocks = self.widths, self.blocks
+        firsts = self.rows[self.heads[:-1]] + np.arange(len(self.periods))
         widths = before[self.heads[:-1]]
-        widths = widths + (self.revised[firsts + widths] < self.k).any(axis=1)
-        self._lay_out(widths, self.revised[_runs(firsts, widths)])
-        del self.revised
+        widths = widths + (revised[firsts + widths] < self.k).any(axis=1)
+        self._lay_out(widths, revised[_runs(firsts, widths)])
         stayed, kept = _runs(self.rows[:-1], before), np.zeros(self.blocks.shape, np.float32)
-        kept[stayed] = (self.blocks[stayed] == b.blocks) & (b.blocks < self.k)
-        for array in (b.rests, b.prior, b.m, b.centres, b.mixing):
-            array.resize(self.blocks.shape, refcheck=False)
-        b.centres[stayed] = b.centres[: len(stayed)].copy()
-        sent = _grown(b.sent, self.letters[-1])
-        self.b = b._replace(rows=self.rows, letters=self.letters, blocks=self.blocks, sent=sent)
-        del stayed
+        kept[stayed] = (self.blocks[stayed] == old_blocks) & (old_blocks < self.k)
+        del revised, old_blocks
+        for name in ("rest_loadings", "prior", "m", "peaks", "mixing", "messages"):
+            rows = self.offsets[-1] if name == "messages" else self.rows[-1]
+            setattr(self, name, _grown(getattr(self, name), rows))
+        self.peaks[stayed] = self.peaks[: len(stayed)].copy()
         self.set_prior(prior, alpha)
-        parts = b.prior * (1 - kept)
+        parts = self.prior * (1 - kept)
         parts /= np.maximum(self.by_node(parts), SMALL**2).astype("f")[self.owners, None]
-        kernels.relist(b.m, b.rows, self.rows, b.rows, self.rows, kept, parts)
-        kernels.relist(sent, b.letters, self.letters, b.rows, self.rows, kept, parts)
+        for shares, counts in ((self.m, np.ones_like(before)), (self.messages, self.links.degrees)):
+            relist(shares.view(np.uint16), self.widths, before, counts, kept, parts)
+        self.beliefs = self._as_record()
 
 
-def _grown(sent: Array, rows: int) -> Array:
-    """The messages with more rows. A copy would double the memory, and unwritten rows take none."""
-    room = sent if sent.base is None else sent.base
+def _grown(array: Array, rows: int) -> Array:
+    """With more rows, of zeros. A copy would double the memory, and unwritten rows take none."""
+    room = array if array.base is None else array.base
     if len(room) < rows:
-        room = np.empty((rows + rows // 2, LANES), sent.dtype)
-        room[: len(sent)] = sent
+        room = np.zeros((rows + rows // 2, LANES), array.dtype)
+        room[: len(array)] = array
     return room[:rows]
 
 
@@ -192,7 +179,7 @@ def _first_lists(m: Array, ends: Array) -> tuple[Array, Array]:
         )
     widths, lists = [], []
     for rows in batches(n, k):
-        floor = m[rows].min(axis=1) + kernels.ENOUGH_ROLES / np.maximum(ends[rows], 1)
+        floor = m[rows].min(axis=1) + ENOUGH_ROLES / np.maximum(ends[rows], 1)
         wanted = np.minimum((m[rows] > floor[:, None]).sum(axis=1), ends[rows])
         widths.append(np.minimum(wanted, k - 1) // LANES + 1)
         places = np.arange(widths[-1].max() * LANES)

@@ -7,15 +7,15 @@ from typing import Self
 
 import numpy as np
 
-from nx_mmsb._compute.lanes import LANES
 from nx_mmsb._engines.convergence import Damping, Momentum, Point, Progress
 from nx_mmsb._engines.costs import MOST_SEARCHED
 from nx_mmsb._engines.sparse.finish.evidence import dirichlet_weight, free_rates, log_evidence
 from nx_mmsb._engines.sparse.finish.histories import StickyPrior
-from nx_mmsb._engines.sparse.finish.messages import NO_ROWS, Messages
+from nx_mmsb._engines.sparse.finish.messages import Messages
 from nx_mmsb._engines.sparse.finish.priors import SharedPrior, prior_for
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._engines.sparse.search.state import State
+from nx_mmsb._kernels import LANES
 from nx_mmsb._model.batches import NUMBERS_AT_ONCE, sample_of
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.methods import SPARSE
@@ -117,9 +117,9 @@ class Finish:
         if parameters.k > LANES and self._is_time_to_revise():
             self.damping.forget()
             messages.revise(self.node_prior, prior.alpha)
-        before = lists.b.m.copy()
+        before = lists.m.copy()
         roles, logs, _ = messages.sweep(self.damping.steps, prior.history(lists))
-        self.damping.adapt(np.subtract(lists.b.m, before, out=before), lists.by_node)
+        self.damping.adapt(np.subtract(lists.m, before, out=before), lists.by_node)
         if parameters.learns_pair_effects or parameters.adapts_propensities:
             m = lists.dense()
             if parameters.learns_pair_effects:
@@ -165,9 +165,7 @@ class Finish:
         parameters, lists = self.parameters, self.messages.lists
         moving = np.arange(parameters.network.n)[parameters.settings.start.moving]
         moving = moving[sample_of(len(moving), NUMBERS_AT_ONCE // parameters.k)]
-        spreads = lists.by_node(
-            np.sqrt(np.maximum(lists.b.m * (1 - lists.b.m) - lists.b.mixing, 0))
-        )
+        spreads = lists.by_node(np.sqrt(np.maximum(lists.m * (1 - lists.m) - lists.mixing, 0)))
         noise = min(np.sqrt(seen).sum() / max(seen.sum(), 1) for seen in _information(parameters))
         by_relation = zip(parameters.treatments, parameters.exact_rates, strict=True)
         return Point(
@@ -177,7 +175,7 @@ class Finish:
             np.append(_unit_effects(parameters), self.prior.watched()),
             np.array(parameters.pairs),
             spreads[moving].mean() / 2,
-            (noise, (1 + lists.b.mixing.sum(dtype=float)) ** -0.5),
+            (noise, (1 + lists.mixing.sum(dtype=float)) ** -0.5),
         )
 
     @cached_property
@@ -189,14 +187,14 @@ class Finish:
     def conclude(self) -> Estimate:
         """The estimate. The messages make room for it, so no sweep can follow."""
         parameters, prior, lists = self.parameters, self.prior, self.messages.lists
-        evidence, lists.b = self.evidence, lists.b._replace(sent=NO_ROWS)
-        del self.messages
+        evidence = self.evidence
+        del self.messages, lists.beliefs, lists.messages, lists.links
         gamma = lists.dense(dtype=float)
         for mode in parameters.modes:
             gamma[mode.rows, mode.k :] = 0
         gamma /= gamma.sum(axis=1, keepdims=True)
         if parameters.k > 1:
-            gamma *= dirichlet_weight(gamma, lists.mixing())[:, None]
+            gamma *= dirichlet_weight(gamma, lists.heterogeneity())[:, None]
         estimate = Estimate(
             SPARSE,
             gamma,

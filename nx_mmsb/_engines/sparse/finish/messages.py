@@ -1,19 +1,16 @@
 """Belief propagation over a whole network: the sweeps, and the sums that the M step needs."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
-from nx_mmsb._compute.lanes import LANES
-from nx_mmsb._compute.sides import NONE
+from nx_mmsb import _kernels as kernels
 from nx_mmsb._compute.threads import row_chunks
 from nx_mmsb._engines.sparse.finish.links import kinds_of, links_of
 from nx_mmsb._engines.sparse.finish.lists import Lists
-from nx_mmsb._engines.sparse.kernels import histories, lists, sweep
-from nx_mmsb._engines.sparse.kernels.arrays import Inbox, Model, Outbox
-from nx_mmsb._engines.sparse.kernels.histories import History
 from nx_mmsb._engines.sparse.parameters import Parameters
+from nx_mmsb._kernels import LANES, Record, padded
 from nx_mmsb._types import Array
 
 Value = TypeVar("Value")
@@ -22,7 +19,19 @@ Value = TypeVar("Value")
 CHUNK = 16_000
 #: A sweep has at least this many rounds before any has several chunks, and a round at most so many.
 ROUNDS, MOST_CHUNKS = 8, 16
-NO_ROWS = np.empty((0, LANES), np.float32)
+
+
+class Model(Record):
+    """The links' likelihoods, and the ties that a node would expect."""
+
+
+class History(Record):
+    """What joins a node's periods."""
+
+    @classmethod
+    def blank(cls, keeps: Array, m: Array) -> Self:
+        found = ("bayes_factors", "if_fresh", "means", "mixing")
+        return cls(keeps=keeps, **{name: np.ones_like(m) for name in found})
 
 
 class Messages:
@@ -46,41 +55,43 @@ class Messages:
         self.heads = np.arange(n + 1)
         if network.gaps is not None:
             self.heads = np.append(np.flatnonzero(network.gaps == 0), n)
-        self.lists = Lists(m, np.diff(indptr), self.heads, parameters.modes)
+        self.lists = Lists(m, self.links, self.heads, parameters.modes)
         frozen = parameters.settings.start.frozen
         self.moving = np.ones(n, np.float32) if frozen is None else np.float32(1) - frozen
 
         # Each chunk of a round has a copy of the fields, which must not outweigh its work.
         work = indptr[self.heads] + LANES * self.heads
-        size = max(CHUNK, len(self.layout.mirror) * self.k, work[-1] / ROUNDS**2 / MOST_CHUNKS)
+        size = max(CHUNK, len(self.layout.transposed) * self.k, work[-1] / ROUNDS**2 / MOST_CHUNKS)
         chunks = row_chunks(work, size)
         at_once = int(np.clip(len(chunks) // ROUNDS, 1, MOST_CHUNKS))
         self.rounds = [chunks[i : i + at_once] for i in range(0, len(chunks), at_once)]
         self.set_pairs()
-        self._make_room()
 
     def set_pairs(self) -> None:
         """Take the parameters' θ and η."""
         parameters = self.parameters
         self.observed = self.pairs = parameters.observed_pairs()
         if parameters.listed:  # Pairs that are visited add nothing to the exposure.
-            self.pairs = self.pairs._replace(theta=self.pairs.theta.copy())
-            self.pairs.theta[0, [side.j in parameters.listed for side in parameters.sides]] = 0
+            counted = [[side.j not in parameters.listed] for side in parameters.sides]
+            self.pairs = self.pairs.replace(theta=self.pairs.theta * counted)
 
     def tally(self) -> list[Array]:
         """By relation, the expected pairs Σ w_pq θ_p θ_q m_p m_q′, without visiting them."""
         k, sides, layout = self.k, self.parameters.sides, self.layout
-        sending = np.array([s for s, side in enumerate(sides) if not side.incoming])
-        totals, wrong = np.zeros((len(layout.mirror), k + 1)), np.zeros((len(sides), k + 1, k + 1))
-        sweep.tally(k, sending, self.observed, self.lists.b, totals, wrong.reshape(-1, k + 1))
+        is_sending = ~self._incoming[: len(sides)]
+        totals, wrong = (
+            np.zeros((len(layout.transposed), k + 1)),
+            np.zeros((len(sides), k + 1, k + 1)),
+        )
+        kernels.tally(self.lists.beliefs, self.observed, is_sending, totals, wrong)
         senders, receivers = self.lists.means[[0, -1]]
         self.totals = [
             _spread(totals[own], senders if side.incoming else receivers)
             for side, own in zip(sides, layout.totals, strict=True)
         ]
         pairs = []
-        for s in sending:
-            facing = layout.mirror[layout.totals[s]] - layout.totals[s].start
+        for s in np.flatnonzero(is_sending).tolist():
+            facing = layout.transposed[layout.totals[s]] - layout.totals[s].start
             whole = self.totals[sides[s].opposite].T @ self.totals[s][facing]
             whole /= sides[s].relation.coverage  # Both factors have it.
             whole += _spread(_spread(wrong[s].T, receivers).T, senders).T
@@ -91,24 +102,27 @@ class Messages:
         self,
         step: Array | float,
         history: History | None = None,
-        integrals: Array = NO_ROWS,
-        chances: Array = NONE,
+        integrals: Array | None = None,
+        chances: Array | None = None,
     ) -> tuple[Array, float, float]:
-        """The E step, after `tally`. Returns Σ φ_gh by kind of link, and `sweep.sweep`'s sums."""
-        b, model, k = self.lists.b, self._model(), self.k
+        """The E step, after `tally`. Returns Σ φ_gh by kind of link, and the kernel's `logs`."""
+        b, model, k = self.lists.beliefs, self._model(), self.k
         steps = (self.moving * step).astype(np.float32)
-        roles = np.zeros((len(self.boxes), len(self.kinds), k + 1, k + 1))
+        roles = np.zeros((len(self.rounds[0]), len(self.kinds), k + 1, k + 1))
 
-        def update(slot: int, nodes: slice, is_alone: bool) -> tuple[Outbox, Array, Array]:
+        def own_rows(nodes: slice) -> list[Array]:
             first, stop = self.heads[nodes.start], self.heads[nodes.stop]
-            parts = b.m[b.rows[first] : b.rows[stop]], b.sent[b.letters[first] : b.letters[stop]]
-            m, sent = parts if is_alone else map(np.empty_like, parts)
-            own = model if is_alone else model._replace(fields=model.fields.copy())
-            counts = roles[slot].reshape(-1, k + 1)
-            out = Outbox(b.rows[first], b.letters[first], m, sent, counts, integrals, chances)
-            given = self.links, self.pairs, own, b, self.boxes[slot]
-            sums = sweep.sweep(nodes.start, nodes.stop, *given, out, steps, history)
-            return out, own.fields, np.array(sums)
+            return [
+                b.m[b.rows[first] : b.rows[stop]],
+                b.messages[b.offsets[first] : b.offsets[stop]],
+            ]
+
+        def update(slot: int, nodes: slice, is_alone: bool) -> tuple[list[Array], Array, Array]:
+            new = own_rows(nodes) if is_alone else [np.empty_like(x) for x in own_rows(nodes)]
+            own = model if is_alone else model.replace(fields=model.fields.copy())
+            sums = roles[slot].reshape(-1, k + 1), np.empty(2), integrals, chances
+            kernels.sweep(b, self.pairs, own, history, nodes.start, nodes.stop, steps, *new, *sums)
+            return new, own.fields, sums[1]
 
         logs = np.zeros(2)
         for chunks in self.rounds:
@@ -116,9 +130,9 @@ class Messages:
             logs += sum(sums for _, _, sums in found)
             if len(chunks) > 1:
                 model.fields[:] += sum(fields - model.fields for _, fields, _ in found)
-                for out, _, _ in found:
-                    b.m[out.first_row :][: len(out.m)] = out.m
-                    b.sent[out.first_letter :][: len(out.sent)] = out.sent
+                for nodes, (new, _, _) in zip(chunks, found, strict=True):
+                    m, messages = own_rows(nodes)
+                    m[:], messages[:] = new
         tables = model.tables.reshape(len(self.kinds), k + 1, -1)[:, :k, :k]
         own, other = self._means()
         counts = np.maximum(_spread(_spread(roles.sum(axis=0), own).swapaxes(1, 2), other), 0)
@@ -139,19 +153,16 @@ class Messages:
 
     def revise(self, prior: Array, alpha: Array) -> None:
         """Let each node list the blocks that it has most use for."""
-        model = self._model()
-        self.lists.make_room()
+        self.lists.adopt(self._revised(prior), prior, alpha)
 
-        def choose(slot: int, nodes: slice, _: bool) -> None:
-            given = self.links, self.pairs, model, self.lists.b, self.boxes[slot]
-            claims = np.empty(model.tables.shape[1], np.float32)
-            revised = self.lists.revised.reshape(-1)
-            lists.revise(nodes.start, nodes.stop, *given, prior, claims, revised)
-
-        for chunks in self.rounds:
-            self._at_once(choose, chunks)
-        self.lists.adopt(prior, alpha)
-        self._make_room()
+    def _revised(self, prior: Array) -> Array:
+        b, model = self.lists.beliefs, self._model()
+        revised = np.empty((b.n_rows + b.nodes, LANES), np.uint32)
+        self.parameters.threads.each(
+            lambda x: kernels.revise(b, self.pairs, model, x.start, x.stop, prior, revised),
+            [nodes for chunks in self.rounds for nodes in chunks],
+        )
+        return revised
 
     def _at_once(
         self, work: Callable[[int, slice, bool], Value], chunks: list[slice]
@@ -161,7 +172,7 @@ class Messages:
 
     def _model(self) -> Model:
         k, parameters = self.k, self.parameters
-        tables = np.zeros((len(self.kinds), k + 1, (k // LANES + 1) * LANES), np.float32)
+        tables = np.zeros((len(self.kinds), k + 1, padded(k + 1)), np.float32)
         given = zip(parameters.treatments, parameters.rates, parameters.families, strict=True)
         by_level, offsets = zip(*(x.tables(B, family) for x, B, family in given), strict=True)
         self._offset = sum(offsets)
@@ -174,30 +185,9 @@ class Messages:
             totals.astype("f") @ table[:k]
             for totals, table in zip(self.totals, tables, strict=False)
         ]
-        return Model(k, tables.reshape(-1, tables.shape[2]), np.vstack(fields), self.heads)
-
-    def _make_room(self) -> None:
-        """An inbox for each chunk of a round, large enough for any node."""
-        heads, sources = self.heads, len(self.kinds) * (self.k + 1)
-        ends, periods = np.diff(self.links.indptr[heads * len(self.kinds)]), np.diff(heads)
-        others = np.diff(self.pairs.corrections[0][heads * len(self.parameters.sides)])
-        lines, widest = int((ends + periods).max()), int(self.lists.widths.max())
-        entries = sources + (int((ends + others).max()) + 2) * widest * LANES
-        points = periods.max(), histories.LATER + 1, histories.POINTS, LANES
-        self.boxes = [
-            Inbox(
-                lines=np.full(lines + 1, sources, np.int64),
-                sources=np.arange(entries, dtype=np.uint32),
-                amounts=np.empty(entries, np.float32),
-                by_source=np.empty((sources, LANES), np.float32),
-                heard=np.empty((lines * widest, LANES), np.float32),
-                ratios=np.empty((lines * widest, LANES), np.float32),
-                points=np.empty(points, np.float32),
-            )
-            for _ in self.rounds[0]
-        ]
+        return Model(tables=tables.reshape(-1, tables.shape[2]), fields=np.vstack(fields))
 
 
-def _spread(amounts: Array, mean: Array) -> Array:
+def _spread(loadings: Array, mean: Array) -> Array:
     """Give the last column, which is block k's, to the blocks that it is the average of."""
-    return amounts[..., :-1] + amounts[..., -1:] * mean
+    return loadings[..., :-1] + loadings[..., -1:] * mean

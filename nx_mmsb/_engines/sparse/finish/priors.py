@@ -10,7 +10,7 @@ from nx_mmsb._engines.sparse.finish.concentration import (
     estimate_total,
 )
 from nx_mmsb._engines.sparse.finish.lists import Lists
-from nx_mmsb._engines.sparse.kernels.histories import History
+from nx_mmsb._engines.sparse.finish.messages import History
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._model.covariates.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
 from nx_mmsb._model.data import modes
@@ -48,7 +48,7 @@ class SharedPrior:
         """The M step. Over time, `drawn` stands in for the shares, as draws from this prior."""
         if self.is_learned:
             sizes = lists.sizes(self.typical, self.mode.index or 0)[: self.mode.k]
-            self.alpha = estimate_alpha(sizes, lists.mixing()[self.typical])
+            self.alpha = estimate_alpha(sizes, lists.heterogeneity()[self.typical])
 
     def parameters(self) -> Array:
         """What the momentum carries along."""
@@ -119,7 +119,7 @@ class RegressionPrior(SharedPrior):
         if self.is_learned:
             shares = self.left_out[self.typical[self.mode.rows]]
             variety = 1 - np.vdot(shares, shares) / max(len(shares), 1)
-            total = estimate_total(lists.mixing()[self.typical], variety, self.mode.k)
+            total = estimate_total(lists.heterogeneity()[self.typical], variety, self.mode.k)
             self.alpha = self.alpha * total / self.alpha.sum()
 
     def parameters(self) -> Array:

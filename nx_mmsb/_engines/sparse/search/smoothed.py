@@ -5,10 +5,9 @@ The two roles of a tie p→q have the joint distribution φ_gh ∝ m_pg B_gh m_q
 
 import numpy as np
 
-from nx_mmsb._compute.products import multiply, widened
 from nx_mmsb._compute.sides import Side
-from nx_mmsb._engines.sparse.kernels.nodes import place
 from nx_mmsb._engines.sparse.search.state import State
+from nx_mmsb._kernels import multiply, place, widened
 from nx_mmsb._types import Array
 
 
@@ -27,7 +26,7 @@ def sweep(state: State, alpha: Array) -> None:
             state.sides, tables, state.partners, scratch, strict=True
         ):
             ties, reached = side.ties, own @ B  # It becomes Σ_q R m_q / (m_p′ B m_q).
-            multiply(ties.pointers(rows), ties.indices, ties.data, old, reached, ratios)
+            multiply(ties.pattern, ties.data, rows.start, old, reached, ratios)
             pull += reached @ B.T
             exposure += partners[rows] @ B.T
             if not side.incoming:
@@ -55,9 +54,7 @@ def tie_ratios(state: State, side: Side) -> Array:
     out = np.empty_like(side.ties.data)
 
     def fill(rows: slice) -> None:
-        multiply(
-            ties.pointers(rows), ties.indices, ties.data, state.wide, state.wide[rows] @ B, out
-        )
+        multiply(ties.pattern, ties.data, rows.start, state.wide, state.wide[rows] @ B, out)
 
     state.threads.each(fill, ties.chunks)
     return out

@@ -6,10 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from nx_mmsb._compute.products import widened
 from nx_mmsb._compute.sides import pass_chunks
-from nx_mmsb._engines.sparse.kernels import nodes as kernels
 from nx_mmsb._engines.sparse.parameters import Parameters
+from nx_mmsb._kernels import sum_partners, widened
 from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.modes import Mode, Shape
 from nx_mmsb._model.parameters.families import FLOOR
@@ -86,11 +85,11 @@ class State(Parameters):
         spread = self.threads.map if len(self.chunks) > 1 else map
         self.partners, pairs = (), self.observed_pairs()  # The old partners make room.
 
-        def sum_partners(s: int) -> Array:
-            totals = np.zeros((len(self.layout.mirror), self.wide.shape[1]))
-            kernels.sum_partners(s, pairs, self.wide, totals, out := np.zeros_like(self.wide))
+        def partners_on(s: int) -> Array:
+            totals = np.zeros((pairs.n_totals, self.wide.shape[1]))
+            sum_partners(pairs, s, self.wide, totals, out := np.zeros_like(self.wide))
             return out
 
-        self.partners = list(spread(sum_partners, range(len(self.sides))))
+        self.partners = list(spread(partners_on, range(len(self.sides))))
         sent = (x for x, side in zip(self.partners, self.sides, strict=True) if not side.incoming)
         self.estimate_rates(ties, [self.between(self.wide, partners) for partners in sent])

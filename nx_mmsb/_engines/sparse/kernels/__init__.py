@@ -1,1 +1,0 @@
-"""The sparse engine's inner loops, over float32 arrays."""
