@@ -5,10 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from nx_mmsb._compute.workers import Workers
+from nx_mmsb._compute.workers import Workers
 
 #: Seconds before a bar that was not asked for appears.
 DELAY = 2.0
@@ -17,10 +15,8 @@ DELAY = 2.0
 @contextmanager
 def watched_workers(
     n_jobs: int | None, progress: bool | None, label: str, by_job: bool, total: int | None = None
-) -> Iterator["Workers"]:
+) -> Iterator[Workers]:
     """Workers that report to a bar: of jobs done, or else of sweeps, out of any `total`."""
-    from nx_mmsb._compute.workers import Workers
-
     workers = Workers(n_jobs)
     if not (_is_interactive() if progress is None else progress):
         yield workers

@@ -2,13 +2,16 @@
 
 A record is checked once, when it is made. Its index arrays then become read-only, so a kernel can
 trust them in every later call. ctypes releases the GIL for the call.
+
+On a small graph, to interpret a contract would take longer than the kernel. So each is turned into
+the source of a Python function once, as `dataclasses` does for a class.
 """
 
 import ctypes
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
@@ -73,52 +76,64 @@ class _Parameter:
         const, self.kind, pointer, self.name, shape, condition = parts.groups("")
         self.title, self.is_const = f"{owner}: `{self.name}`", bool(const)
         self.ctype = ctypes.c_void_p if pointer else TYPES[self.kind]
+        self.shape = shape.split(", ") if shape else []
         self.dtype = np.dtype(TYPES[self.kind]) if shape else None
+        self.is_record = bool(pointer) and not shape and self.kind != "Rng"
+        self.has_indices = bool(shape) and self.kind in ("Index", "int32_t", "uint32_t")
         self.is_optional = condition.startswith("optional")
         self.condition = re.sub("^optional( and )?", "", condition)
-        test = re.sub(r"^(below|runs)\(", rf"\1({self.name}, ", self.condition)
-        self.test = test and compile(test, "contract", "eval")
-        self.shape = shape and compile(f"({shape},)", "contract", "eval")
-        #: The axes from which a size can be read.
-        lengths = (re.fullmatch(r"([a-z_]+)( \+ 1)?", x) for x in shape.split(", "))
-        self.axes = [(axis, x[1], int(bool(x[2]))) for axis, x in enumerate(lengths) if x]
 
-    def take(self, value: Any, known: dict[str, Any]) -> Any:
-        """Check its type, and add it and its sizes to what is `known`. Returns what C gets."""
-        known[self.name] = value
-        if value is None and self.is_optional:
-            return None
-        if self.dtype is not None:
-            if not isinstance(value, np.ndarray) or value.dtype != self.dtype:
-                found = getattr(value, "dtype", type(value).__name__)
-                raise TypeError(f"{self.title} must be an array of {self.dtype}, not {found}.")
-            if self.is_const and not (value.flags.c_contiguous and value.flags.aligned):
-                known[self.name] = value = np.array(value, order="C")
-            elif not (self.is_const or value.flags.carray):
-                raise ValueError(f"{self.title} must be writable and in C's order.")
-            for axis, size, extra in self.axes:
-                if size not in known and axis < value.ndim:
-                    known[size] = max(value.shape[axis] - extra, 0)
-            return value.ctypes.data
+    def take_array(self, x: Any) -> tuple[Any, int | None]:
+        """The array and its address. One that C only reads is copied into C's order if need be."""
+        if type(x) is not np.ndarray or x.dtype != self.dtype or x.ndim != len(self.shape):
+            if x is None and self.is_optional:
+                return None, None
+            found = f"{x.dtype} with {x.ndim} axes" if type(x) is np.ndarray else type(x).__name__
+            self.refuse(
+                f"must be an array of {self.dtype} with {len(self.shape)} axes, not {found}"
+            )
+        if x.flags.carray and x.size:  # This way is four times as fast as `x.ctypes`.
+            return x, ctypes.addressof(ctypes.c_char.from_buffer(x))
+        if not (self.is_const or x.flags.carray):
+            self.refuse("must be writable and in C's order")
+        x = np.require(x, requirements="CA")
+        return x, x.ctypes.data
+
+    def take_other(self, x: Any) -> tuple[Any, Any]:
+        """The value, and what C gets for it."""
         if self.ctype is not ctypes.c_void_p:
-            known[self.name] = self.ctype(value).value
-            return known[self.name]
-        if self.kind == "Rng" and isinstance(value, np.random.Generator):
-            return value.bit_generator.ctypes.bit_generator.value
-        if not isinstance(value, Record) or type(value).__name__ != self.kind:
-            raise TypeError(f"{self.title} must be a {self.kind}, not {type(value).__name__}.")
-        for size, length in value.sizes.items():
-            if known.setdefault(size, length) != length:
-                raise ValueError(f"{self.title} has {size} = {length}, and not {known[size]}.")
-        return ctypes.addressof(value.struct)
+            return (number := self.ctype(x).value), number
+        if self.is_record and isinstance(x, Record) and type(x).__name__ == self.kind:
+            return x, ctypes.addressof(x.struct)
+        if self.kind == "Rng" and isinstance(x, np.random.Generator):
+            return x, x.bit_generator.ctypes.bit_generator
+        if not (x is None and self.is_optional):
+            self.refuse(f"must be a {self.kind}, not {type(x).__name__}")
+        return None, None
 
-    def check(self, known: dict[str, Any]) -> None:
-        value = known[self.name]
-        if self.shape and value is not None and value.shape != eval(self.shape, WORDS, known):
-            expected = eval(self.shape, WORDS, known)
-            raise ValueError(f"{self.title} must have the shape {expected}, not {value.shape}.")
-        if self.test and not eval(self.test, WORDS, known):
-            raise ValueError(f"{self.title} breaks the condition `{self.condition}`.")
+    def refuse(self, complaint: str) -> NoReturn:
+        raise ValueError(f"{self.title} {complaint}.")
+
+    def sizes(self) -> Iterator[tuple[str, str]]:
+        """Each size that can be read off it, and the expression that does so."""
+        if self.is_record:
+            yield from ((size, f"{self.name}.{size}") for size in _record(self.kind)[0].sizes)
+        for axis, length in enumerate(self.shape):
+            if size := re.fullmatch(r"([a-z_]+)( \+ 1)?", length):
+                own = f"{self.name}.shape[{axis}]"
+                yield size[1], f"max({own} - 1, 0)" if size[2] else own
+
+    def tests(self) -> Iterator[tuple[str, str]]:
+        """Expressions that must be true, each with the complaint if it is not."""
+        x, shape = self.name, f"({', '.join(self.shape)},)"
+        for size, own in self.sizes() if self.is_record else ():
+            yield f"{x} is None or {own} == {size}", f"has {size} = {{{own}}}, and not {{{size}}}"
+        if self.shape:
+            complaint = f"must have the shape {{{shape}}}, not {{{x}.shape}}"
+            yield f"{x} is None or {x}.shape == {shape}", complaint
+        if self.condition:
+            test = re.sub(r"^(below|runs)\(", rf"\1({x}, ", self.condition)
+            yield test, f"breaks the condition `{self.condition}`"
 
 
 class _Signature:
@@ -127,14 +142,25 @@ class _Signature:
     def __init__(self, name: str, lines: str) -> None:
         self.all = [_Parameter(name, line) for line in lines.strip().splitlines()]
         self.given = {x.name: x for x in self.all if x.kind != "Size"}
-        self.contracts = [x for x in self.all if x.shape or x.test]
+        #: With how to find each: from the first parameter that has it.
+        found = (pair for x in self.all[::-1] if not x.is_optional for pair in x.sizes())
+        self.sizes = {size: how for size, how in found if size not in self.given}
+        self.check, self.recheck = self._compiled(True), self._compiled(False)
 
-    def bind(self, values: Iterable[Any], known: dict[str, Any]) -> list[Any]:
-        """What C gets, in order. `known` keeps any copies alive."""
-        taken = {x: x.take(y, known) for x, y in zip(self.given.values(), values, strict=True)}
-        for parameter in self.contracts:
-            parameter.check(known)
-        return [taken[x] if x in taken else known[x.name] for x in self.all]
+    def _compiled(self, with_indices: bool) -> Callable[..., tuple[list[Any], list[Any]]]:
+        """A function of the given values. It returns what C gets, and the values with the sizes."""
+        body = [
+            f"{name}, c_{name} = _{name}.take_{'array' if x.shape else 'other'}({name})"
+            for name, x in self.given.items()
+        ]
+        body += [f"{size} = c_{size} = {expression}" for size, expression in self.sizes.items()]
+        for x in (x for x in self.all if with_indices or not x.has_indices):
+            body += [f"if not ({test}): _{x.name}.refuse(f{why!r})" for test, why in x.tests()]
+        for_c = ", ".join(f"c_{x.name}" for x in self.all)
+        body.append(f"return [{for_c}], [{', '.join([*self.given, *self.sizes])}]")
+        scope: dict[str, Any] = WORDS | {f"_{x.name}": x for x in self.all}
+        exec("\n    ".join([f"def check({', '.join(self.given)}):", *body]), scope)
+        return scope["check"]
 
 
 @cache
@@ -148,24 +174,24 @@ class Record:
     """The struct that has the subclass's name. Its fields and sizes are read-only attributes."""
 
     def __init__(self, **fields: Any) -> None:
-        (signature, layout), known = _record(type(self).__name__), vars(self)
-        known["struct"] = layout(*signature.bind((fields[x] for x in signature.given), known))
-        # The sizes of the records within it count too.
-        known["sizes"] = {x: known[x] for x in known.keys() - signature.given.keys() - {"struct"}}
-        for field in signature.contracts:
-            if field.shape and field.kind in ("Index", "int32_t", "uint32_t"):
-                known[field.name].flags.writeable = False
+        signature = _record(type(self).__name__)[0]
+        self._hold(*signature.check(*(fields[name] for name in signature.given)))
+        for field in (x for x in signature.all if x.has_indices):
+            vars(self)[field.name].flags.writeable = False
 
     def replace(self, **arrays: Array) -> Self:
-        """A copy with other numbers in some arrays. Its indices need no second look."""
-        other, (signature, layout) = object.__new__(type(self)), _record(type(self).__name__)
-        vars(other).update(vars(self), struct=layout.from_buffer_copy(self.struct))
+        """A copy with other real numbers in some arrays. Its indices need no second look."""
+        other, signature = object.__new__(type(self)), _record(type(self).__name__)[0]
         for name, array in arrays.items():
-            field = signature.given[name]
-            assert field.kind in ("float", "double", "lanes")
-            setattr(other.struct, name, field.take(array, vars(other)))
-            field.check(vars(other))
+            if array.dtype.kind != "f" or array.shape != vars(self)[name].shape:
+                signature.given[name].refuse(f"must have the shape {vars(self)[name].shape}")
+        other._hold(*signature.recheck(*(arrays.get(x, vars(self)[x]) for x in signature.given)))
         return other
+
+    def _hold(self, for_c: list[Any], values: list[Any]) -> None:
+        signature, layout = _record(type(self).__name__)
+        names = [*signature.given, *signature.sizes]
+        vars(self).update(zip(names, values, strict=True), struct=layout(*for_c))
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"{type(self).__name__} has no field {name!r}.")
@@ -198,8 +224,8 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         signature, function = self._loaded
-        known: dict[str, Any] = {}
-        result = function(*signature.bind(arguments, known))
+        for_c, _kept_alive = signature.check(*arguments)
+        result = function(*for_c)
         if result is False:
             raise MemoryError(f"There is not enough memory for the kernel `{self.name}`.")
         return result

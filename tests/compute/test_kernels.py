@@ -84,10 +84,10 @@ X = np.ones((5, 8), "f")
     [
         (0, RING, "must be a Pattern"),
         (1, RING.data[:-1], r"`data` must have the shape \(10,\)"),
-        (1, None, "must be an array of float32, not NoneType"),
+        (1, None, "must be an array of float32 with 1 axes, not NoneType"),
         (2, 1, "breaks the condition"),
         (2, -1, "breaks the condition"),
-        (3, X.astype(float), "must be an array of float32, not float64"),
+        (3, X.astype(float), "must be an array of float32 with 2 axes, not float64"),
         (3, X[:4], r"`X` must have the shape \(5, 8\)"),
         (3, X[:, :7], "columns % LANES"),
         (4, np.ones((5, 16), "f"), "`out` must have the shape"),
@@ -100,7 +100,7 @@ def test_a_call_that_breaks_its_contract_is_refused(place, wrong, complaint):
     kernels.multiply(*arguments)
     assert (arguments[4] == 2).all()
     arguments[place] = wrong
-    with pytest.raises((TypeError, ValueError), match=complaint):
+    with pytest.raises(ValueError, match=complaint):
         kernels.multiply(*arguments)
 
 
@@ -134,7 +134,9 @@ def test_no_index_of_a_record_can_leave_its_array(messages, record, fields):
 def test_records_of_different_networks_do_not_go_together(messages):
     pairs = parameters_for(nx.path_graph(5), 2).observed_pairs()
     with pytest.raises(ValueError, match="has n = 5, and not 34"):
-        kernels.tally(messages.lists.beliefs, pairs, np.ones(1, bool), None, None)
+        kernels.tally(
+            messages.lists.beliefs, pairs, np.ones(1, bool), np.ones((1, 13)), np.ones((1, 13, 13))
+        )
     with pytest.raises(ValueError, match="must have the shape"):
         messages.pairs.replace(theta=pairs.theta)
 
