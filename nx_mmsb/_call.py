@@ -9,14 +9,13 @@ import numpy as np
 from nx_mmsb._compute.progress import watched_workers
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
-from nx_mmsb._fitting.restarts import Problem
+from nx_mmsb._fitting.problem import Problem
 from nx_mmsb._fitting.selection import Selector
 from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Reading, observe
 from nx_mmsb._input.options.limits import refuse_if_too_large
 from nx_mmsb._input.options.model import check_k, read_settings
 from nx_mmsb._input.options.reciprocity import with_returned_ties
-from nx_mmsb._model.comparison import Comparison
 from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import Bernoulli
@@ -73,19 +72,10 @@ class Call:
             pairs = network.n * (network.n - 1) * sum(len(r.present) for r in network.relations)
             criterion = "bic" if pairs <= BIC_PAIRS or network.n_ties < 4 * folds else "cv"
         self._check_selection(int(np.min(ks or least)), most, criterion, folds)
-        selector = Selector(
-            Problem(network, self.settings), criterion, folds, self.entropy, workers
-        )
-        if ks:
-            selector.evaluate(ks)
-        else:
-            selector.explore(most)
-        estimate = selector.winner()
-
-        tried = sorted(selector.scores)
-        self._warn_if_at_the_edge(tried, selector.best)
-        scores = np.array([selector.scores[k] for k in tried])
-        comparison = Comparison(criterion, np.array(tried), scores, selector.noise())
+        problem = Problem(network, self.settings)
+        selector = Selector(problem, problem.settings, criterion, folds, self.entropy, workers)
+        estimate, comparison = selector.choose(ks, most)
+        self._warn_if_at_the_edge(comparison.candidates, estimate.shape)
         prior = self.settings.with_k(estimate.shape).prior
         return Fitted(self.data, self.settings.rules, prior, estimate, comparison)
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from nx_mmsb._call import Call
-from nx_mmsb._compute.sides import sides_of
 from nx_mmsb._compute.threads import Threads
+from nx_mmsb._engines.sparse.finish.links import Prepared
 from nx_mmsb._engines.sparse.finish.messages import Messages
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._fit import DEFAULTS
@@ -22,7 +22,7 @@ from nx_mmsb._results.fitted import Fitted
 def parameters_for(G, k, network=None, **options):
     call = Call(G, k, DEFAULTS | {"degree_correction": False} | options)
     network = network or call.data.network
-    return Parameters(network, sides_of(network, call.settings.k), call.settings, Threads())
+    return Parameters(network, Prepared(network), call.settings, Threads())
 
 
 def messages_for(parameters, m, rates, alpha):
@@ -69,7 +69,7 @@ def engine_at(case, held=("propensities", "pair_effects"), **options):
     network, estimate = split(fitted.data.network), fitted.estimate
     settings = replace(fitted.settings, rules=fitted.data.network.for_each_part(fitted.rules))
     settings = settings.starting(**{name: getattr(estimate, name) for name in held})
-    parameters = Parameters(network, sides_of(network, estimate.k), settings, Threads())
+    parameters = Parameters(network, Prepared(network), settings, Threads())
     parameters.set_rates(estimate.rates)
     parameters.families = list(estimate.families)
     return parameters

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import scipy.linalg  # noqa: F401  (Loads the BLAS that kernels call, so that it is limited too.)
+import scipy.linalg  # noqa: F401  (Loads SciPy's own BLAS, so that it is limited too.)
 from threadpoolctl import ThreadpoolController
 
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from importlib.util import find_spec
 
+from nx_mmsb._compute.blas import one_blas_thread
 from nx_mmsb._compute.workers import Workers
 
 #: Seconds before a bar that was not asked for appears.
@@ -17,7 +18,15 @@ def watched_workers(
     n_jobs: int | None, progress: bool | None, label: str, by_job: bool, total: int | None = None
 ) -> Iterator[Workers]:
     """Workers that report to a bar: of jobs done, or else of sweeps, out of any `total`."""
-    workers = Workers(n_jobs)
+    # Between the jobs too, where more threads would only spin.
+    with one_blas_thread(), _with_a_bar(Workers(n_jobs), progress, label, by_job, total) as workers:
+        yield workers
+
+
+@contextmanager
+def _with_a_bar(
+    workers: Workers, progress: bool | None, label: str, by_job: bool, total: int | None
+) -> Iterator[Workers]:
     if not (_is_interactive() if progress is None else progress):
         yield workers
         return

@@ -1,7 +1,7 @@
 """Relations as each node sees them: the ties that it sends, and the ties that it receives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -50,12 +50,17 @@ class Rows:
 
     pattern: Pattern
     data: Array
-    chunks: list[slice]
+    _chunks: dict[int, list[slice]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, matrix: sparse.csr_array, k: int) -> Self:
-        data = matrix.data.astype(np.float32, copy=False)
-        return cls(Pattern.of(matrix), data, pass_chunks([matrix.indptr], k))
+    def of(cls, matrix: sparse.csr_array) -> Self:
+        return cls(Pattern.of(matrix), matrix.data.astype(np.float32, copy=False))
+
+    def chunks(self, columns: int) -> list[slice]:
+        """For a product with so many columns."""
+        if columns not in self._chunks:
+            self._chunks[columns] = pass_chunks([self.indptr], columns)
+        return self._chunks[columns]
 
     @property
     def indptr(self) -> Array:
@@ -77,7 +82,7 @@ class Rows:
         values, out = self.data if data is None else data, np.empty_like(wide)
         threads.each(
             lambda rows: multiply(self.pattern, values, rows.start, wide, out[rows], None),
-            self.chunks,
+            self.chunks(wide.shape[1]),
         )
         return out if is_wide else np.ascontiguousarray(out[:, : X.shape[1]])
 
@@ -131,14 +136,14 @@ def single_precision(values: Array) -> Array:
     return np.copysign(np.maximum(np.abs(values), 1e-12), values).astype(np.float32)
 
 
-def sides_of(network: Network, k: int) -> list[Side]:
+def sides_of(network: Network) -> list[Side]:
     sides: list[Side] = []
     for j, relation in enumerate(network.relations):
         ties = directions(relation, relation.ties, relation.values)
         last = len(sides) + len(ties) - 1
         for i, matrix in enumerate(ties):
             degrees = abs(matrix) @ np.ones(network.n, np.float32)
-            sides.append(Side(relation, j, i == 1, last - i, Rows.of(matrix, k), degrees))
+            sides.append(Side(relation, j, i == 1, last - i, Rows.of(matrix), degrees))
     return sides
 
 

@@ -89,6 +89,8 @@ def started_threads(count: int = 1, monitor: Monitor | None = None) -> Iterator[
 def row_chunks(work: Array, size: float) -> list[slice]:
     """Cut rows into runs of about `size` work; `work` is cumulative, like a CSR indptr."""
     count = 2 ** int(np.log2(max(work[-1] / size, 1)))  # A power of two divides among threads.
+    if count == 1:
+        return [slice(0, len(work) - 1)]
     cuts = np.searchsorted(work, np.linspace(0, work[-1], count + 1)[1:-1])
     bounds = np.unique([0, *cuts, len(work) - 1]).tolist()
     return [slice(start, stop) for start, stop in pairwise(bounds)]

@@ -5,6 +5,7 @@ from nx_mmsb._drawing.blocks import draw_blocks, draw_relations
 from nx_mmsb._drawing.coefficients import draw_coefficients
 from nx_mmsb._drawing.curves import draw_convergence, draw_precision_recall, draw_selection
 from nx_mmsb._drawing.goodness import draw_goodness_of_fit
+from nx_mmsb._drawing.hierarchy import draw_hierarchy
 from nx_mmsb._drawing.memberships import draw_memberships
 from nx_mmsb._drawing.network import draw_network
 from nx_mmsb._drawing.over_time import draw_flows, draw_trajectories
@@ -18,6 +19,7 @@ __all__ = [
     "draw_convergence",
     "draw_flows",
     "draw_goodness_of_fit",
+    "draw_hierarchy",
     "draw_memberships",
     "draw_network",
     "draw_precision_recall",

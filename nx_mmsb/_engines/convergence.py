@@ -40,8 +40,9 @@ class Progress:
     nearly the same ties, so it is all but flat while the estimates travel from one to the other.
     """
 
-    def __init__(self, tol: float | None) -> None:
-        self._tol, self._sweeps, self._checked = tol, 0, 0
+    def __init__(self, tol: float | None, done: int = 0) -> None:
+        """`done` counts the sweeps of an earlier part of the same run."""
+        self._tol, self._done, self._sweeps, self._checked = tol, done, 0, 0
         self._still: list[int] = []
         self._earlier: Point | None = None
         self._movement, self._is_strict = np.inf, False
@@ -83,7 +84,7 @@ class Progress:
         # The sum of a geometric series that slows as the last two windows did.
         slowing = 1 - self._movement / before if before > 0 else 1
         remaining = parts.max() / max(slowing, window / HORIZONS[self._is_strict])
-        self._record.append((self._sweeps, *parts, remaining, tolerance))
+        self._record.append((self._done + self._sweeps, *parts, remaining, tolerance))
         self._still = [*self._still, window] if remaining < tolerance else []
         return len(self._still) >= 2 and sum(self._still) >= 4
 

@@ -18,8 +18,12 @@ from nx_mmsb._model.settings import Settings
 MOST_VALUES = 2e7
 #: Runs are made so many at a time. Fewer are not worth averaging.
 BATCH = 4
+#: The evidence settles long before the estimates do: within so many sweeps.
+DRAFT_SWEEPS = 10
 #: A search for k may always go so far, and further while a sweep takes fewer multiply-adds.
 USUAL_K, SEARCH_WORK = 32, 3e9
+#: It goes no further than this, because to find the best merges costs k³.
+MOST_K = 300
 
 #: Seconds for one number of one tie, node or pair, over a run of so many sweeps.
 UNIT, SWEEPS = 100e-9, 100
@@ -82,12 +86,11 @@ def memory(network: Network, settings: Settings) -> float:
 
 
 def largest_k(network: Network, settings: Settings) -> int:
-    """Where a search for k ends: at what the ties can support, and what is quick to fit."""
+    """Where a search for k ends: at two nodes and a tie a block, and what is quick to fit."""
     ties = network.n_ties
     quick = 0 if settings.method.visits_every_pair else (SEARCH_WORK / ties) ** 0.5 - OVERHEAD
     nodes = network.mode_sizes.min()
-    supported = min(nodes / 2, (2 * ties) ** 0.5)  # Two nodes a block, and a tie a rate.
-    return max(1, int(min(supported, max(quick, USUAL_K))))
+    return max(1, int(min(nodes / 2, ties, max(quick, USUAL_K), MOST_K)))
 
 
 def runs(network: Network, settings: Settings, most: float = np.inf) -> int:

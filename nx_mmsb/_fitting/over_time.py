@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from nx_mmsb._compute.workers import Workers
-from nx_mmsb._engines import costs
-from nx_mmsb._fitting.restarts import Problem, caps_of, run_to_the_end, within_caps
-from nx_mmsb._fitting.runs import Run
+from nx_mmsb._fitting.problem import Problem, caps_of, within_caps
+from nx_mmsb._fitting.runs import Run, as_jobs
 from nx_mmsb._model import matching
 from nx_mmsb._model.block_order import largest_first
 from nx_mmsb._model.data import dyads
@@ -33,8 +32,8 @@ def fit_over_time(
     )
 
     def fit_from(m: Array) -> Estimate:
-        run = Run(model.starting(memberships=m), 0)
-        return workers.run(run_to_the_end, network, [run], costs.dearest(network, [model]))[0]
+        (fit,) = as_jobs(network, workers)([Run(model.starting(memberships=m), 0)])
+        return within_caps(fit, caps_of(network, model))
 
     def aligned_fit(start: Array) -> Estimate:
         whole = fit_from(start[nodes])

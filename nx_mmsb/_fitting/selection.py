@@ -1,19 +1,27 @@
-"""Choose k: score candidates, from coarse to fine, by evidence, BIC or cross-validation."""
+"""Choose k: which values to try, and their scores by the evidence, BIC or cross-validation."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
+from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
 from nx_mmsb._engines.costs import BATCH
-from nx_mmsb._fitting.restarts import Problem, best_estimates
-from nx_mmsb._fitting.runs import Run
+from nx_mmsb._engines.sparse.engine import descend
+from nx_mmsb._fitting.problem import Problem
+from nx_mmsb._fitting.race import Candidate, Race, by_score
+from nx_mmsb._fitting.runs import Run, as_jobs, in_turn
 from nx_mmsb._fitting.validation import Trial, score_fold
-from nx_mmsb._model.data import modes
+from nx_mmsb._model.comparison import Comparison
+from nx_mmsb._model.data import bursts, modes
 from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.data.network import Network
-from nx_mmsb._model.estimate import EMPTY, Estimate
+from nx_mmsb._model.estimate import NOTABLE, Estimate
+from nx_mmsb._model.merging import joining, merged, merges_of
 from nx_mmsb._model.prediction.likelihood import bic, log_likelihood
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
@@ -22,175 +30,220 @@ from nx_mmsb._types import Array
 PATIENCE = 2
 #: Large k are resolved to about one part in this many.
 RESOLUTION = 16
+#: The sweeps after which different k are first compared.
+SWEEPS = 6
+#: A k gets more sweeps if it is behind the best by less than this share of what its blocks add.
+CLOSE = 0.005
 
 
+@dataclass
 class Selector:
-    """Scores values of k for one problem. `scores[k]` has a number for each fold, or just one."""
+    """Scores values of k for one model. `scores[k]` has a number for each fold, or just one."""
 
-    def __init__(
-        self, problem: Problem, criterion: str, folds: int, entropy: int, workers: Workers
-    ) -> None:
-        self.problem, self.criterion, self.folds = problem, criterion, folds
-        self.entropy, self.workers = entropy, workers
-        self.scores: dict[Shape, Array] = {}
-        self._estimates: dict[Shape, Estimate] = {}
-        self._best_memberships: Sequence[Array | None] = [None] * folds
+    problem: Problem
+    model: Settings
+    criterion: str
+    folds: int
+    entropy: int
+    workers: Workers
+    scores: dict[Shape, Array] = field(default_factory=dict)
+    fits: dict[Shape, Estimate] = field(default_factory=dict)
+    _levels: set[Any] = field(default_factory=set)  # The k whose best fit came from merges.
+    _searched: set[Any] = field(default_factory=set)  # Those that have had fresh starts.
+    _fold_blocks: Sequence[Array] = ()
 
     @property
     def best(self) -> Shape:
         return max(sorted(self.scores), key=lambda k: self.scores[k].mean())
 
-    def explore(self, most: int) -> None:
-        """Climb 1, 2, 3, 4, 6, 8, 12, … until the score falls, then look on all sides of the best.
+    @property
+    def race(self) -> Race:
+        network = self.problem.network
+        return Race(network, as_jobs(network, self.workers), self.entropy, by_score)
 
-        With two modes, the climb gives both the same k.
+    def choose(self, ks: Sequence[Shape] | None, most: int) -> tuple[Estimate, Comparison]:
+        """The fit with the best of some `ks`, or of all up to the `most`."""
+        if ks:
+            self.evaluate(ks, runs=BATCH)
+        else:
+            self = self._with_the_better_model(most)
+            self._refine(most)
+            if self.best not in self._levels:  # The descent missed the blocks, so it says nothing.
+                self.scores = {k: x for k, x in self.scores.items() if k in self._searched}
+        if self.criterion == "evidence":
+            self._race_the_leaders()
+        fit, tried = self._winner(), sorted(self.scores)
+        # Two runs differ by chance, as the winner's own runs show.
+        noise = np.sqrt(2) * np.nan_to_num(fit.spread) * (self.criterion == "evidence")
+        scores = np.array([self.scores[k] for k in tried])
+        return fit, Comparison(self.criterion, np.array(tried), scores, float(noise))
+
+    def _with_the_better_model(self, most: int) -> "Selector":
+        """Survey the range of k under each model that degree correction leaves open."""
+        models = self.race.models(self.model) if self.criterion == "evidence" else [self.model]
+        runs = costs.runs(self.problem.network, self.model.with_k(max(self.model.k, 2)))
+        entropy = self.race.for_choosing(runs).entropy if len(models) > 1 else self.entropy
+        first, *others = (
+            replace(self, model=x, entropy=entropy, scores={}, fits={}, _searched=set())
+            for x in models
+        )
+        for selector in (first, *others):
+            selector._descend(most)
+            selector._climb(most)
+        for plain in others:
+            leaders = [x._candidate(x.best) for x in (plain, first)]
+            first = plain if plain.best != 1 and self.race.lead(*leaders) > 0 else first
+        return replace(first, entropy=self.entropy)
+
+    def _descend(self, most: int) -> None:
+        """Merge down from a fine cut. That finds small groups, and many."""
+        network, model = self.problem.network, self.model
+        is_of_ties = not (network.has_values or bursts.is_bursty(network))
+        if self.criterion == "evidence" and is_of_ties and not model.orders_blocks and most > 1:
+            two = network.second is not None
+            model = model.with_k((most, most) if two else most)
+            run = Run(model.with_effort(sweeps=SWEEPS), self.entropy)
+            (levels,) = self.workers.run(_descent, network, [run], costs.dearest(network, [model]))
+            self._record(levels)
+            self._levels = {level.shape for level in levels}
+
+    def _climb(self, most: int) -> None:
+        """Start afresh at 1, 2, 3, 4, 6, 8, 12, …, which finds faint blocks and cyclic ones.
+
+        It goes on while one of its last rungs is the best k. With two modes, both have the same.
         """
-        least, two = self.problem.settings.k, self.problem.network.second is not None
+        least, two = self.model.k, self.problem.network.second is not None
         ladder = (first * 2**i for first in (2, 3) for i in range(most.bit_length()))
-        rungs = sorted({least, most, *(k for k in ladder if least < k < most)})
-        while (
-            rungs
-            and (above := sum(modes.width(k) > modes.width(self.best) for k in self.scores))
-            < PATIENCE
-        ):
-            step = PATIENCE - above if self.scores else PATIENCE + 1
-            self.evaluate([(k, k) if two else k for k in rungs[:step]])
-            rungs = rungs[step:]
-        self._try_without_empty_blocks()
-        while between := self._neighbours(least) if two else self._midpoints():
-            self.evaluate(between, reuse=True)
-            self._try_without_empty_blocks()
+        ks = sorted({least, most, *(k for k in ladder if least < k < most)})
+        rungs: list[Shape] = [(k, k) if two else k for k in ks]
+        self.evaluate(rungs[: (done := PATIENCE + 1)])
+        while done < len(rungs) and self.best in rungs[done - PATIENCE : done]:
+            more = rungs.index(self.best) + PATIENCE + 1
+            self.evaluate(rungs[done:more])
+            done = more
 
-    def _neighbours(self, least: int) -> list[Shape]:
-        """Untried pairs a long step from the best in either mode's k, or else a short one."""
-        best, network = np.array(self.best), self.problem.network
-        most = network.mode_sizes // 2  # Two nodes a block.
+    def _refine(self, most: int) -> None:
+        """Try the values beside the best until it stays the best.
+
+        A descent only merges. So its best level is also searched afresh, with splits, and if that
+        does better, so are the values beside it.
+        """
+        if self.problem.network.second is not None:
+            while between := self._neighbours():
+                self.evaluate(between, is_near=True)
+            return
+        while True:
+            if (best := self.best) not in self._levels:
+                between = self._beside(self._searched, RESOLUTION, most)
+            elif merges := self._beside(set(self.scores), 2 * RESOLUTION, max(self._levels)):
+                self._merge_to(merges)
+                continue
+            else:
+                between = [best] if best not in self._searched else []
+            if not between:
+                return
+            self.evaluate(between, is_near=True)
+
+    def _beside(self, tried: set[Any], resolution: int, most: Any) -> list[Shape]:
+        """On each side of the best, halfway to the next value that was `tried`, if that is far."""
+        best, found = modes.width(self.best), []
+        below = max((k for k in tried if k < best), default=self.model.k - 1)
+        above = min((k for k in tried if k > best), default=most + 1)
+        for gap in (below - best, above - best):
+            if abs(gap) > max(1, best // resolution):
+                found.append(best + int(np.sign(gap)) * max(min(abs(gap) // 2, best // 6), 1))
+        return list(found)
+
+    def _merge_to(self, ks: Sequence[Any]) -> None:
+        """Add levels to the descent, each from the next finer one."""
+        network, runs = self.problem.network, []
+        for k in ks:
+            finer = self.fits[min(other for other in self.fits if modes.width(other) > k)]
+            order = merges_of(network, finer)
+            start = merged(network, finer, [joining(finer.k, list(islice(order, finer.k - k)))])
+            runs.append(Run(self.model, self.entropy).resuming(start, sweeps=SWEEPS))
+        self._record(self.race.runner(runs))
+        self._levels |= set(ks)
+
+    def _neighbours(self) -> list[Shape]:
+        """With two modes, untried pairs a long step from the best, or else a short one."""
+        best, most = np.array(self.best), self.problem.network.mode_sizes // 2  # Two nodes a block.
         for parts in (4, RESOLUTION):
             steps = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (-1, -1), (1, 1)])
             pairs = (best + steps * np.maximum(best // parts, 1)).tolist()
-            allowed = [(a, b) for a, b in pairs if least <= min(a, b) and (most >= (a, b)).all()]
+            allowed = [
+                (a, b) for a, b in pairs if self.model.k <= min(a, b) and (most >= (a, b)).all()
+            ]
             if untried := [pair for pair in allowed if pair not in self.scores]:
                 return list(untried)
         return []
 
-    def _midpoints(self) -> list[Shape]:
-        """Untried values beside the best."""
-        tried, best = sorted(map(modes.width, self.scores)), modes.width(self.best)
-        place = tried.index(best)
-        beside = tried[max(place - 1, 0) : place + 2]
-        return [(k + best) // 2 for k in beside if abs(k - best) > max(1, best // RESOLUTION)]
-
-    def evaluate(self, ks: Iterable[Shape], reuse: bool = False) -> None:
-        """Score each k. With `reuse`, each fit or fold also starts from its best k so far."""
-        network = self.problem.network
-        models = [self.problem.settings.with_k(k) for k in sorted(ks, reverse=True)]
-        if reuse and self.criterion == "evidence":
-            start = self._estimates[self.best].memberships
-            models = [model.starting(hint=start) for model in models]
+    def evaluate(self, ks: Iterable[Shape], is_near: bool = False, runs: int = 1) -> None:
+        """Score each k, in a job of its own. Near the best k, its blocks are one more start."""
+        network, models = self.problem.network, [self.model.with_k(k) for k in sorted(ks)[::-1]]
+        cost = costs.dearest(network, models)
+        self._searched |= {model.shape for model in models}
         if self.criterion != "cv":
-            self._fit(models)
+            is_draft = self.criterion == "evidence"
+            hint = self.fits[self.best].memberships if is_near else None
+            drafts = (
+                x.starting(hint=hint).with_effort(sweeps=SWEEPS if is_draft else None)
+                for x in models
+            )
+            tasks = [(Run(x, self.entropy), runs if is_draft else BATCH) for x in drafts]
+            found = self.workers.run(_fit, network, tasks, cost)
+            self._levels -= {
+                x.shape for x in found if x.score > self.scores.get(x.shape, -np.inf) + NOTABLE
+            }
+            self._record(found)
             return
-
-        starts = self._best_memberships if reuse else [None] * self.folds
         trials = [
-            Trial(Run(model.starting(hint=start), self.entropy, fold=fold), self.folds)
+            Trial(Run(model.starting(hint=hint), self.entropy), fold, self.folds)
             for model in models
-            for fold, start in enumerate(starts)
+            for fold, hint in enumerate(self._fold_blocks if is_near else [None] * self.folds)
         ]
-        outcomes = self.workers.run(score_fold, network, trials, costs.dearest(network, models))
+        outcomes = self.workers.run(score_fold, network, trials, cost)
         for i, model in enumerate(models):
-            scores, memberships = zip(*outcomes[i * self.folds : (i + 1) * self.folds], strict=True)
+            scores, blocks = zip(*outcomes[i * self.folds : (i + 1) * self.folds], strict=True)
             self.scores[model.shape] = np.array(scores)
             if model.shape == self.best:
-                self._best_memberships = memberships
+                self._fold_blocks = blocks
 
-    def _fit(self, models: Sequence[Settings]) -> None:
-        """Fit the models to all the data, and keep whichever is the best so far for its k."""
-        estimates = best_estimates(self.problem.network, models, self.entropy, self.workers, BATCH)
-        if self.criterion == "bic":
-            estimates = self.problem.converge(estimates, self.workers)
-        for model, estimate in zip(models, estimates, strict=True):
-            score = self._score(estimate)
-            if model.shape not in self.scores or score > self.scores[model.shape]:
-                self.scores[model.shape], self._estimates[model.shape] = score, estimate
+    def _record(self, estimates: Iterable[Estimate]) -> None:
+        """Keep the best fit of each k."""
+        for estimate in estimates:
+            score, k = estimate.score, estimate.shape
+            if self.criterion == "bic":
+                given, shown = self.problem.given, self.problem.present(estimate)
+                score = bic(given, self.model.rules, shown, log_likelihood(given, shown))
+            if k not in self.scores or score > self.scores[k][0]:
+                self.scores[k], self.fits[k] = np.array([score]), estimate
 
-    def _score(self, estimate: Estimate) -> Array:
-        problem, model = self.problem, self.problem.settings.with_k(estimate.shape)
-        if self.criterion == "evidence":
-            return np.array([estimate.evidence - _cost_of_rates(problem.network, model, estimate)])
-        shown = problem.present(estimate)
-        likelihood = log_likelihood(problem.given, shown)
-        return np.array([bic(problem.given, model.rules, shown, likelihood)])
+    def _race_the_leaders(self) -> None:
+        """A draft on a flat ridge understates its evidence, which a spare block can make up."""
+        race, margin = self.race, max(2 * NOTABLE, CLOSE * self.fits[self.best].support)
 
-    def _converge_the_leaders(self) -> None:
-        """A draft on a flat ridge understates its evidence, and a spare block can make up for that.
+        def runner(runs: Sequence[Run]) -> list[Estimate]:
+            self._record(found := race.runner(runs))
+            return found
 
-        So the best k has to beat the next smaller one once both have converged.
-        """
-        done: set[Shape] = set()
-        while ks := [k for k in self._leaders() if k not in done]:
-            drafts = [self._estimates[k] for k in ks]
-            for k, estimate in zip(ks, self.problem.converge(drafts, self.workers), strict=True):
-                self.scores[k] = np.maximum(self.scores[k], self._score(estimate))
-                self._estimates[k] = estimate
-            done.update(ks)
+        replace(race, runner=runner).run(list(map(self._candidate, self.scores)), SWEEPS, margin)
 
-    def _leaders(self) -> list[Shape]:
-        """The best k and the next smaller, or with two modes the next two."""
-        best = self.best
-        within = [k for k in sorted(self.scores) if np.less_equal(k, best).all()]
-        return sorted(within, key=np.sum)[-1 - np.size(best) :]
+    def _candidate(self, k: Shape) -> Candidate:
+        return Candidate(Run(self.model, self.entropy), self.fits[k])
 
-    def _try_without_empty_blocks(self) -> None:
-        """A best fit that leaves blocks empty is a start for a smaller k."""
-        settings = self.problem.settings
-        if self.criterion != "evidence" or settings.orders_blocks:
-            return
-        tried = set()
-        while self.best not in tried:
-            tried.add(self.best)
-            best = self._estimates[self.best]
-            parts = [mode.of(best.memberships) for mode in best.modes]
-            m = modes.joined(best.modes, [part[:, part.sum(axis=0) >= EMPTY] for part in parts])
-            if (shape := modes.shape_of(m, best.second)) != self.best:
-                self._fit([settings.with_k(shape).starting(memberships=m)])
-
-    def noise(self) -> float:
-        """By how much a run with the best k and one with half to twice that differ by chance."""
-        best = modes.width(self.best)
-        variances = [
-            estimate.spread**2
-            for k, estimate in self._estimates.items()
-            if best / 2 <= modes.width(k) <= 2 * best and estimate.spread >= 0
-        ]
-        if not variances or self.criterion != "evidence":
-            return 0.0
-        own = np.nan_to_num(self._estimates[self.best].spread ** 2, nan=float(np.mean(variances)))
-        return float(np.sqrt(own + np.mean(variances)))
-
-    def winner(self) -> Estimate:
+    def _winner(self) -> Estimate:
         """The best k, fitted to all the data."""
-        if self.criterion == "cv":
-            return self.problem.solve(self.entropy, self.workers, self.best)
-        if self.criterion == "evidence":
-            self._converge_the_leaders()
-        best = self._estimates[self.best]
-        if (
-            self.criterion == "evidence"
-            and costs.runs(self.problem.network, self.problem.settings.with_k(self.best)) > 1
-        ):
-            return self.problem.solve(self.entropy + 1, self.workers, self.best, [best])
-        return self.problem.present(best)
+        if self.criterion == "bic":
+            return self.problem.present(self.fits[self.best])
+        known = self.fits[self.best] if self.criterion == "evidence" else None
+        return self.problem.solve(self.entropy, self.workers, self.best, known)
 
 
-def _cost_of_rates(network: Network, model: Settings, estimate: Estimate) -> float:
-    """A prior on k: half a nat for each rate, and BIC's charge for each that is effectively free.
+def _fit(network: Network, task: tuple[Run, int], threads: Threads) -> Estimate:
+    run, most = task
+    return Race(network, in_turn(network, threads), run.entropy).fit(run.settings, most)
 
-    The evidence alone is right for graphs drawn from the model. On real ones it also spends blocks
-    on whatever else the model lacks, such as returned ties and closed triangles.
-    """
-    total = 0.0
-    for j, (relation, free) in enumerate(zip(network.relations, estimate.free_rates, strict=True)):
-        total += model.rules[j].free_parameters(model.shape, relation.directed) / 2
-        total += free * np.log1p(len(relation.values) / model.k) / 2
-    return float(total)
+
+def _descent(network: Network, run: Run, threads: Threads) -> list[Estimate]:
+    return descend(network, run.settings, threads, run.rng())

@@ -7,9 +7,11 @@ from scipy.special import gammaln
 
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._fitting.ordering import scramble
-from nx_mmsb._fitting.restarts import run_to_the_end
-from nx_mmsb._fitting.runs import Run
+from nx_mmsb._fitting.problem import caps_of, within_caps
+from nx_mmsb._fitting.race import Race
+from nx_mmsb._fitting.runs import Run, in_turn
 from nx_mmsb._model.data.network import Network, Relation, sorted_pairs
+from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import NegativeBinomial
 from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._types import Array
@@ -18,6 +20,7 @@ from nx_mmsb._types import Array
 @dataclass(frozen=True)
 class Trial:
     run: Run
+    fold: int
     folds: int
 
 
@@ -31,16 +34,22 @@ class Split:
     thinned: bool
 
 
+def fit_fold(train: Network, trial: Trial, threads: Threads) -> Estimate:
+    model = trial.run.settings.with_effort(n_init=1)
+    race = Race(train, in_turn(train, threads), trial.run.entropy + trial.fold + 1)
+    return within_caps(race.fit(model), caps_of(train, model))
+
+
 def score_fold(network: Network, trial: Trial, threads: Threads) -> tuple[float, Array]:
     """One fold's held-out log-likelihood, and the memberships fitted without it."""
     run = trial.run
     may_thin = not run.settings.method.visits_every_pair
     splits = [
-        split(relation, run.fold, trial.folds, run.entropy, may_thin)
+        split(relation, trial.fold, trial.folds, run.entropy, may_thin)
         for relation in network.relations
     ]
     train = replace(network, relations=tuple(part.train for part in splits))
-    estimate = run_to_the_end(train, run, threads)
+    estimate = fit_fold(train, trial, threads)
     total = 0.0
     for j, part in enumerate(splits):
         model, (sources, targets, _) = Predictor(train, estimate, j), part.pairs

@@ -93,10 +93,10 @@ class _Parameter:
                 f"must be an array of {self.dtype} with {len(self.shape)} axes, not {found}"
             )
         if x.flags.carray and x.size:  # This way is four times as fast as `x.ctypes`.
-            return x, ctypes.addressof(ctypes.c_char.from_buffer(x))
+            return x, ctypes.addressof(ctypes.c_char.from_buffer(x.data))
         if not (self.is_const or x.flags.carray):
             self.refuse("must be writable and in C's order")
-        x = np.require(x, requirements="CA")
+        x = np.require(x, requirements=["C", "A"])
         return x, x.ctypes.data
 
     def take_other(self, x: Any) -> tuple[Any, Any]:

@@ -77,7 +77,7 @@ typedef struct {
 
 /* ---- The search: search.c. Its dense arrays are padded with zeros to whole lanes. ---- */
 
-KERNEL void multiply(
+KERNEL bool multiply(
     const Pattern *R,
     Size rows,
     Size columns,       // columns % LANES == 0 and columns > 0

@@ -1,4 +1,6 @@
 /* The inner loops of the starts and of smoothed EM. A dense row has `width` lanes. */
+#include <stdlib.h>
+
 #include "lanes.h"
 
 /* Newton's method for the memberships stops once they sum to less than this. */
@@ -12,28 +14,23 @@ STEP void prefetch_row(const lanes *row, Index width) {
     prefetch((const float *)(row + width) - 1);
 }
 
+/* A row's `sums` stay in registers if `width` is a constant. */
 STEP void multiply_rows(const Pattern *R, Size rows, Index width, const float *data, Index first,
-                        const lanes *X, lanes *out, float *ratios) {
-    const uint32_t *partners = R->indices;
-    const float *weights = ratios ? ratios : data;
+                        const lanes *X, lanes *out, float *ratios, lanes *restrict sums) {
     for (Index p = first; p < first + rows; p++, out += width) {
-        Index begin = R->indptr[p], end = R->indptr[p + 1];
-        for (Index e = begin; e < end; e++) {
-            if (e + AHEAD < R->entries) prefetch_row(X + partners[e + AHEAD] * width, width);
-            if (!ratios) continue;
-            lanes products = fill(1e-30f);
-            for (Index v = 0; v < width; v++) products += out[v] * X[partners[e] * width + v];
-            ratios[e] = data[e] / total(products);
-        }
-        for (Index v = 0; v < width; v += 2) { /* Two sums at a time hide each other's latency. */
-            Index w = v + 1 < width ? v + 1 : v;
-            lanes left = fill(0), right = fill(0);
-            for (Index e = begin; e < end; e++) {
-                left += weights[e] * X[partners[e] * width + v];
-                right += weights[e] * X[partners[e] * width + w];
+        for (Index v = 0; v < width; v++) sums[v] = fill(0);
+        for (Index e = R->indptr[p], end = R->indptr[p + 1]; e < end; e++) {
+            if (e + AHEAD < R->entries) prefetch_row(X + R->indices[e + AHEAD] * width, width);
+            const lanes *x = X + R->indices[e] * width;
+            float weight = data[e];
+            if (ratios) {
+                lanes products = fill(1e-30f);
+                for (Index v = 0; v < width; v++) products += out[v] * x[v];
+                weight = ratios[e] = weight / total(products);
             }
-            out[v] = left, out[w] = right;
+            for (Index v = 0; v < width; v++) sums[v] += weight * x[v];
         }
+        for (Index v = 0; v < width; v++) out[v] = sums[v];
     }
 }
 
@@ -41,10 +38,19 @@ STEP void multiply_rows(const Pattern *R, Size rows, Index width, const float *d
  *
  * If `ratios` are wanted, they take R's place. They are R_pq / (out_p · X_q), with `out` as given.
  */
-void multiply(const Pattern *R, Size rows, Size columns, const float *data, Index first,
+bool multiply(const Pattern *R, Size rows, Size columns, const float *data, Index first,
               const lanes *X, lanes *out, float *ratios) {
-    if (columns == LANES) multiply_rows(R, rows, 1, data, first, X, out, ratios);
-    else multiply_rows(R, rows, columns / LANES, data, first, X, out, ratios);
+    lanes few[8], *many = malloc(columns * sizeof(float));
+    if (!many) return false;
+#define WITH_WIDTH(width) \
+    case width: multiply_rows(R, rows, width, data, first, X, out, ratios, few); break;
+    switch (columns / LANES) {
+        WITH_WIDTH(1) WITH_WIDTH(2) WITH_WIDTH(3) WITH_WIDTH(4)
+        WITH_WIDTH(5) WITH_WIDTH(6) WITH_WIDTH(7) WITH_WIDTH(8)
+        default: multiply_rows(R, rows, columns / LANES, data, first, X, out, ratios, many);
+    }
+    free(many);
+    return true;
 }
 
 /* Replace each row a of `counts` by the m that maximises Σ_g a_g log m_g − c·m over the simplex.

@@ -5,7 +5,8 @@ import numpy as np
 from nx_mmsb._types import Array
 
 NUMBERS_AT_ONCE = 1_000_000
-#: An evenly spaced sample of so many nodes or ties says enough about one parameter.
+#: An evenly spaced sample of so many nodes or ties says enough about a mean of bounded terms.
+#: It is not for a sum that a few cases can dominate, such as one over degrees or over rates.
 SAMPLE = 20_000
 #: Gathering two rows takes as long as this many entries of a matrix product.
 GATHERING = 4

@@ -53,8 +53,8 @@ class Estimate:
     evidence: float = np.nan
     #: (n,): a factor on each node's rate of ties, below 1 if it was set aside. None if none was.
     activity: Array | None = None
-    #: By relation, the effective number of rates that the sparse engine learned.
-    free_rates: tuple[float, ...] = ()
+    #: What the sparse engine's rates are charged where k is open. It is not saved.
+    complexity: float = 0.0
     #: How far the sparse engine's evidence is above that of one block; NaN if not known.
     support: float = np.nan
     #: (other runs, 2): the share of these nodes that each one moves, and its evidence below.
@@ -99,9 +99,20 @@ class Estimate:
         return theta if self.activity is None else theta * self.activity
 
     @property
+    def score(self) -> float:
+        """What k is chosen by."""
+        return self.evidence - self.complexity
+
+    @property
     def disagreement(self) -> float:
         """The share of the nodes that a typical other run moves. NaN if there was none."""
         return float(np.median(self.rivals[:, 0])) if len(self.rivals) else np.nan
+
+    def restarted(self) -> Self:
+        """As a place to begin, without what belongs to the run that led here."""
+        blank: dict[str, Any] = dict.fromkeys(("evidence", "support", "spread"), np.nan)
+        blank |= {"trace": np.empty(0), "movements": np.empty((0, 6)), "rivals": np.empty((0, 2))}
+        return replace(self, converged=False, **blank)
 
     def priors(self, known: Array | None) -> Array:
         """Each node's Dirichlet prior, (n, k), with any `known` pseudo-counts added."""

@@ -47,8 +47,9 @@ class Effort:
     search: float = 1.0
     max_iter: int = 500
     tol: float | None = None
-    #: How far a run goes: to be averaged with others, to be compared with others, or to the end.
-    stage: Literal["short", "draft", "whole"] = "draft"
+    #: The sweeps after which a run stops to be compared. None: it is repaired, and converges.
+    sweeps: int | None = None
+    margin: float = 0.0  # The evidence by which runs differ by chance. A repair must gain more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +58,9 @@ class Start:
 
     memberships: Array | None = None  # (n, k), in place of the search; a row of zeros is not known.
     hint: Array | None = None  # Memberships of a fit with another k, as one more start.
-    kind: str | None = None  # The one kind of start to search from. None: the best of them all.
-    runs: tuple["Estimate", ...] = ()  # Short runs, best first, whose average replaces the search.
+    kinds: tuple[str, ...] = ()  # The kinds of start to search from, or else all that suit.
+    guess: Array | None = None  # Another model's memberships, in place of the search.
+    earlier: "Estimate | None" = None  # The estimate to go on from.
     frozen: Array | None = None  # (n,): the nodes that keep their memberships. So does a variance.
     propensities: Array | None = None  # (relations, 2, n): θ to keep; NaN where it is learned.
     pair_effects: Array | None = None  # (relations, terms): η to keep.
@@ -106,8 +108,8 @@ class Settings:
         prior = None if self.prior is None else np.pad(self.prior, [(0, 0), (0, k - self.k)])
         return replace(self, shape=shape, alpha=alpha, prior=prior)
 
-    def at_stage(self, stage: Literal["short", "draft", "whole"]) -> Self:
-        return replace(self, effort=replace(self.effort, stage=stage))
+    def with_effort(self, **changes: Any) -> Self:
+        return replace(self, effort=replace(self.effort, **changes))
 
     def starting(self, **changes: Any) -> Self:
         """The same settings with some fields of `start` changed."""

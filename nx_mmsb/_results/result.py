@@ -11,8 +11,10 @@ import numpy as np
 
 from nx_mmsb._input import checks
 from nx_mmsb._input.graphs.layers import graphs_in
+from nx_mmsb._model.merging import Merge
 from nx_mmsb._model.parameters.families import Counts, counts_ties
 from nx_mmsb._model.prediction import likelihood
+from nx_mmsb._results import hierarchy as _hierarchy
 from nx_mmsb._results.evaluation import comparison, goodness
 from nx_mmsb._results.evaluation import labels as _labels
 from nx_mmsb._results.export import attributes, coefficients, frames, naming, views
@@ -361,11 +363,16 @@ class MMSBResult:
         """
         return list(self._fitted.prior_shifts)
 
-    def communities(self, threshold: float | None = None) -> list[set[Node]]:
+    def communities(
+        self, threshold: float | None = None, *, connected: bool = False
+    ) -> list[set[Node]]:
         """The blocks as k sets of nodes, which ``nx.community`` functions take.
 
         By default each node is in its top block only. With a `threshold` it is also in every
         block where its membership is at least that. A block that no node is in gives an empty set.
+
+        A group of two or three nodes cannot pay for a block, so one sparse block collects many.
+        With `connected`, each block gives a set for each of its connected parts, largest first.
 
         Examples
         --------
@@ -375,7 +382,33 @@ class MMSBResult:
         True
         """
         least = np.inf if threshold is None else checks.number("threshold", threshold, "[0, 1]")
-        return views.communities(self._fitted, least)
+        return views.communities(self._fitted, least, checks.flag("connected", connected))
+
+    @property
+    def hierarchy(self) -> Any:
+        """The order in which the blocks merge, as a SciPy linkage matrix; with two modes, a pair.
+
+        Each merge joins the two blocks whose ties are most alike. Its height is the log-likelihood
+        that has been lost so far, with each node in its top block.
+        """
+        trees = tuple(map(_hierarchy.linkage, self._merges))
+        return trees if len(trees) > 1 else trees[0]
+
+    def merged(self, k: int | tuple[int, int] | None = None) -> "MMSBResult":
+        """The fit at a coarser level of its `hierarchy`, with `k` blocks.
+
+        Without `k`, it is the level whose top blocks have the highest modularity. Shares and α are
+        sums of this fit's, and B is the expected ties over the expected pairs. An effect of a node
+        covariate is the mean of the merged blocks' effects, which is only approximate. No sweep is
+        made, so to refine the result, pass it to `fit` as ``init``.
+
+        Examples
+        --------
+        >>> result = nx_mmsb.fit(nx.ring_of_cliques(12, 6), seed=0)
+        >>> result.k, result.merged(3).k
+        (12, 3)
+        """
+        return MMSBResult(_hierarchy.merged(self._fitted, self._merges, k))
 
     def node_order(self) -> list[Node]:
         """The nodes by top block, and purest first within each: the order of `draw_adjacency`."""
@@ -613,6 +646,10 @@ class MMSBResult:
     @cached_property
     def _marginals(self) -> Marginals | SampledMarginals:
         return marginals_of(self._fitted)
+
+    @cached_property
+    def _merges(self) -> list[list[Merge]]:
+        return _hierarchy.orders_of(self._fitted)
 
     def _row(self, node: Node) -> int:
         return int(checks.rows_of("The call", [node], self._fitted.data.index)[0])

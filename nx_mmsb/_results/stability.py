@@ -38,15 +38,20 @@ class Stability:
 
     @property
     def nodes(self) -> Array:
-        """For each node, the share of the runs that give it the same top block as the fit."""
-        return read_only((self._tops == self._fitted.top_blocks).mean(axis=0))
+        """For each node, the share of the runs that give it the same top block as the fit.
+
+        It is 0 for a node without ties, whose block is only the prior's guess.
+        """
+        agreement = (self._tops == self._fitted.top_blocks).mean(axis=0)
+        return read_only(agreement * ~self._fitted.data.network.isolated)
 
     @property
     def blocks(self) -> Array:
         """For each block, from 0 to 1, how well the runs find it again. Shaped like ``alpha``.
 
         It is the members that the block has in both the fit and a run, over the mean of its two
-        sizes. A node that the fit divides about equally between two blocks hardly counts as moved.
+        sizes. A node that the fit divides about equally between two blocks hardly counts, whether
+        it moves or stays.
         """
         scores = [
             2 * np.diag(flows) / np.maximum(flows.sum(axis=0) + flows.sum(axis=1), 1e-300)
@@ -88,10 +93,10 @@ class Stability:
         for mode in fitted.estimate.modes:
             m, own = mode.of(fitted.memberships), fitted.top_blocks[mode.rows]
             flows = np.zeros((mode.k, mode.k))
+            second = np.partition(np.pad(m, [(0, 0), (1, 0)]), -2, axis=1)[:, -2]
+            clarity = (1 - second / m.max(axis=1)) * ~fitted.data.network.isolated[mode.rows]
             for tops in self._tops[:, mode.rows]:
-                moved = matching.moved(m, tops)
-                np.add.at(flows, (own, tops), moved)
-                np.add.at(flows, (own, own), 1 - moved)
+                np.add.at(flows, (own, tops), clarity)
             found.append(flows / len(self._tops))
         return found
 
@@ -102,9 +107,12 @@ class Stability:
         ):
             labels = self._fitted.labels_of(self._fitted.estimate.modes[i])
             traded = (flows + flows.T) * (1 - np.eye(len(flows)))
-            for g, size in enumerate(flows.sum(axis=1).round().astype(int).tolist()):
+            tops = self._fitted.top_blocks[self._fitted.estimate.modes[i].rows]
+            for g, size in enumerate(np.bincount(tops, minlength=len(flows)).tolist()):
                 partner = (
-                    labels[traded[g].argmax()] if traded[g].max() > (1 - FIRM) * size / 2 else None
+                    labels[traded[g].argmax()]
+                    if traded[g].max() > (1 - FIRM) * flows[g].sum() / 2
+                    else None
                 )
                 rows.append((i, labels[g], size, partner, float(scores[g])))
         return rows
@@ -122,8 +130,11 @@ class Stability:
             lines.append([name, f"{size:,}", f"{score:.2f}", "firm" if score >= FIRM else verdict])
         m = self._fitted.memberships
         moved = float(np.median([matching.moved(m, tops).mean() for tops in self._tops]))
+        verdict = "A typical run finds the same blocks."
+        if np.sum(self.nodes >= FIRM) <= np.sum(~self._fitted.data.network.isolated) / 2:
+            verdict = "Most nodes are divided about equally, so their top blocks are chance."
         notes = [
-            cautions.about_disagreement(moved) or "A typical run finds the same blocks.",
+            cautions.about_disagreement(moved) or verdict,
             f"A node is firm if at least {FIRM:.0%} of the runs give it the same top block.",
         ]
         table = Table(

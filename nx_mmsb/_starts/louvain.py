@@ -16,6 +16,8 @@ from nx_mmsb._types import Array
 PASSES = 8
 STILL = 0.01  # A pass that moves no more than this share of the nodes is the last.
 STALLED = 0.95  # A level that keeps over this share of the parts is the last.
+#: The resolution of a fine cut. At 1, modularity joins groups that have fewer than √(ties / 2).
+FINE = 16
 ABSORBED = 0.3  # The share of the parts that one round joins to larger ones.
 
 
@@ -33,6 +35,21 @@ def partition_into(
             resolution *= 2
         else:
             A, labels = _contract(A, parts, labels)
+    return _at_most(k, A, labels)
+
+
+def fine_partition(
+    A: sparse.csr_array, most: int, threads: Threads, rng: np.random.Generator
+) -> Array:
+    """Each node's part, of at `most` so many, which are smaller than the smallest groups."""
+    labels, before = np.arange(A.shape[0]), np.inf
+    while A.shape[0] < before:
+        parts = _local_optimum(A, A.sum(axis=1, dtype=float), FINE, threads, rng)
+        before, (A, labels) = A.shape[0], _contract(A, parts, labels)
+    return _at_most(most, A, labels)
+
+
+def _at_most(k: int, A: sparse.csr_array, labels: Array) -> Array:
     while A.shape[0] > k:
         A, labels = _contract(A, _absorb_smallest(A, k), labels)
     return labels

@@ -9,7 +9,7 @@ from scipy.special import xlogy
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._model.data.modes import Mode
-from nx_mmsb._starts.louvain import partition_into
+from nx_mmsb._starts.louvain import fine_partition, partition_into
 from nx_mmsb._types import TINY, Array
 
 #: Each of a node's partners is linked to this many of its others.
@@ -18,8 +18,18 @@ SHUFFLES = 3
 
 def modules(sides: Sequence[Side], k: int, threads: Threads, rng: np.random.Generator) -> Array:
     """Parts whose nodes are tied to each other."""
+    return partition_into(_together(sides), k, threads, rng)
+
+
+def fine_modules(
+    sides: Sequence[Side], most: int, threads: Threads, rng: np.random.Generator
+) -> Array:
+    return fine_partition(_together(sides), most, threads, rng)
+
+
+def _together(sides: Sequence[Side]) -> sparse.csr_array:
     first, *others = (side.ties.matrix() for side in sides)
-    return partition_into(sum(others, first), k, threads, rng)
+    return sum(others, first)
 
 
 def twins(

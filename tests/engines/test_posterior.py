@@ -177,4 +177,4 @@ def test_many_like_rates_are_pooled_and_different_ones_are_kept():
         shrunk = np.divide(*blocks.shrink(ties, pairs, "directed", adapt=True))
         raw_error = np.abs(ties / pairs - true)[between].mean()
         assert np.abs(shrunk - true)[between].mean() < most_error * raw_error
-        assert free[0] < blocks.effective_rates(ties, pairs, "directed") < free[1]
+        assert free[0] < blocks.counted_rates(ties, pairs, "directed")[1] < free[1]

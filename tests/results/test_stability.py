@@ -136,3 +136,18 @@ def test_a_small_graph_is_as_mixed_as_its_posterior(monks):
     assert posterior.r_hat < 1.05
     assert np.abs(result.memberships - posterior.memberships).sum(axis=1).mean() / 2 < 0.03
     assert result.alpha.sum() == pytest.approx(posterior.alpha.sum(), rel=0.4)
+
+
+@pytest.mark.filterwarnings("ignore::nx_mmsb.ConvergenceWarning")
+def test_noise_is_not_reassured():
+    noise = nx_mmsb.fit(nx.gnp_random_graph(100, 0.1, seed=0), 2, seed=0).stability(9, seed=0)
+    assert "finds the same blocks" not in str(noise)
+    assert noise.blocks.max() < 0.9
+
+
+def test_a_node_without_ties_is_not_firm():
+    G = nx.planted_partition_graph(2, 30, 0.4, 0.02, seed=0)
+    G.add_nodes_from(range(60, 130))
+    found = nx_mmsb.fit(G, 2, seed=0).stability(6, seed=0)
+    assert (found.nodes == (np.arange(130) < 60)).all()
+    assert "finds the same blocks" in str(found)

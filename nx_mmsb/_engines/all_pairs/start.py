@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nx_mmsb._compute.threads import Threads
+from nx_mmsb._engines.costs import DRAFT_SWEEPS
 from nx_mmsb._engines.sparse.engine import fit_sparse
 from nx_mmsb._engines.sparse.search.values import starts_for_values
 from nx_mmsb._model.data.network import Network
@@ -24,7 +25,7 @@ def first_memberships(
 
     Also returns that fit's support for having blocks at all, or NaN.
     """
-    start, effort = settings.start, Effort(search=settings.effort.search)
+    start, effort = settings.start, Effort(search=settings.effort.search, max_iter=DRAFT_SWEEPS)
     if start.memberships is not None and (network.has_values or start.frozen is None):
         return soften(start.memberships, GIVEN_SOFTENING), np.nan
     plain = replace(settings, method=SPARSE, degree_correction=False, effort=effort)

@@ -77,7 +77,7 @@ class Chain:
                 start = modes.cropped(self.rates[j], estimate.shape)
                 self.free[j] = Rates.of(start, x.rule, r.symmetry, x.cap, r.density)
                 self.rates[j] = self.free[j].rates()
-        self.sides = sides_of(replace(self.network, relations=tuple(relations)), estimate.k)
+        self.sides = sides_of(replace(self.network, relations=tuple(relations)))
         self.values = [np.array(relation.values) for relation in relations]
         self.bursts = {j: Bursts(r.weights, r.values) for j, r in enumerate(relations) if r.weights}
 

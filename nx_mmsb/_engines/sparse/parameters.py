@@ -12,7 +12,8 @@ import numpy as np
 
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.pairs import PairLayout, Pairs
+from nx_mmsb._engines.pairs import Pairs
+from nx_mmsb._engines.sparse.finish.links import Prepared
 from nx_mmsb._engines.treatment import Treatment, treatments
 from nx_mmsb._model.covariates.pair_sums import PairWeights
 from nx_mmsb._model.data import modes
@@ -52,11 +53,12 @@ class Parameters:
     _pairs: Pairs | None = None
 
     def __init__(
-        self, network: Network, sides: Sequence[Side], settings: Settings, threads: Threads
+        self, network: Network, prepared: Prepared, settings: Settings, threads: Threads
     ) -> None:
-        self.network, self.sides, self.threads = network, sides, threads
+        self.network, self.prepared, self.threads = network, prepared, threads
+        self.sides = sides = prepared.sides
         self.phase, self.listed, self.rates = "search", frozenset(), []
-        self.layout, self.families = PairLayout(sides), [r.family for r in network.relations]
+        self.families = [r.family for r in network.relations]
         self.adopt_settings(settings)
         self.set_shape(settings.shape)
         effects = settings.start.pair_effects
@@ -196,7 +198,7 @@ class Parameters:
     def observed_pairs(self) -> Pairs:
         """The pairs, under the present θ and η."""
         if self._pairs is None:
-            self._pairs = self.layout.at(self.weights, self.theta)
+            self._pairs = self.prepared.layout.at(self.weights, self.theta)
         return self._pairs
 
     def partners_of(self, side: Side, m: Array) -> Array:

@@ -97,6 +97,7 @@ def _likeliest(y: Array, means: Array) -> float:
     """L, given the ties' counts and means. The means of all the pairs add up to Σ y."""
     from scipy.optimize import minimize_scalar  # Slow to import.
 
+    # A few ties can hold most of the weight. So only the term that grows as log y is sampled.
     total, sample = y.sum(), sample_of(len(y))
     share, y, means = len(y) / len(y[sample]), y[sample], means[sample]
 
@@ -104,8 +105,8 @@ def _likeliest(y: Array, means: Array) -> float:
         L = np.exp(log_burstiness)
         r = means / np.expm1(L)
         # log Γ(r + y) − log Γ(r) − log Γ(y), which betaln finds without cancellation.
-        ties = -betaln(r, y).sum() + y.sum() * np.log1p(-np.exp(-L))
-        return total * L / np.expm1(L) - share * ties
+        ties = -share * betaln(r, y).sum() + total * np.log1p(-np.exp(-L))
+        return total * L / np.expm1(L) - ties
 
     return float(
         np.exp(minimize_scalar(cost, bounds=np.log(BURSTINESS), options={"xatol": 1e-4}).x)

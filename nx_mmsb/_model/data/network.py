@@ -346,6 +346,11 @@ class Network:
             [r.chances(side) > 0 for r in self.relations for side in (False, True)], axis=0
         )
 
+    def any_ties(self) -> sparse.csr_array:
+        """Which pairs have a tie in any relation, the way round that they are listed."""
+        ends = np.hstack([relation.ties[:2] for relation in self.relations])
+        return sparse.csr_array((np.ones(ends.shape[1], bool), tuple(ends)), (self.n, self.n))
+
     def without(self, nodes: Array) -> Self:
         """The same network with some nodes, which must have no ties, unobserved."""
         relations = (

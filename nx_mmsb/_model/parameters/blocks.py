@@ -9,7 +9,6 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import digamma, log_softmax, logsumexp
 
-from nx_mmsb._model.batches import sample_of
 from nx_mmsb._model.data.network import Relation, Symmetry
 from nx_mmsb._model.parameters.families import Family, Normal, counts_ties
 from nx_mmsb._model.parameters.propensities import gamma_poisson
@@ -21,7 +20,7 @@ from nx_mmsb._types import TINY, Array
 LEAST_SHAPE = 0.1
 SHAPES = np.geomspace(LEAST_SHAPE, 100, 13)
 SHAPE_PRIOR = log_softmax(-(np.log(SHAPES) ** 2) / 2)
-#: An evenly spaced sample of this many cells says enough about the shape.
+#: Among more cells than this, those with next to no tie are taken to first order.
 MOST_CELLS = 1000
 #: Far fewer ties than the least shape.
 FAINT = 1e-3
@@ -96,13 +95,17 @@ def occam_factor(ties: Array, pairs: Array, symmetry: Symmetry) -> float:
     return float(total)
 
 
-def effective_rates(ties: Array, pairs: Array, symmetry: Symmetry) -> float:
-    """How many rates `shrink` leaves free: each counts by the weight of its own data."""
-    total, with_prior = 0.0, shrink(ties, pairs, symmetry, adapt=True)[1]
+def counted_rates(ties: Array, pairs: Array, symmetry: Symmetry) -> tuple[float, float]:
+    """How many rates hold a tie, and how many `shrink` leaves free.
+
+    In the second, each counts by the weight of its own data, and each pooled rate counts too.
+    """
+    held, free, with_prior = 0.0, 0.0, shrink(ties, pairs, symmetry, adapt=True)[1]
     for _, cells, _ in _pools(ties.shape, symmetry):
         freedom = pairs.take(cells) / with_prior.take(cells)
-        total += freedom.sum() + (1 - freedom.mean() if len(cells) else 0)  # The pooled rate too.
-    return float(total)
+        held += np.minimum(ties.take(cells), 1).sum()
+        free += freedom.sum() + (1 - freedom.mean() if len(cells) else 0)
+    return float(held), float(free)
 
 
 @lru_cache(4)
@@ -121,8 +124,7 @@ def _pooled_rate(ties: Array, pairs: Array) -> float:
 
 def _learned_shape(ties: Array, expected: Array) -> float:
     """The shape's posterior mean, on the scale of its logarithm."""
-    sample = sample_of(len(ties), MOST_CELLS)
-    logs = gamma_poisson(ties[sample], expected[sample], SHAPES[:, None]).sum(axis=1)
+    logs = _log_marginals(ties, expected)
     weights = np.exp(SHAPE_PRIOR + logs - logs.max())
     return float(np.exp(weights @ np.log(SHAPES) / weights.sum()))
 

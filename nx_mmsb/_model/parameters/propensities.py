@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtrc, gammaln
 
-from nx_mmsb._model.batches import sample_of
 from nx_mmsb._types import TINY, Array
 
 #: Below these shapes θ would all but vanish for most nodes, and above them be all but constant.
@@ -29,11 +28,9 @@ class Degrees:
     @cached_property
     def shape(self) -> float:
         """The shape of θ's prior under which they are likeliest."""
-        sample = sample_of(len(self.seen))
         # Most nodes share their degree and baseline with others.
-        cases, counts = np.unique((self.seen + 1j * self.even)[sample], return_counts=True)
-        logs = gamma_poisson(cases.real, cases.imag, SHAPES[:, None]) @ counts
-        return float(SHAPES[logs.argmax()])
+        cases, counts = np.unique(self.seen + 1j * self.even, return_counts=True)
+        return float(max(SHAPES, key=lambda x: gamma_poisson(cases.real, cases.imag, x) @ counts))
 
     def p_value(self) -> float:
         """Of Pearson's test that they are Poisson."""

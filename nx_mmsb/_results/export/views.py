@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterator
 
 import networkx as nx
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.parameters.families import Bernoulli
@@ -12,11 +13,22 @@ from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array, Node
 
 
-def communities(fitted: Fitted, threshold: float = np.inf) -> list[set[Node]]:
+def communities(
+    fitted: Fitted, threshold: float = np.inf, connected: bool = False
+) -> list[set[Node]]:
     """Each node is in its top block, and in every block where it reaches the threshold."""
     inside = fitted.memberships >= threshold
     inside[np.arange(len(inside)), fitted.top_blocks] = True
-    return [{fitted.data.nodes[p] for p in np.flatnonzero(column).tolist()} for column in inside.T]
+    groups = [np.flatnonzero(column) for column in inside.T]
+    if connected:
+        ties = fitted.data.network.any_ties()
+        found = ((rows, connected_components(ties[rows][:, rows], False)[1]) for rows in groups)
+        by_block = (
+            np.split(x[np.argsort(y, kind="stable")], np.bincount(y).cumsum())[:-1]
+            for x, y in found
+        )
+        groups = [part for parts in by_block for part in sorted(parts, key=len, reverse=True)]
+    return [{fitted.data.nodes[p] for p in rows.tolist()} for rows in groups]
 
 
 def empty_graph(fitted: Fitted, relation: Relation) -> nx.Graph:

@@ -14,7 +14,7 @@ from scipy.special import betainc, betaincinv, betaln, xlog1py, xlogy
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines import costs
 from nx_mmsb._engines.treatment import treatments
-from nx_mmsb._fitting.restarts import Problem
+from nx_mmsb._fitting.problem import Problem
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.data import bursts, modes
 from nx_mmsb._model.data.dyads import split

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 from nx_mmsb._compute.workers import Workers
-from nx_mmsb._fitting.restarts import Problem
+from nx_mmsb._fitting.problem import Problem
 from nx_mmsb._input import checks
 from nx_mmsb._input.columns import Source
 from nx_mmsb._input.covariates.of_nodes import read_covariates_again

@@ -13,6 +13,8 @@ from nx_mmsb._results.summary.words import in_words
 
 #: A block is scattered if no component has over half of it, and it spans at least this many.
 SEVERAL = 3
+#: A caution names at most so many blocks.
+MOST_NAMED = 6
 #: Runs disagree if a typical one moves more than this share of the nodes.
 MANY_MOVED = 0.05
 
@@ -65,9 +67,7 @@ def _empty_blocks(fitted: Fitted) -> str | None:
 
 def _scattered_blocks(fitted: Fitted) -> str | None:
     network = fitted.data.network
-    ends = np.hstack([relation.ties[:2] for relation in network.relations])
-    ties = sparse.csr_array((np.ones(ends.shape[1], bool), tuple(ends)), (network.n, network.n))
-    count, components = connected_components(ties, directed=False)
+    count, components = connected_components(network.any_ties(), directed=False)
     tied = ~network.isolated
     entries = fitted.top_blocks[tied], components[tied]
     members = sparse.csr_array((np.ones(tied.sum()), entries), (fitted.k, count))
@@ -77,8 +77,8 @@ def _scattered_blocks(fitted: Fitted) -> str | None:
         return None
     return (
         f"the members of {_blocks(np.flatnonzero(scattered).tolist())} are scattered over "
-        "components that have no ties to each other, so they are not a group. Fit the large "
-        "components alone."
+        "components that have no ties to each other, so they are not a group. "
+        "communities(connected=True) gives the parts."
     )
 
 
@@ -107,4 +107,6 @@ def _coarse(fitted: Fitted) -> str | None:
 
 
 def _blocks(numbers: Sequence[int]) -> str:
+    if (more := len(numbers) - MOST_NAMED) > 1:
+        return f"blocks {', '.join(map(str, numbers[:MOST_NAMED]))} and {more} more"
     return f"block{'s' if len(numbers) > 1 else ''} {in_words(numbers)}"

@@ -11,7 +11,7 @@ from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.summary import block_tables, returned
 from nx_mmsb._results.summary import covariates as covariate_summary
 from nx_mmsb._results.summary.cautions import cautions
-from nx_mmsb._results.summary.tables import Report
+from nx_mmsb._results.summary.tables import MOST_COLUMNS, Report
 from nx_mmsb._results.summary.weight_notes import weight_notes
 from nx_mmsb._results.summary.words import CRITERIA, in_words, plural, short
 
@@ -47,6 +47,11 @@ def _notes(fitted: Fitted) -> Iterator[str]:
     yield from cautions(fitted)
     if fitted.k > 1:
         yield _most_mixed(fitted)
+    if fitted.k > MOST_COLUMNS:
+        yield (
+            "For a coarser view, draw_hierarchy(result) shows how the blocks merge, and "
+            "result.merged(k) has k of them."
+        )
     if fitted.prior_shifts:
         moved = ((node, f"{shift:.2f}") for node, shift in fitted.prior_shifts[:3])
         yield f"Moved furthest from their prior: {_with_remarks(moved)}."
@@ -83,10 +88,12 @@ def outcome(fitted: Fitted) -> str:
     estimate = fitted.estimate
     alpha = " and ".join(f"{mode.entries(estimate.alpha).mean():.3g}" for mode in estimate.modes)
     verdict = "converged" if estimate.converged else "did NOT converge"
-    return (
-        f"Mean alpha {alpha} (small means pure nodes). The {estimate.method.name} method "
-        f"{verdict} in {plural(len(estimate.trace), 'sweep')}."
+    ending = (
+        f"The {estimate.method.name} method {verdict} in {plural(len(estimate.trace), 'sweep')}."
     )
+    if not len(estimate.trace):
+        ending = "These blocks were merged from a finer fit. To refine them, pass them as init=."
+    return f"Mean alpha {alpha} (small means pure nodes). {ending}"
 
 
 def _most_mixed(fitted: Fitted) -> str:

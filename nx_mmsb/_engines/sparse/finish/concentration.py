@@ -22,5 +22,6 @@ def estimate_alpha(sizes: Array, mixing: Array) -> Array:
 
 def estimate_total(mixing: Array, variety: float, k: int) -> float:
     """α₀, where `variety` is the mean of 1 − Σ s² over the nodes."""
-    mixed = (mixing.sum() / max(variety, 1e-12) + MIXED_NODES) / (len(mixing) + MIXED_NODES + 1)
+    more = min(MIXED_NODES, len(mixing) / 10)  # They must not outweigh the real ones.
+    mixed = (mixing.sum() / max(variety, 1e-12) + more) / (len(mixing) + more + 1)
     return mixed / max(1 - mixed, 1 / (k * MOST_ALPHA))

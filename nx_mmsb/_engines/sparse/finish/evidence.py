@@ -144,15 +144,19 @@ def alpha_factor(sizes: Array) -> float:
     return float(integrated + n * entr(sizes / n).sum() - np.log(n) / 2 + MIXED_NODES)
 
 
-def free_rates(state: Parameters) -> tuple[float, ...]:
-    return tuple(free_in(*parts) for parts in _by_relation(state))
+def complexity(state: Parameters) -> float:
+    """A prior on k: half a nat for each rate that holds a tie, and BIC's charge for each free one.
 
-
-def free_in(relation: Relation, rule: BlockRule, ties: Array, pairs: Array, shape: Shape) -> float:
-    """A relation's effective number of learned rates."""
-    if rule.form == "full" and not relation.is_valued:
-        return blocks.effective_rates(ties, pairs, relation.symmetry)
-    return rule.free_parameters(shape, relation.directed)
+    The evidence alone is right for graphs drawn from the model. On real ones it also spends blocks
+    on whatever else the model lacks, such as returned ties and closed triangles.
+    """
+    total = 0.0
+    for relation, rule, ties, pairs, shape in _by_relation(state):
+        held = free = float(rule.free_parameters(shape, relation.directed))
+        if rule.form == "full" and not relation.is_valued:
+            held, free = blocks.counted_rates(ties, pairs, relation.symmetry)
+        total += (held + free * np.log1p(len(relation.values) / state.k)) / 2
+    return float(total)
 
 
 def _by_relation(state: Parameters) -> Iterator[tuple[Relation, BlockRule, Array, Array, Shape]]:

@@ -1,15 +1,24 @@
-"""The links that the finish visits: every tie and, in some relations, every other pair."""
+"""A network as the kernels read it, and the links that the finish visits.
+
+Those are every tie and, in some relations, every other pair.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._compute.sides import Rows, Side, directions
+from nx_mmsb._compute.sides import Rows, Side, directions, sides_of
+from nx_mmsb._engines.pairs import PairLayout
 from nx_mmsb._engines.treatment import Treatment
 from nx_mmsb._kernels import Record
+from nx_mmsb._model.data.network import Network
 from nx_mmsb._types import Array
+
+#: With more ties than this, memory matters more than the time to lay them out again.
+MOST_KEPT = 2_000_000
 
 
 class Links(Record):
@@ -25,6 +34,32 @@ class Kind(NamedTuple):
     matrix: Rows
 
 
+class Prepared:
+    """What all the runs on one network share. A race makes many, so a small one's is kept."""
+
+    _kept: ClassVar[WeakKeyDictionary[Network, "Prepared"]] = WeakKeyDictionary()
+
+    def __init__(self, network: Network) -> None:
+        self.sides = sides_of(network)
+        self.layout = PairLayout(self.sides)
+        self.one_block: dict[bool, float] = {}  # The evidence, with degree correction or without.
+        self._links: dict[tuple[bool, ...], tuple[list[Kind], Links]] = {}
+        if network.n_ties <= MOST_KEPT:
+            self._kept[network] = self
+
+    @classmethod
+    def of(cls, network: Network) -> "Prepared":
+        return cls._kept.get(network) or cls(network)
+
+    def links(self, treatments: Sequence[Treatment]) -> tuple[list[Kind], Links]:
+        key = tuple(x.visits_every_pair for x in treatments)
+        if (found := self._links.get(key)) is None:
+            found = (kinds := kinds_of(self.sides, treatments)), links_of(kinds)
+        if found[1].ends <= 2 * MOST_KEPT:
+            self._links[key] = found
+        return found
+
+
 def kinds_of(sides: Sequence[Side], treatments: Sequence[Treatment]) -> list[Kind]:
     kinds = [Kind(side, 0, side.opposite, side.ties) for side in sides]
     for j, treatment in ((j, x) for j, x in enumerate(treatments) if x.visits_every_pair):
@@ -33,7 +68,7 @@ def kinds_of(sides: Sequence[Side], treatments: Sequence[Treatment]) -> list[Kin
             first = len(kinds) if level else own[0]
             matrices = directions(treatment.relation, *links)
             kinds[first : first + len(own)] = [
-                Kind(sides[s], level, first + own[-1] - s, Rows.of(matrix, 1))
+                Kind(sides[s], level, first + own[-1] - s, Rows.of(matrix))
                 for s, matrix in zip(own, matrices, strict=True)
             ]
     return kinds

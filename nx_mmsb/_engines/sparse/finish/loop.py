@@ -1,15 +1,13 @@
 """From a start to the estimate: EM by belief propagation."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from nx_mmsb._engines.convergence import Damping, Momentum, Point, Progress
-from nx_mmsb._engines.costs import MOST_SEARCHED
-from nx_mmsb._engines.sparse.finish.evidence import dirichlet_weight, free_rates, log_evidence
+from nx_mmsb._engines.sparse.finish.evidence import complexity, dirichlet_weight, log_evidence
 from nx_mmsb._engines.sparse.finish.histories import StickyPrior
 from nx_mmsb._engines.sparse.finish.messages import Messages
 from nx_mmsb._engines.sparse.finish.priors import SharedPrior, prior_for
@@ -25,11 +23,9 @@ from nx_mmsb._types import TINY, Array
 #: So the finish begins with this share of the ties spread evenly over the pairs. Under the exact
 #: Bernoulli likelihood a rate of 1 is as sticky, so there none begins nearer to 1 than this.
 BACKGROUND = 0.1
-#: The evidence settles long before the estimates do, so only the best draft gets more sweeps.
-DRAFT_SWEEPS = 10
 #: In judging whether the momentum has overshot, k other numbers count this much beside the rates.
 OTHERS_WEIGHT = 0.1
-#: The lists are revised after so many sweeps. Without a search, also before each of the first.
+#: The lists are revised after so many sweeps. From a bare partition, also before the first ones.
 REVISING = 4
 #: In those first sweeps, so many of the ties between two blocks are put down to chance.
 DISCOUNT = 3
@@ -39,17 +35,22 @@ class Finish:
     """The sweeps, which can be stopped and taken up again."""
 
     def __init__(
-        self, start: Parameters, m: Array, alpha: Array, earlier: Estimate | None = None
+        self,
+        start: Parameters,
+        m: Array,
+        alpha: Array,
+        earlier: Estimate | None = None,
+        is_partition: bool = False,
     ) -> None:
         """`alpha` is the first, unless α is fixed. An `earlier` fit has the other parameters."""
-        self.parameters = parameters = start.for_the_finish("converge" if earlier else "draft")
+        self.parameters = parameters = start.for_the_finish("draft")
         if earlier is not None:
             parameters.adopt_pair_effects(earlier.pair_effects)
         self.messages = Messages(parameters, m)
-        self.trace: list[float] = []
+        self.trace: list[float] = [] if earlier is None else earlier.trace.tolist()
+        self._movements = np.empty((0, 6)) if earlier is None else earlier.movements
         self.converged = False
-        is_a_guess = earlier is None and parameters.k > MOST_SEARCHED
-        self._guessing = REVISING if is_a_guess and not parameters.network.has_values else 0
+        self._guessing = REVISING if is_partition and not parameters.network.has_values else 0
         self.prior = prior_for(parameters, m, alpha, earlier.effects if earlier else None)
         if parameters.network.gaps is not None:
             self.prior = StickyPrior(
@@ -60,10 +61,9 @@ class Finish:
         if earlier is not None:
             parameters.set_rates(list(earlier.rates))
             parameters.families = list(earlier.families)
-            self.keep_within_caps()
         else:
             self._first_rates(pairs)
-        self.progress = Progress(parameters.settings.effort.tol)
+        self.progress = Progress(parameters.settings.effort.tol, len(self.trace))
         self.momentum, self.damping = Momentum(), Damping(parameters.network.n)
 
     def _first_rates(self, pairs: list[Array]) -> None:
@@ -205,28 +205,12 @@ class Finish:
             np.array(self.trace),
             self.converged,
             evidence=evidence,
-            free_rates=free_rates(parameters),
-            movements=self.progress.movements,
+            complexity=complexity(parameters),
+            movements=np.vstack([self._movements, self.progress.movements]),
             pair_effects=parameters.pair_effects,
             second=parameters.network.second,
         )
         return prior.recorded_in(estimate, lists)
-
-
-def converge(start: Parameters, earlier: Estimate) -> Estimate:
-    """Go on from a draft until nothing moves."""
-    finish = Finish(start, earlier.memberships.astype(np.float32), earlier.alpha, earlier)
-    later = finish.run(start.settings.effort.max_iter - len(earlier.trace)).conclude()
-    return replace(
-        later,
-        trace=np.concatenate([earlier.trace, later.trace]),
-        movements=np.vstack(
-            [earlier.movements, later.movements + len(earlier.trace) * np.eye(6)[0]]
-        ),
-        support=earlier.support + later.evidence - earlier.evidence,
-        rivals=earlier.rivals,
-        spread=earlier.spread,
-    )
 
 
 def _unit_effects(state: Parameters) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 
 from nx_mmsb import _kernels as kernels
 from nx_mmsb._compute.threads import row_chunks
-from nx_mmsb._engines.sparse.finish.links import kinds_of, links_of
 from nx_mmsb._engines.sparse.finish.lists import Lists
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._kernels import LANES, Record, padded
@@ -43,14 +42,14 @@ class Messages:
 
     def __init__(self, parameters: Parameters, m: Array) -> None:
         self.parameters, network, self.k = parameters, parameters.network, parameters.k
-        self.kinds = kinds_of(parameters.sides, parameters.treatments)
+        self.kinds, self.links = parameters.prepared.links(parameters.treatments)
         self._incoming = np.array([kind.side.incoming for kind in self.kinds])
         #: By relation and kind, a link's part in the expected ties, and in the expected pairs.
         self._parts = np.zeros((2, len(network.relations), len(self.kinds)))
         for i, (side, level, _, _) in enumerate(self.kinds):
             value = parameters.treatments[side.j].level_values[level]
             self._parts[:, side.j, i] = side.relation.ends * np.array([value, 1])
-        self.links, self.layout = links_of(self.kinds), parameters.layout
+        self.layout = parameters.prepared.layout
         n, indptr = network.n, self.links.indptr[:: len(self.kinds)]
         self.heads = np.arange(n + 1)
         if network.gaps is not None:

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
-from scipy.special import entr
 
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._engines.sparse.search import smoothed
 from nx_mmsb._engines.sparse.search.state import State
 from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._model.data.network import column_sums
-from nx_mmsb._types import TINY, Array
+from nx_mmsb._model.merging import Merge, joining, merges
+from nx_mmsb._types import Array
 
 POWER_ITERATIONS = 4
 #: In a split, a node gives this much of its share to the half on its side of the cut.
@@ -88,69 +88,20 @@ def split(state: State, mode: Mode, chosen: Array, cuts: Array) -> State:
     return state.regrouped(mode, m, heirs)
 
 
-def cheapest_losses(state: State, mode: Mode) -> Iterator[tuple[int, int, float]]:
-    """Merges that share no block, cheapest first: the two blocks, and the log-likelihood lost.
+def cheapest_losses(state: State, mode: Mode) -> Iterator[Merge]:
+    """The merges of a mode's blocks. To dissolve one costs the ties that depend on it.
 
-    Deleting a block is written as a merge with itself, and costs the ties that depend on it.
-    Once the search is over, a merge is also credited with no longer having to say which of
-    its two blocks each member is in.
+    The search does not charge for saying which block a node is in, so there that is no saving.
     """
-    first, second, loss = _merge_losses(state, mode)
-    if state.phase != "search":
-        sizes = column_sums(mode.of(state.m))
-        loss -= entr(sizes[first]) + entr(sizes[second]) - entr(sizes[first] + sizes[second])
-    every = np.arange(mode.k)
-    first, second = np.concatenate([first, every]), np.concatenate([second, every])
-    loss = np.concatenate([loss, mode.of(smoothed.squared_roles(state)).sum(axis=0)])
-    used: set[int] = set()
-    for i in np.argsort(loss, kind="stable"):
-        if used.isdisjoint((first[i], second[i])):
-            used |= {first[i], second[i]}
-            yield first[i], second[i], loss[i]
+    sides = (side for side in state.sides if mode.acts_on(side.incoming))
+    tables = [np.array(state.block_totals(x.j)).swapaxes(1, 1 + x.incoming) for x in sides]
+    sizes = None if state.phase == "search" else column_sums(mode.of(state.m))
+    dissolving = mode.of(smoothed.squared_roles(state)).sum(axis=0)
+    return merges(tables, mode.index is None, sizes, dissolving)
 
 
 def prune(state: State, mode: Mode, count: int) -> State:
-    """Lose `count` blocks, by the cheapest merges and deletions."""
-    joins, lost = np.eye(mode.k, dtype=np.float32), []
-    for kept, merged, _ in islice(cheapest_losses(state, mode), count):
-        joins[merged, kept] = 1
-        lost.append(merged)
-    joins = np.delete(joins, lost, axis=1)
+    """Lose `count` blocks, the cheapest first."""
+    joins = joining(mode.k, list(islice(cheapest_losses(state, mode), count)))
     m = mode.of(state.m) @ joins
     return state.regrouped(mode, m / m.sum(axis=1, keepdims=True), joins)
-
-
-def _merge_losses(state: State, mode: Mode) -> tuple[Array, Array, Array]:
-    """Every pair of blocks, and the log-likelihood of ties between roles that a merge loses."""
-    first, second = np.triu_indices(mode.k, 1)
-    loss = np.zeros(len(first))
-    for side in (side for side in state.sides if mode.acts_on(side.incoming)):
-        ties, pairs = state.block_totals(side.j)
-        pairs = pairs + TINY
-        if side.incoming:
-            ties, pairs = ties.T, pairs.T
-        loss += _row_loss(ties, pairs, first, second)
-        if mode.index is not None:
-            continue
-        # The 2×2 corner of the pair was merged by rows on each side; it is merged once.
-        index = np.array([[first, first, second, second], [first, second, first, second]])
-        c, p = ties[tuple(index)], pairs[tuple(index)]
-        by_rows = _fit(c, p).sum(axis=0) - _fit(c[:2] + c[2:], p[:2] + p[2:]).sum(axis=0)
-        whole = _fit(c, p).sum(axis=0) - _fit(c.sum(axis=0), p.sum(axis=0))
-        loss += whole / 2 - by_rows
-    return first, second, loss
-
-
-def _row_loss(ties: Array, pairs: Array, first: Array, second: Array) -> Array:
-    ties, pairs = ties.astype("f"), pairs.astype("f")
-    apart = _fit(ties, pairs).sum(axis=1)
-    together = [
-        _fit(ties[g] + ties[g + 1 :], pairs[g] + pairs[g + 1 :]).sum(axis=1)
-        for g in range(len(ties))
-    ]
-    return apart[first] + apart[second] - np.concatenate(together)
-
-
-def _fit(ties: Array, pairs: Array) -> Array:
-    """The Poisson log-likelihood of a block at its best rate, less terms that merging keeps."""
-    return ties * np.log(ties / pairs + TINY)

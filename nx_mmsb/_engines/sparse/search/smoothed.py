@@ -56,7 +56,7 @@ def tie_ratios(state: State, side: Side) -> Array:
     def fill(rows: slice) -> None:
         multiply(ties.pattern, ties.data, rows.start, state.wide, state.wide[rows] @ B, out)
 
-    state.threads.each(fill, ties.chunks)
+    state.threads.each(fill, ties.chunks(len(B)))
     return out
 
 

@@ -1,7 +1,7 @@
 """Where a run's finish begins. Each kind of start sees a structure that the others can miss."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -10,10 +10,10 @@ import numpy as np
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.costs import MOST_SEARCHED
+from nx_mmsb._engines.sparse.finish.links import Prepared
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._engines.sparse.search import rounds, smoothed
 from nx_mmsb._engines.sparse.search.state import State
-from nx_mmsb._model import matching
 from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.settings import BlockRule, Settings
@@ -52,19 +52,24 @@ def kinds_of_start(network: Network, settings: Settings) -> list[str]:
     return [kind for kind, is_suited in suits.items() if is_suited]
 
 
-@dataclass
 class Starter:
-    network: Network
-    sides: list[Side]
-    threads: Threads
-    rng: np.random.Generator
+    def __init__(self, network: Network, threads: Threads, rng: np.random.Generator) -> None:
+        self.network, self.threads, self.rng = network, threads, rng
+        self.prepared = Prepared.of(network)
+        self.sides = self.prepared.sides
+
+    def fine_cut(self, settings: Settings) -> Beginning:
+        """A partition into more blocks than the ties show, and at most k."""
+        parts = partitions.fine_modules(self._discounted, settings.k, self.threads, self.rng)
+        k = int(parts.max()) + 1
+        model = settings.with_k(k if self.network.second is None else (k, k))
+        return self.as_found(model, _leaning(parts, k, SOFTENING))
 
     def beginnings(self, settings: Settings) -> Iterator[Beginning]:
-        """From what the settings give, or else their kind of start, or else every kind."""
+        """From what the settings give, or else their kinds of start, or else every kind."""
         start = settings.start
-        if start.runs:
-            runs, weights = [run.memberships for run in start.runs], np.sqrt(self.network.degrees)
-            yield self.as_found(settings, matching.average(runs, weights, start.runs[0].modes))
+        if start.guess is not None:
+            yield self.as_found(settings, start.guess)
         elif start.memberships is not None:
             m = soften(start.memberships, SOFTENING)
             if start.frozen is not None:
@@ -73,7 +78,7 @@ class Starter:
         elif settings.k == 1:
             yield self.as_found(settings, np.ones((self.network.n, 1)))
         else:
-            kinds = [start.kind] if start.kind else kinds_of_start(self.network, settings)
+            kinds = list(start.kinds) or kinds_of_start(self.network, settings)
             if searched := [kind for kind in kinds if kind not in UNSEARCHED]:
                 yield self._searched(settings, searched)
             yield from self.unsearched(settings, kinds)
@@ -97,7 +102,7 @@ class Starter:
             )
 
     def parameters(self, settings: Settings) -> Parameters:
-        return Parameters(self.network, self.sides, settings, self.threads)
+        return Parameters(self.network, self.prepared, settings, self.threads)
 
     def _searched(self, settings: Settings, kinds: list[str]) -> Beginning:
         alpha, free = rounds.search_alpha(self.network, settings.k), unordered(settings)

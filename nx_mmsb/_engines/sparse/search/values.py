@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from nx_mmsb._compute.sides import sides_of
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.sparse.search.starts import Starter, unordered
 from nx_mmsb._model.data.modes import modes_of
@@ -22,7 +21,7 @@ def starts_for_values(
     relations = tuple(part for relation in network.relations for part in _as_counts(relation))
     counts = replace(network, relations=relations)
     free = replace(unordered(settings), rules=(BlockRule(),) * len(relations))
-    for _, m in Starter(counts, sides_of(counts, settings.k), threads, rng).beginnings(free):
+    for _, m in Starter(counts, threads, rng).beginnings(free):
         if not settings.orders_blocks:
             yield m
             continue

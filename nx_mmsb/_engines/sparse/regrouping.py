@@ -1,19 +1,20 @@
-"""Put blocks that the finish finds no use for to better use.
+"""Moving whole blocks, which the finish cannot do by itself: merging down, and repairing."""
 
-The search fits noise too, so it can cut a large block in two and overlook a small one. The
-finish sees through that, but cannot move a whole block by itself.
-"""
-
+from itertools import islice
 from math import ceil
 
 import numpy as np
 
-from nx_mmsb._engines.costs import MOST_SEARCHED
-from nx_mmsb._engines.sparse.finish.loop import DRAFT_SWEEPS, Finish
+from nx_mmsb._engines.costs import DRAFT_SWEEPS, MOST_SEARCHED
+from nx_mmsb._engines.sparse.finish.loop import Finish
 from nx_mmsb._engines.sparse.search import moves
 from nx_mmsb._engines.sparse.search.state import State
-from nx_mmsb._model.estimate import NOTABLE
+from nx_mmsb._model.data.network import Network
+from nx_mmsb._model.estimate import NOTABLE, Estimate
+from nx_mmsb._model.merging import Merge, joining, merged, merges_of
 
+#: A level of a descent loses the blocks that are useless, within these shares of all.
+FEWEST_MERGED, MOST_MERGED = 0.15, 0.5
 ROUNDS = 2
 #: What losing a block costs, in nats for each member of an average block. Below the first figure
 #: the block is useless, and below the second a better use for it is worth looking for.
@@ -26,11 +27,29 @@ POWER_ITERATIONS = 12
 MOST_SHARES = 10**7
 
 
-def repair(best: Finish, margin: float, rng: np.random.Generator) -> Finish:
-    """While some blocks are in doubt: free them, split others, and keep what gains a `margin`."""
-    settings = best.parameters.settings
-    is_huge = settings.k > MOST_SEARCHED or best.parameters.network.n * settings.k > MOST_SHARES
-    if settings.orders_blocks or is_huge or best.parameters.network.has_values:
+def coarser(network: Network, level: Estimate) -> Estimate:
+    """Where the next level of a descent begins."""
+    joins = []
+    for i, mode in enumerate(level.modes):
+        fewest, most = (max(int(share * mode.k), 1) for share in (FEWEST_MERGED, MOST_MERGED))
+        chosen: list[Merge] = []
+        for merge in islice(merges_of(network, level, i), most):
+            if merge.loss > 0 and len(chosen) >= fewest:
+                break
+            chosen.append(merge)
+        joins.append(joining(mode.k, chosen))
+    return merged(network, level, joins)
+
+
+def repair(best: Finish, rng: np.random.Generator) -> Finish:
+    """While some blocks are in doubt: free them, split others, and keep what clearly gains.
+
+    The search fits noise too, so it can cut a large block in two and overlook a small one.
+    """
+    settings, network = best.parameters.settings, best.parameters.network
+    margin = max(settings.effort.margin, NOTABLE)
+    is_huge = settings.k > MOST_SEARCHED or network.n * settings.k > MOST_SHARES
+    if settings.orders_blocks or is_huge or network.has_values or network.gaps is not None:
         return best
     rounds = ceil(ROUNDS * settings.effort.search)
     for i, mode in enumerate(best.parameters.modes):
@@ -38,7 +57,9 @@ def repair(best: Finish, margin: float, rng: np.random.Generator) -> Finish:
             continue
         for _ in range(rounds):
             state = best.state()
-            losses = np.array([loss for *_, loss in moves.cheapest_losses(state, mode)])
+            losses = np.array(
+                [x.loss for x in islice(moves.cheapest_losses(state, mode), mode.k // 2)]
+            )
             losses /= len(mode.of(state.m)) / mode.k
             if losses[0] > DOUBTFUL:
                 break

@@ -1,0 +1,232 @@
+"""The whole strategy for finding good blocks: a race of candidates.
+
+A *candidate* is a model with its k, and somewhere to begin: a fresh start, an average of other
+candidates, or a merge. All get the same few sweeps. The duplicates and all but the best quarter are
+dropped, the others get four times the sweeps, and so on. Only equal sweeps are compared.
+
+A real network has many optima of about equal evidence, and which one a start reaches is chance.
+What they have in common is not. So their average enters too, and has a head start.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from nx_mmsb._engines import costs
+from nx_mmsb._engines.costs import BATCH, DRAFT_SWEEPS, MOST_SEARCHED
+from nx_mmsb._engines.sparse.search.starts import kinds_of_start
+from nx_mmsb._fitting.runs import Run, Runner
+from nx_mmsb._model import matching
+from nx_mmsb._model.data import bursts
+from nx_mmsb._model.data.network import Network
+from nx_mmsb._model.estimate import NOTABLE, SAME_SOLUTION, Estimate, margin_among
+from nx_mmsb._model.settings import Settings
+
+#: Enough sweeps to tell a far better optimum from the others, and enough to tell any two apart.
+FIRST_SWEEPS, LAST_SWEEPS = 2, 24
+#: Each round keeps one candidate in so many, and gives them so many times the sweeps.
+FACTOR = 4
+#: A run is no contender if it lacks this share of what the best one's blocks add to the evidence.
+FAR_BEHIND = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    run: Run
+    estimate: Estimate
+    head_start: float = 0.0
+
+
+def by_evidence(candidate: Candidate) -> float:
+    return candidate.estimate.evidence + candidate.head_start
+
+
+def by_score(candidate: Candidate) -> float:
+    """Where k is open, it has to be paid for."""
+    return candidate.estimate.score + candidate.head_start
+
+
+@dataclass(frozen=True)
+class Race:
+    network: Network
+    runner: Runner
+    entropy: int
+    score: Callable[[Candidate], float] = by_evidence
+
+    def fit(self, model: Settings, most: float = np.inf, known: Estimate | None = None) -> Estimate:
+        """The best fit with the model's k, from at `most` so many starts and any `known` fit."""
+        count, (model, *plain) = costs.runs(self.network, model, most), self.models(model)
+        draft = known
+        if known is None and plain:
+            draft = self.for_choosing(count).compare(model, *plain)[0].estimate
+        if draft is not None:
+            model = replace(model, degree_correction=draft.propensities is not None)
+        run = Run(model, self.entropy)
+        if count == 1:
+            return self.runner([run if draft is None else run.resuming(draft)])[0]
+        field = self.fresh_starts(model, count)
+        if model.method.visits_every_pair:  # Each of its runs has gone to the end.
+            return with_rivals(max(field, key=self.score).estimate, field)
+        best = contenders(field)
+        margin = margin_among([x.estimate.evidence for x in best])
+        winner = self.run(
+            self.second_round(run, best, known, margin), FACTOR * FIRST_SWEEPS, NOTABLE
+        )
+        (fit,) = self.runner([run.resuming(winner.estimate, margin=margin)])  # Repair and converge.
+        return with_rivals(fit, field, winner.estimate)
+
+    def second_round(
+        self, run: Run, best: list[Candidate], known: Estimate | None, margin: float
+    ) -> list[Candidate]:
+        """The average of the `best`, any `known` fit, and the runs that stand out by a `margin`."""
+        weights, sweeps = np.sqrt(self.network.degrees), FACTOR * FIRST_SWEEPS
+        mean = matching.average(
+            [x.estimate.memberships for x in best], weights, best[0].estimate.modes
+        )
+        entrants = [replace(run, settings=run.settings.starting(guess=mean))]
+        entrants += [] if known is None else [run.resuming(known.restarted())]
+        average, *others = self.enter(entrants, sweeps)
+        if average.estimate.support < margin:  # Averaging may have blurred the blocks away.
+            margin = 0
+        typical = min(self.score(best[len(best) // 2]), self.score(average))
+        leaders = [x for x in self.survivors(best, margin) if self.score(x) >= typical + margin]
+        # The best of many has been favoured by chance, so it has to win by twice the margin.
+        return [replace(average, head_start=2 * margin), *others, *self.advance(leaders, sweeps)]
+
+    def run(self, field: Sequence[Candidate], sweeps: int, margin: float) -> Candidate:
+        """The winner of a field that has had so many `sweeps`. Chance explains gaps of `margin`."""
+        while len(field := self.survivors(field, margin)) > 1 and sweeps < LAST_SWEEPS:
+            field = self.advance(field, sweeps := FACTOR * sweeps)
+        return field[0]
+
+    def survivors(self, field: Sequence[Candidate], margin: float) -> list[Candidate]:
+        """The best few that differ from each other and are within a `margin`, best first."""
+        best, *others = sorted(field, key=self.score, reverse=True)
+        kept = [best]
+        for x in others:
+            if len(kept) > -(-len(others) // FACTOR) or self.score(x) < self.score(best) - margin:
+                break
+            if all(_distance(other.estimate, x.estimate) > SAME_SOLUTION for other in kept):
+                kept.append(x)
+        return kept
+
+    def enter(self, runs: Sequence[Run], sweeps: int = FIRST_SWEEPS) -> list[Candidate]:
+        found = self.runner([run.with_effort(sweeps=sweeps) for run in runs])
+        return list(map(Candidate, runs, found))
+
+    def advance(self, field: Sequence[Candidate], sweeps: int) -> list[Candidate]:
+        found = self.runner([x.run.resuming(x.estimate, sweeps=sweeps) for x in field])
+        return [replace(x, estimate=estimate) for x, estimate in zip(field, found, strict=True)]
+
+    def fresh_starts(
+        self, model: Settings, most: int, sweeps: int = FIRST_SWEEPS
+    ) -> list[Candidate]:
+        """Batches of runs, each from the next kind of start that has led to a contender.
+
+        Unless the user has fixed their number, they end once most of them agree.
+        """
+        field: list[Candidate] = []
+        kinds, may_stop = kinds_of_start(self.network, model), model.effort.n_init is None
+        while len(field) < most and not (may_stop and _mostly_agree(contenders(field))):
+            fruitful = {x.run.settings.start.kinds for x in contenders(field)}
+            turns = [(kind,) for kind in kinds if (kind,) in fruitful or not field]
+            numbers = range(len(field), min(len(field) + max(BATCH, len(turns)), most))
+            starts = (model.starting(kinds=turns[i % len(turns)]) for i in numbers)
+            field += self.enter(
+                [Run(x, self.entropy, i + 1) for i, x in zip(numbers, starts, strict=True)], sweeps
+            )
+            model = model.starting(hint=None)
+        return field
+
+    def models(self, model: Settings) -> list[Settings]:
+        """Those that degree correction leaves open, the corrected one first.
+
+        Uneven degrees may also come from blocks of unequal density, such as a core and periphery.
+        """
+        if model.degree_correction is not None:
+            return [model]
+        ties = (
+            bursts.expected(self.network, None) if bursts.is_bursty(self.network) else self.network
+        )
+        first = replace(model, degree_correction=ties.has_uneven_degrees)
+        is_open = first.degree_correction and not ties.has_heavy_tail and model.k <= MOST_SEARCHED
+        return [first, replace(model, degree_correction=False)] if is_open else [first]
+
+    def for_choosing(self, runs: int) -> Self:
+        """Unless there is only one run, the model is chosen by a race that ignores the seed."""
+        return replace(self, entropy=0) if runs > 1 else self
+
+    def compare(self, corrected: Settings, plain: Settings) -> tuple[Candidate, float]:
+        """The better model's draft, and its lead.
+
+        Each starts afresh, and then from the other's blocks, so that neither wins by luck.
+        """
+        models = [corrected, plain][: min(corrected.k, 2)]
+        field = self.enter([Run(model, self.entropy) for model in models], DRAFT_SWEEPS)
+        if len(field) == 1:
+            return field[0], np.inf
+        swapped = (
+            model.starting(guess=x.estimate.memberships)
+            for model, x in zip(models, field[::-1], strict=True)
+        )
+        field += self.enter([Run(model, self.entropy) for model in swapped], DRAFT_SWEEPS)
+        first, second = (max(field[i::2], key=self.score) for i in (0, 1))
+        lead = self.lead(second, first)
+        return second if lead > 0 else first, abs(lead)
+
+    def lead(self, plain: Candidate, corrected: Candidate) -> float:
+        """How far the plain model is ahead, after a penalty.
+
+        The two evidences are different approximations, each with an error of its own. The plain
+        model can also imitate hubs, by giving every node a share in a block that has next to no
+        ties. So each further node that it would make mixed costs it a nat.
+        """
+        ours, theirs = (x.estimate.alpha.sum(axis=-1).mean() for x in (plain, corrected))
+        mixed = self.network.n * max(ours / (1 + ours) - theirs / (1 + theirs), 0)
+        return self.score(plain) - self.score(corrected) - 2 * NOTABLE - mixed
+
+
+def contenders(field: Sequence[Candidate]) -> list[Candidate]:
+    """Those that are not far behind the best, best first. Here the rates have to be paid for.
+
+    Otherwise runs that explain the ties between blocks by mixed nodes would be averaged with runs
+    that explain them by hundreds of free rates, and the average would do neither well.
+    """
+    ranked = sorted(field, key=by_score, reverse=True)
+    margin = np.fmax(NOTABLE, FAR_BEHIND * ranked[0].estimate.support) if ranked else 0
+    kept = [x for x in ranked if by_score(x) >= by_score(ranked[0]) - margin]
+    return sorted(kept, key=by_evidence, reverse=True)
+
+
+def with_rivals(
+    fit: Estimate, field: Sequence[Candidate], draft: Estimate | None = None
+) -> Estimate:
+    """The fit, with a record of how the other contenders differ from it.
+
+    One that is like the fit's `draft` would have been repaired in the same way, and so agrees.
+    If few of many runs are contenders, another seed may have none, so the better half counts.
+    """
+    ranked = [x.estimate for x in sorted(field, key=by_score, reverse=True)]
+    count = max(len(contenders(field)), len(ranked) // 2 if len(ranked) > BATCH else 0)
+    rivals = [
+        (min(_distance(fit, x), _distance(draft or fit, x)), fit.evidence - x.evidence)
+        for x in ranked[:count]
+        if x is not fit
+    ]
+    # A run that lacks half of the support had the wrong kind of start, and not bad luck.
+    evidence = [x.evidence for x in ranked if not x.support < ranked[0].support / 2]
+    spread = float(np.std(evidence)) if len(evidence) > 1 else np.nan
+    return replace(fit, rivals=np.reshape(rivals, (-1, 2)), spread=spread)
+
+
+def _mostly_agree(ranked: Sequence[Candidate]) -> bool:
+    agreeing = sum(_distance(ranked[0].estimate, x.estimate) <= SAME_SOLUTION for x in ranked)
+    return agreeing >= max(BATCH - 1, len(ranked) / 2)
+
+
+def _distance(first: Estimate, second: Estimate) -> float:
+    if first.shape != second.shape:
+        return 1.0
+    return matching.distance(first.memberships, second.memberships, first.modes)

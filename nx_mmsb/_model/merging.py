@@ -1,0 +1,188 @@
+"""Merging blocks, cheapest first, by the tables of expected ties and pairs between them.
+
+At its best rate, a cell with t ties in p pairs has the Poisson log-likelihood t log(t / p), less
+terms that no merge changes. A merge loses what pooling its cells takes from that sum. That looks at
+whole rows and columns of B, so it serves any pattern, and not only communities.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import entr
+
+from nx_mmsb._model.batches import batches
+from nx_mmsb._model.data.modes import (
+    Mode,
+    cropped,
+    joined,
+    squared,
+    stacked,
+)
+from nx_mmsb._model.data.network import Network
+from nx_mmsb._model.estimate import Estimate
+from nx_mmsb._types import TINY, Array
+
+
+class Merge(NamedTuple):
+    """If the two are the same block, it is dissolved among the others."""
+
+    kept: int
+    lost: int
+    loss: float
+
+
+def merges(
+    tables: Sequence[Array],
+    is_square: bool,
+    members: Array | None = None,
+    dissolving: Array | None = None,
+) -> Iterator[Merge]:
+    """Down to one block. The blocks keep their first numbers.
+
+    Each table is (2, k, columns): one side's ties and pairs, with these blocks as the rows. If it
+    `is_square`, they are its columns too. Given how many `members` each has, a merge is credited
+    with no longer having to say which of the two a node is in. `dissolving` is each block's cost.
+    """
+    stack = np.array([x / [[[1]], [[max(x[1].mean(), TINY)]]] for x in tables], np.float32)
+    stack[:, 1] += np.float32(1e-12)
+    k = stack.shape[2]
+    losses, members = np.zeros((k, k)), np.zeros(k) if members is None else members.astype(float)
+    for columns in batches(stack.shape[3], 8 * k * k):
+        _add_columns(losses, stack[..., columns], 1)
+    losses += _corner_losses(stack, np.arange(k)[:, None], is_square) - _label_costs(
+        members[:, None], members
+    )
+    np.fill_diagonal(losses, np.inf if dissolving is None else dissolving)
+    is_lost = np.zeros(k, bool)
+    for _ in range(k - 1):
+        g, h = sorted(divmod(int(losses.argmin()), k))
+        yield Merge(g, h, float(losses[g, h]))
+        own, is_lost[h] = losses.diagonal().copy(), True
+        if is_square:  # Every other pair of rows now has another column.
+            _add_columns(losses, stack[..., list({g, h})], -1)
+            stack[..., g] += stack[..., h]
+            stack[:, 0, :, h] = 0
+            _add_columns(losses, stack[..., [g]], 1)
+        stack[:, :, g] += stack[:, :, h]
+        stack[:, 0, h] = 0
+        members[g] += members[h]
+        left = np.flatnonzero(~is_lost)
+        row = np.full(k, np.inf)
+        row[left] = _pooling(stack[:, :, [g]], stack[:, :, left]).sum(axis=(0, 2))
+        losses[g] = losses[:, g] = (
+            row + _corner_losses(stack, g, is_square) - _label_costs(members[g], members)
+        )
+        losses[h] = losses[:, h] = own[g] = own[h] = np.inf
+        np.fill_diagonal(losses, own)
+
+
+def merges_of(network: Network, fit: Estimate, mode: int = 0) -> Iterator[Merge]:
+    """The merges of one mode's blocks in a fit, with each node in its top block.
+
+    The fit's own table of roles would not do. Where the rates between blocks are alike, it explains
+    a tie between two of them by a mixed node, and no longer shows which blocks are neighbours.
+    """
+    own, m, tables = fit.modes[mode], fit.memberships, []
+    members = sparse.csr_array((np.ones(len(m)), m.argmax(axis=1), np.arange(len(m) + 1)), m.shape)
+    for j, relation in enumerate(network.relations):
+        theta = fit.node_factors[j]
+        senders, receivers = (
+            members * (x * y)[:, None] for x, y in zip(theta, relation.factors, strict=True)
+        )
+        among, values = relation.ties, [relation.values]
+        if (
+            relation.is_valued
+        ):  # How far each is above the mean, and how far below, are like counts.
+            among, excess = relation.every_pair()
+            excess = (excess - relation.density) / (excess.std() or 1)
+            values = [np.maximum(excess, 0), np.maximum(-excess, 0)]
+        pairs = (
+            np.outer(senders.sum(axis=0), receivers.sum(axis=0)) - (senders.T @ receivers).toarray()
+        )
+        sides = [side for side in [False, True][: 1 + relation.directed] if own.acts_on(side)]
+        for counts in values:
+            ties = (members.T @ relation.matrix(among, counts) @ members).toarray()
+            table = cropped(np.array([ties, np.maximum(pairs, 0)]), fit.shape)
+            tables += [table.swapaxes(1, 1 + side) for side in sides]
+    return merges(tables, own.index is None, own.of(m).sum(axis=0))
+
+
+def summed(X: Array, old: list[Mode], joins: Sequence[Array]) -> Array:
+    """An n×k array, with each mode's columns joined by its matrix."""
+    return joined(old, [mode.of(X) @ J for mode, J in zip(old, joins, strict=True)])
+
+
+def merged(network: Network, fit: Estimate, joins: Sequence[Array]) -> Estimate:
+    """The fit with each mode's blocks joined by its matrix. It has had no sweeps.
+
+    Shares and α add up, because merging blocks keeps a Dirichlet a Dirichlet. A rate is the
+    expected ties of its cells over their expected pairs.
+    """
+    factors = fit.node_factors * [relation.factors for relation in network.relations]
+    senders, receivers = (factors @ fit.memberships + 1e-12).swapaxes(0, 1)
+    pairs = senders[:, :, None] * receivers[:, None]
+    ties, pairs = joins[0].T @ cropped(np.array([fit.rates * pairs, pairs]), fit.shape) @ joins[-1]
+    alphas = [mode.entries(fit.alpha) for mode in fit.modes]
+    effects = fit.effects
+    if effects is not None and network.covariates is not None:
+        # To first order, the effect on a sum of shares is the mean of theirs, weighted by α.
+        beta = np.zeros((len(effects.beta), max(J.shape[1] for J in joins)))
+        for mode, alpha, J in zip(fit.modes, alphas, joins, strict=True):
+            columns = network.covariates.columns_of(mode)
+            means = effects.beta[columns, : len(J)] * alpha @ J / (alpha @ J)
+            beta[columns, : J.shape[1]] = means - means.mean(axis=1, keepdims=True)
+        effects = replace(effects, beta=beta)
+    return replace(
+        fit.restarted(),
+        gamma=summed(fit.gamma, fit.modes, joins),
+        alpha=stacked([alpha @ J for alpha, J in zip(alphas, joins, strict=True)]),
+        rates=squared(ties / pairs),
+        node_alpha=None if fit.node_alpha is None else summed(fit.node_alpha, fit.modes, joins),
+        effects=effects,
+    )
+
+
+def joining(k: int, chosen: Sequence[Merge]) -> Array:
+    """The matrix of 0s and 1s that takes shares in k blocks to those that are left."""
+    joins = np.eye(k, dtype=np.float32)
+    for kept, lost, _ in chosen:
+        joins[:, kept] += joins[:, lost] * (kept != lost)
+    return np.delete(joins, [merge.lost for merge in chosen], axis=1)
+
+
+def _fit(ties: Array, pairs: Array) -> Array:
+    return ties * np.log(ties / pairs + np.float32(TINY))
+
+
+def _pooling(cells: Array, others: Array) -> Array:
+    """By table, what it loses to give two cells one rate."""
+    (t, p), (u, q) = cells.swapaxes(0, 1), others.swapaxes(0, 1)
+    return _fit(t, p) + _fit(u, q) - _fit(t + u, p + q)
+
+
+def _add_columns(losses: Array, columns: Array, sign: int) -> None:
+    """Their part in the loss of every two rows. Two cells without ties lose nothing."""
+    tied = np.flatnonzero(columns[:, 0].any(axis=(0, 2)))
+    cells = np.ascontiguousarray(columns.swapaxes(2, 3))
+    part = sign * _pooling(cells.take(tied, axis=3)[..., None], cells[..., None, :]).sum(
+        axis=(0, 1)
+    )
+    part[:, tied] /= 2
+    losses[tied] += part
+    losses[:, tied] += part.T
+
+
+def _corner_losses(stack: Array, g: Array | int, is_square: bool) -> Array | float:
+    """The 2×2 corner of g and h becomes one cell. Each side pooled it by rows, and has half."""
+    if not is_square:
+        return 0.0
+    g, h = np.broadcast_arrays(g, np.arange(stack.shape[2]))
+    gg, gh, hg, hh = (stack[:, :, x, y] for x in (g, h) for y in (g, h))
+    return (_pooling(gg + hg, gh + hh) - _pooling(gg, hg) - _pooling(gh, hh)).sum(axis=0) / 2
+
+
+def _label_costs(size: Array, others: Array) -> Array:
+    return entr(size) + entr(others) - entr(size + others)
