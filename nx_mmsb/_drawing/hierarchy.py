@@ -52,7 +52,7 @@ def draw_hierarchy(result: MMSBResult, ax: Axes | None = None) -> Axes:
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.spines["bottom"].set_bounds(0, 1)
     lettering.name_ticks(ax, "y", np.arange(count), names, frame.size[1] / count)
-    frame.title("How the blocks merge. Bars and brackets: their sizes, in nodes")
+    frame.title("How the blocks merge (size in nodes)")
     return ax
 
 

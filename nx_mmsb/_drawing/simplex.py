@@ -270,6 +270,8 @@ def projection(shown: list[int], k: int) -> str:
         )
     if len(shown) > 3:
         notes.append("Projection: different mixtures can meet at one point.")
+    if len(shown) > len(style.PALETTE):
+        notes.append("For fewer corners, draw result.merged(3).")
     if len(shown) == 2:
         notes.append("Share of membership in the right-hand block. Height only keeps nodes apart.")
     return " ".join(notes)

@@ -71,11 +71,12 @@ class Race:
             return with_rivals(max(field, key=self.score).estimate, field)
         best = contenders(field)
         margin = margin_among([x.estimate.evidence for x in best])
-        winner = self.run(
-            self.second_round(run, best, known, margin), FACTOR * FIRST_SWEEPS, NOTABLE
-        )
+        average, *others = self.second_round(run, best, known, margin)
+        winner = self.run([average, *others], FACTOR * FIRST_SWEEPS, NOTABLE)
         (fit,) = self.runner([run.resuming(winner.estimate, margin=margin)])  # Repair and converge.
-        return with_rivals(fit, field, winner.estimate)
+        # If what the runs have in common is far behind, they are failures and not rivals.
+        is_beaten = average.estimate.evidence < fit.evidence - _far_behind(fit)
+        return with_rivals(fit, [] if is_beaten else field)
 
     def second_round(
         self, run: Run, best: list[Candidate], known: Estimate | None, margin: float
@@ -87,13 +88,16 @@ class Race:
         )
         entrants = [replace(run, settings=run.settings.starting(guess=mean))]
         entrants += [] if known is None else [run.resuming(known.restarted())]
-        average, *others = self.enter(entrants, sweeps)
-        if average.estimate.support < margin:  # Averaging may have blurred the blocks away.
+        entered = self.enter(entrants, sweeps)
+        if (average := entered[0]).estimate.support < margin:  # Its blocks have blurred away.
             margin = 0
         typical = min(self.score(best[len(best) // 2]), self.score(average))
         leaders = [x for x in self.survivors(best, margin) if self.score(x) >= typical + margin]
         # The best of many has been favoured by chance, so it has to win by twice the margin.
-        return [replace(average, head_start=2 * margin), *others, *self.advance(leaders, sweeps)]
+        return [
+            *(replace(x, head_start=2 * margin) for x in entered),
+            *self.advance(leaders, sweeps),
+        ]
 
     def run(self, field: Sequence[Candidate], sweeps: int, margin: float) -> Candidate:
         """The winner of a field that has had so many `sweeps`. Chance explains gaps of `margin`."""
@@ -195,30 +199,29 @@ def contenders(field: Sequence[Candidate]) -> list[Candidate]:
     that explain them by hundreds of free rates, and the average would do neither well.
     """
     ranked = sorted(field, key=by_score, reverse=True)
-    margin = np.fmax(NOTABLE, FAR_BEHIND * ranked[0].estimate.support) if ranked else 0
+    margin = _far_behind(ranked[0].estimate) if ranked else 0
     kept = [x for x in ranked if by_score(x) >= by_score(ranked[0]) - margin]
     return sorted(kept, key=by_evidence, reverse=True)
 
 
-def with_rivals(
-    fit: Estimate, field: Sequence[Candidate], draft: Estimate | None = None
-) -> Estimate:
+def with_rivals(fit: Estimate, field: Sequence[Candidate]) -> Estimate:
     """The fit, with a record of how the other contenders differ from it.
 
-    One that is like the fit's `draft` would have been repaired in the same way, and so agrees.
     If few of many runs are contenders, another seed may have none, so the better half counts.
     """
     ranked = [x.estimate for x in sorted(field, key=by_score, reverse=True)]
     count = max(len(contenders(field)), len(ranked) // 2 if len(ranked) > BATCH else 0)
     rivals = [
-        (min(_distance(fit, x), _distance(draft or fit, x)), fit.evidence - x.evidence)
-        for x in ranked[:count]
-        if x is not fit
+        (_distance(fit, x), fit.evidence - x.evidence) for x in ranked[:count] if x is not fit
     ]
     # A run that lacks half of the support had the wrong kind of start, and not bad luck.
     evidence = [x.evidence for x in ranked if not x.support < ranked[0].support / 2]
     spread = float(np.std(evidence)) if len(evidence) > 1 else np.nan
     return replace(fit, rivals=np.reshape(rivals, (-1, 2)), spread=spread)
+
+
+def _far_behind(best: Estimate) -> float:
+    return np.fmax(NOTABLE, FAR_BEHIND * best.support)
 
 
 def _mostly_agree(ranked: Sequence[Candidate]) -> bool:

@@ -125,8 +125,8 @@ class Selector:
     def _refine(self, most: int) -> None:
         """Try the values beside the best until it stays the best.
 
-        A descent only merges. So its best level is also searched afresh, with splits, and if that
-        does better, so are the values beside it.
+        A descent only merges. So the two values next to its best are also searched afresh, with
+        splits. If that does better, the search goes on from there.
         """
         if self.problem.network.second is not None:
             while between := self._neighbours():
@@ -139,20 +139,22 @@ class Selector:
                 self._merge_to(merges)
                 continue
             else:
-                between = [best] if best not in self._searched else []
+                near = {modes.width(best) + step for step in (-1, 1)} - self._searched
+                between = [k for k in sorted(near) if self.model.k <= k <= most]
             if not between:
                 return
             self.evaluate(between, is_near=True)
 
     def _beside(self, tried: set[Any], resolution: int, most: Any) -> list[Shape]:
-        """On each side of the best, halfway to the next value that was `tried`, if that is far."""
-        best, found = modes.width(self.best), []
-        below = max((k for k in tried if k < best), default=self.model.k - 1)
-        above = min((k for k in tried if k > best), default=most + 1)
-        for gap in (below - best, above - best):
-            if abs(gap) > max(1, best // resolution):
-                found.append(best + int(np.sign(gap)) * max(min(abs(gap) // 2, best // 6), 1))
-        return list(found)
+        """Values toward the next that were `tried`, from the best and from any that are as good."""
+        found, top = set(), self.scores[self.best].mean()
+        for k in (k for k in tried if self.scores[k].mean() >= top - NOTABLE):
+            below = max((other for other in tried if other < k), default=self.model.k - 1)
+            above = min((other for other in tried if other > k), default=most + 1)
+            for gap in (below - k, above - k):
+                if abs(gap) > max(1, k // resolution):
+                    found.add(k + int(np.sign(gap)) * max(min(abs(gap) // 2, k // 6), 1))
+        return sorted(found)
 
     def _merge_to(self, ks: Sequence[Any]) -> None:
         """Add levels to the descent, each from the next finer one."""

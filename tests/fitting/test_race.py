@@ -97,7 +97,7 @@ def test_two_separate_ties_are_two_blocks():
     assert sorted(map(sorted, found)) == [["a", "b"], ["c", "d"]]
 
 
-def test_runs_that_the_same_repair_would_mend_are_no_cause_for_caution():
+def test_runs_that_are_far_behind_are_no_cause_for_caution():
     B = np.diag([0.03, 0.6, 0.9]) + 0.005
     G = nx.stochastic_block_model([400, 20, 10], B, seed=2, directed=True)
     result = nx_mmsb.fit(G, 3, seed=0)

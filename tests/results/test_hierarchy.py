@@ -67,7 +67,8 @@ def test_the_planted_levels_and_their_parameters(nested):
 @pytest.mark.parametrize("k", [1, 2, 5, 12])
 def test_a_level_is_a_cut_of_scipys_tree(nested, k):
     fine = nested[1]
-    assert hierarchy.is_valid_linkage(tree := fine.hierarchy, throw=True)
+    tree = fine.hierarchy
+    assert hierarchy.is_valid_linkage(tree, throw=True)
     assert hierarchy.is_monotonic(tree)
     sums = fine.memberships @ np.eye(k)[hierarchy.cut_tree(tree, k)[:, 0]]
     assert_allclose(fine.merged(k).memberships, sums[:, np.argsort(-sums.sum(axis=0))], atol=1e-6)

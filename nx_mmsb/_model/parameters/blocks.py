@@ -96,15 +96,16 @@ def occam_factor(ties: Array, pairs: Array, symmetry: Symmetry) -> float:
 
 
 def counted_rates(ties: Array, pairs: Array, symmetry: Symmetry) -> tuple[float, float]:
-    """How many rates hold a tie, and how many `shrink` leaves free.
+    """How many rates hold a tie, and how many of those `shrink` leaves free.
 
     In the second, each counts by the weight of its own data, and each pooled rate counts too.
     """
     held, free, with_prior = 0.0, 0.0, shrink(ties, pairs, symmetry, adapt=True)[1]
     for _, cells, _ in _pools(ties.shape, symmetry):
         freedom = pairs.take(cells) / with_prior.take(cells)
-        held += np.minimum(ties.take(cells), 1).sum()
-        free += freedom.sum() + (1 - freedom.mean() if len(cells) else 0)
+        holds = np.minimum(ties.take(cells), 1)
+        held += holds.sum()
+        free += holds @ freedom + (1 - freedom.mean() if len(cells) else 0)
     return float(held), float(free)
 
 

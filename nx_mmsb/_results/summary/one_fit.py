@@ -10,7 +10,7 @@ from nx_mmsb._model.parameters.families import Bernoulli
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.summary import block_tables, returned
 from nx_mmsb._results.summary import covariates as covariate_summary
-from nx_mmsb._results.summary.cautions import cautions
+from nx_mmsb._results.summary.cautions import MOST_NAMED, cautions
 from nx_mmsb._results.summary.tables import MOST_COLUMNS, Report
 from nx_mmsb._results.summary.weight_notes import weight_notes
 from nx_mmsb._results.summary.words import CRITERIA, in_words, plural, short
@@ -159,7 +159,9 @@ def choice_note(comparison: Comparison) -> str:
         f"k was chosen by {CRITERIA[comparison.criterion]} from "
         f"{plural(len(comparison.ks), 'candidate')}."
     )
-    if len(plausible := comparison.plausible()) > 1:
+    if len(plausible := comparison.plausible()) > MOST_NAMED and comparison.ks.ndim == 1:
+        return f"{note} The data cannot tell apart k from {plausible[0]} to {plausible[-1]}."
+    if len(plausible) > 1:
         return f"{note} The data cannot tell apart k = {in_words(plausible)}."
     return f"{note} No other is plausible." if len(comparison.ks) > 1 else note
 
