@@ -188,8 +188,8 @@ def select_k(
     G : graph, matrix, or a mapping or list of them
         As for `fit`.
     ks : iterable of int, optional
-        The candidates, which with two modes may be pairs. By default a search climbs from 1 in
-        growing steps until the score falls, and then narrows in on the best.
+        The candidates, which with two modes may be pairs. By default a search merges down from a
+        fine partition, climbs up from 1, and then narrows in on the best.
     criterion : {"auto", "evidence", "bic", "cv"}
         ``"evidence"`` asks how many groups there are: it is about the log-probability of the ties
         given k, less a charge for B. ``"cv"`` asks which k predicts held-out ties best, and is

@@ -9,7 +9,7 @@ from nx_mmsb._fitting.problem import Problem, caps_of, within_caps
 from nx_mmsb._fitting.runs import Run, as_jobs
 from nx_mmsb._model import matching
 from nx_mmsb._model.block_order import largest_first
-from nx_mmsb._model.data import dyads
+from nx_mmsb._model.data.encoding import Encoding, structural_positions
 from nx_mmsb._model.data.modes import modes_of
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.data.timeline import Timeline
@@ -22,18 +22,20 @@ def fit_over_time(
     timeline: Timeline, settings: Settings, pooled: Estimate, entropy: int, workers: Workers
 ) -> tuple[Estimate, list[Estimate]]:
     """The stacked network's fit, and each period's part of it."""
-    nodes, network = timeline.rows[0], dyads.split(timeline.stacked)
+    (nodes, periods), network = timeline.rows, timeline.stacked
+    position = np.argsort(np.lexsort((periods, structural_positions(timeline.ties)[nodes])))
+    encoding = Encoding(network, settings.rules, position=position)
     model = replace(
         settings,
-        rules=timeline.stacked.for_each_part(settings.rules),
         degree_correction=pooled.propensities is not None,
         prior=None if settings.prior is None else settings.prior[nodes],
         start=Start(),
     )
+    caps = caps_of(encoding.network, encoding.settings(model))
 
     def fit_from(m: Array) -> Estimate:
-        (fit,) = as_jobs(network, workers)([Run(model.starting(memberships=m), 0)])
-        return within_caps(fit, caps_of(network, model))
+        run = Run(encoding.settings(model.starting(memberships=m)), 0)
+        return within_caps(encoding.decode(as_jobs(encoding.network, workers)([run])[0]), caps)
 
     def aligned_fit(start: Array) -> Estimate:
         whole = fit_from(start[nodes])
@@ -52,8 +54,8 @@ def fit_over_time(
     )
     if not settings.orders_blocks:
         whole = largest_first(whole, network.covariates)
-    caps, periods = caps_of(network, model), range(len(timeline.present))
-    return whole, [within_caps(timeline.estimate_in(t, whole), caps) for t in periods]
+    parts = (timeline.estimate_in(t, whole) for t in range(len(timeline.present)))
+    return whole, [within_caps(part, caps) for part in parts]
 
 
 def _from_one_period(

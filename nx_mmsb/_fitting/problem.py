@@ -7,14 +7,12 @@ import numpy as np
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines.costs import BATCH
 from nx_mmsb._engines.treatment import treatments
-from nx_mmsb._fitting.ordering import structural_positions
 from nx_mmsb._fitting.race import Race, by_evidence, by_score
 from nx_mmsb._fitting.runs import Run, as_jobs
 from nx_mmsb._model.block_order import largest_first
-from nx_mmsb._model.data import dyads
+from nx_mmsb._model.data.encoding import Encoding, activity_of, structural_positions
 from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.data.network import Network
-from nx_mmsb._model.data.participation import activity_of, taking_part
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
@@ -39,14 +37,15 @@ def caps_of(network: Network, settings: Settings) -> Array:
 
 class Problem:
     def __init__(self, network: Network, settings: Settings) -> None:
-        self.given, self._position = network, structural_positions(network)
-        network = network.renumbered(self._position)
-        settings = replace(settings, rules=network.for_each_part(settings.rules))
-        self.settings = settings.renumbered(self._position)
         # Beside frozen nodes only some ties are kept, so having none of those means nothing.
-        self._activity = activity_of(network) if settings.start.frozen is None else None
-        self._whole = taking_part(network, self._activity)
-        self.network = dyads.split(self._whole)
+        activity = activity_of(network) if settings.start.frozen is None else None
+        self.given = network
+        self.encoding = Encoding(network, settings.rules, activity, structural_positions(network))
+        self.settings = self.encoding.settings(settings)
+
+    @property
+    def network(self) -> Network:
+        return self.encoding.network
 
     def solve(
         self,
@@ -62,8 +61,8 @@ class Problem:
         )
         race = Race(self.network, as_jobs(self.network, workers), entropy, score)
         best = first = race.fit(model, 2 * BATCH if known else np.inf, known)
-        for _ in range(DIVISIONS if dyads.has_unknown_returns(self._whole) else 0):
-            self.network = dyads.split(self._whole, best)
+        for _ in range(DIVISIONS if self.encoding.needs_refreshing else 0):
+            self.encoding.refresh(best)
             (best,) = as_jobs(self.network, workers)([Run(model, 0).resuming(best, search=0)])
         return self.present(replace(best, rivals=first.rivals, spread=first.spread))
 
@@ -74,8 +73,8 @@ class Problem:
         if isolated.any():
             gamma = np.where(isolated[:, None], estimate.priors(prior), gamma)
         learned = self.settings.alpha is None
-        estimate = replace(estimate, gamma=gamma, activity=self._activity, alpha_learned=learned)
+        estimate = replace(estimate, gamma=gamma, alpha_learned=learned)
         estimate = within_caps(estimate, caps_of(self.network, self.settings))
         if not self.settings.orders_blocks:
             estimate = largest_first(estimate, self.network.covariates)
-        return estimate.renumbered(np.argsort(self._position))
+        return self.encoding.decode(estimate)

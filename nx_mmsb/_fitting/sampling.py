@@ -13,6 +13,7 @@ from nx_mmsb._engines import costs
 from nx_mmsb._engines.convergence import TOLERANCE
 from nx_mmsb._engines.sampler.chain import Chain, Target
 from nx_mmsb._model import matching
+from nx_mmsb._model.data.encoding import Encoding
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.draws import AGREED, Draws, Sample
 from nx_mmsb._model.estimate import SAME_SOLUTION
@@ -92,6 +93,9 @@ def _sample(
         name: _pooled([record.pop(name) for record in records], groups, draws)
         for name in list(records[0])
     }
+    rates, centres = pooled["rates"], Encoding(network, targets[0].rules).centres
+    if centres.any():  # The chains drew B without them, which single precision needs.
+        pooled["rates"] = Draws(rates.mean + centres, rates.kept + centres, rates.r_hat)
     # A chain can also pass from one solution to another, too seldom for any run to weigh them. Then
     # it falls short by a larger factor than it has already been lengthened by.
     found = Sample(pooled, thinning=thinning)

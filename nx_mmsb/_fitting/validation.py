@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import gammaln
 
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._fitting.ordering import scramble
 from nx_mmsb._fitting.problem import caps_of, within_caps
 from nx_mmsb._fitting.race import Race
 from nx_mmsb._fitting.runs import Run, in_turn
+from nx_mmsb._model.data.encoding import scramble
 from nx_mmsb._model.data.network import Network, Relation, sorted_pairs
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import NegativeBinomial

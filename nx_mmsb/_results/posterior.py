@@ -11,7 +11,6 @@ from nx_mmsb._engines.sampler.chain import Target
 from nx_mmsb._fitting import sampling, solutions
 from nx_mmsb._input import checks
 from nx_mmsb._model.data import dyads, modes
-from nx_mmsb._model.data.participation import taking_part
 from nx_mmsb._model.draws import AGREED, Draws, Sample
 from nx_mmsb._model.methods import SPARSE
 from nx_mmsb._model.parameters.families import Counts
@@ -271,9 +270,7 @@ def run_chains(
     ]
     total = chains * sampling.sweeps_of_a_chain(draws)
     with watched_workers(n_jobs, progress, "Sampling", False, total) as workers:
-        return sampling.sample(
-            taking_part(network, estimate.activity), targets, draws, entropy, workers
-        )
+        return sampling.sample(network, targets, draws, entropy, workers)
 
 
 def warn_if_apart(found: Sample, draws: int) -> None:

@@ -163,19 +163,34 @@ def measure(
 def aligned(fitted: Fitted, other: Fitted) -> Fitted:
     """The fit with its blocks in the order, and under the names, of the other's."""
     estimate, index = fitted.estimate, other.data.index
-    if estimate.shape != other.estimate.shape:
+    theirs = np.array([index.get(node, -1) for node in fitted.data.nodes], int)
+    shared, names, colors = theirs >= 0, other.names, other.colors
+    their_modes = other.estimate.modes
+    if estimate.second is not None and other.estimate.second is not None:
+        is_swapped = estimate.second[shared] != other.estimate.second[theirs[shared]]
+        if is_swapped.any() and not is_swapped.all():
+            raise ValueError(
+                "The two fits divide the nodes into modes differently, so their blocks cannot be "
+                "paired. Fit both with the same bipartite=."
+            )
+        if is_swapped.any():
+            their_modes = their_modes[::-1]
+            names, colors = (
+                x[::-1] if x and isinstance(x[0], tuple) else x for x in (names, colors)
+            )
+    if [mode.k for mode in estimate.modes] != [mode.k for mode in their_modes]:
         raise ValueError(
             f"This fit has k={estimate.shape} and the other k={other.estimate.shape}, so their "
             "blocks cannot be paired. Fit both with one k."
         )
-    theirs = np.array([index.get(node, -1) for node in fitted.data.nodes], int)
     orders = []
     for mode in estimate.modes:
         rows = np.arange(len(theirs))[mode.rows]
-        if not len(rows := rows[theirs[rows] >= 0]):
+        if len(rows := rows[shared[rows]]) < mode.k:
             raise ValueError(
-                f"The other fit lacks all nodes, such as {checks.listing(fitted.data.nodes, 3)}. "
-                "Blocks are matched on the nodes that both have, so use the same labels."
+                f"The other fit lacks {'too many' if len(rows) else 'all'} nodes, such as "
+                f"{checks.listing([x for x in fitted.data.nodes if x not in index], 3)}. Blocks "
+                "are matched on the nodes that both have, so use the same labels."
             )
         ours = fitted.memberships[rows, : mode.k]
         orders.append(matching.order_like(other.memberships[theirs[rows], : mode.k], ours))
@@ -190,6 +205,6 @@ def aligned(fitted: Fitted, other: Fitted) -> Fitted:
         if fitted.prior is None
         else modes.reordered(fitted.prior, estimate.modes, orders),
         estimate=in_order(estimate, orders, fitted.data.network.covariates),
-        names=other.names,
-        colors=other.colors,
+        names=names,
+        colors=colors,
     )

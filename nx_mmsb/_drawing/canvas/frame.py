@@ -66,6 +66,8 @@ class Frame:
         self.columns = 1.0  # The Axes takes the first of so many.
         self.is_fixed = False  # Whether another frame has made room for what this one holds.
         self._earlier: Any = self.ax.get_axes_locator()
+        if isinstance(self._earlier, Frame):  # Of a picture that has been cleared away.
+            self._earlier = self._earlier._earlier
         self._root: Any = self.ax.figure.figure
         self.ax.set_axes_locator(self)
 

@@ -19,8 +19,8 @@ from nx_mmsb._engines.sampler.values import Values
 from nx_mmsb._engines.treatment import ValuedTreatment, treatments
 from nx_mmsb._kernels import LEAST_SHARE, widened
 from nx_mmsb._model.batches import pair_products
-from nx_mmsb._model.data import bursts, modes
-from nx_mmsb._model.data.dyads import split
+from nx_mmsb._model.data import modes
+from nx_mmsb._model.data.encoding import Encoding
 from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
@@ -47,9 +47,9 @@ class Chain:
     """
 
     def __init__(self, network: Network, target: Target, rng: np.random.Generator) -> None:
-        rules = network.for_each_part(target.rules)
-        network, estimate = bursts.as_fitted(split(network, target.estimate), target.estimate)
-        target = replace(target, estimate=estimate, rules=rules)
+        encoding = Encoding(network, target.rules, target.estimate.activity)
+        network, estimate = encoding.encode(target.estimate)
+        target = replace(target, estimate=estimate, rules=encoding.rules)
         self.network, self.target, self.rng, self.modes = network, target, rng, estimate.modes
         #: One period of several has the others in its priors, which stay as they were fitted.
         self.is_one_period = estimate.persistence is not None and network.gaps is None

@@ -271,6 +271,8 @@ class Relation:
             present=self.present[:, rows],
             terms=tuple(term.take(rows) for term in self.terms),
             second=None if self.second is None else self.second[rows],
+            periods=None if self.periods is None else self.periods[rows],
+            levels=None if self.levels is None else self.levels[rows],
         )
 
 
@@ -365,7 +367,9 @@ class Network:
 
     def renumbered(self, position: Array) -> Self:
         relations = tuple(relation.renumbered(position) for relation in self.relations)
-        return type(self)(relations, self.covariates and self.covariates.take(np.argsort(position)))
+        rows = np.argsort(position)
+        gaps = None if self.gaps is None else self.gaps[rows]
+        return type(self)(relations, self.covariates and self.covariates.take(rows), gaps)
 
 
 def pair_keys(pairs: Array | Sequence[Array], n: int) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.data.dyads import split
 from nx_mmsb._model.data.network import Network, Relation
-from nx_mmsb._model.data.participation import taking_part
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import Counts, NegativeBinomial, Normal
 from nx_mmsb._model.prediction.dyads import DyadPredictor, predictor
@@ -32,7 +31,10 @@ def log_likelihood(network: Network, estimate: Estimate) -> float:
             continue
         total += model.log_densities(relation.ties[0], relation.ties[1], relation.values).sum()
         if model.is_mixture:  # A mixture over roles has no place for a node's activity.
-            total += _zeros_one_by_one(model, taking_part(network, estimate.activity).relations[j])
+            fitted = (
+                network if estimate.activity is None else network.without(estimate.activity < 1)
+            )
+            total += _zeros_one_by_one(model, fitted.relations[j])
         elif isinstance(model.family, Counts):  # log f(0) is minus the expected bursts.
             total -= _sum_over_zeros(model, relation, power=1) / model.family.burst
         elif relation.n <= EXACT_NODES:

@@ -60,6 +60,11 @@ def attach_to_edges(
 ) -> None:
     if relation is not None:
         fitted.data.relation_index(relation)
+    if G.is_directed() and len({id(x) for *_, x in G.edges(data=True)}) < G.number_of_edges():
+        raise ValueError(
+            "The two directions of an edge share their attributes in this graph, as in a directed "
+            "view of an undirected one. Pass the undirected graph, or a copy: nx.DiGraph(G)."
+        )
     index, splitter = fitted.data.index, fitted.data.reading.relation
     by_attribute = splitter is not None and not fitted.data.reading.replicates
     groups: dict[Hashable, list[tuple[int, int, Attributes]]] = {}

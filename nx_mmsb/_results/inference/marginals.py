@@ -16,10 +16,9 @@ from nx_mmsb._engines import costs
 from nx_mmsb._engines.treatment import treatments
 from nx_mmsb._fitting.problem import Problem
 from nx_mmsb._model.batches import batches
-from nx_mmsb._model.data import bursts, modes
-from nx_mmsb._model.data.dyads import split
+from nx_mmsb._model.data import modes
+from nx_mmsb._model.data.encoding import Encoding
 from nx_mmsb._model.data.network import Relation
-from nx_mmsb._model.data.participation import taking_part
 from nx_mmsb._model.draws import central
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.methods import SPARSE
@@ -63,9 +62,8 @@ class SampledMarginals:
 class Marginals:
     def __init__(self, fitted: Fitted) -> None:
         self.fitted, estimate = fitted, _calibrated(fitted)
-        network = taking_part(fitted.data.network, estimate.activity)
-        self.network, self.estimate = bursts.as_fitted(split(network, estimate), estimate)
-        rules = network.for_each_part(fitted.rules)
+        encoding = Encoding(fitted.data.network, fitted.rules, estimate.activity)
+        (self.network, self.estimate), rules = encoding.encode(estimate), encoding.rules
         self.models = [Predictor(self.network, self.estimate, j) for j in range(len(rules))]
         self.treatments = treatments(self.network, rules, estimate.propensities is not None)
         self.priors = self.estimate.priors(fitted.prior)
@@ -73,12 +71,12 @@ class Marginals:
     def interval(self, p: int, level: float) -> tuple[Array, Array]:
         if self.fitted.k == 1:
             return self.estimate.memberships[p].round(), self.estimate.memberships[p].round()
-        heard, weights, exposure = self._likelihood(p)
+        likelihoods, weights, exposure = self._likelihood(p)
         m, prior = self.estimate.memberships[p], self.priors[p]
         # Row g: the node's membership with block g taken out.
         others = np.maximum(m, 1e-300) * (1 - np.eye(len(m)))
         others /= others.sum(axis=1, keepdims=True)
-        ratios = np.maximum(heard, 1e-300) / np.maximum(heard @ others.T, 1e-300)
+        ratios = np.maximum(likelihoods, 1e-300) / np.maximum(likelihoods @ others.T, 1e-300)
         slopes, tails = exposure - others @ exposure, np.array([1 - level, 1 + level]) / 2
         ends = [
             _quantiles(prior[g], np.delete(prior, g).sum(), slopes[g], ratios[:, g], weights, tails)
@@ -88,9 +86,9 @@ class Marginals:
         return low, high
 
     def _likelihood(self, p: int) -> tuple[Array, Array, Array]:
-        """The node's likelihood as Π (π · heard)^weight · exp(−π · exposure)."""
+        """The node's likelihood as Π (π · likelihoods)^weight · exp(−π · exposure)."""
         k = self.fitted.k
-        heard, weights, exposure = [np.empty((0, k))], [np.empty(0)], np.zeros(k)
+        likelihoods, weights, exposure = [np.empty((0, k))], [np.empty(0)], np.zeros(k)
         for j, relation in enumerate(self.network.relations):
             for incoming in (False, True)[: 1 + relation.directed]:
                 model = self.models[j]
@@ -101,9 +99,9 @@ class Marginals:
                 else:
                     part, expected = self._ties_alone(p, j, incoming)
                     parts, exposure = [part], exposure + expected
-                heard += [links for links, _ in parts]
+                likelihoods += [links for links, _ in parts]
                 weights += [values for _, values in parts]
-        return np.vstack(heard), np.concatenate(weights), exposure
+        return np.vstack(likelihoods), np.concatenate(weights), exposure
 
     def _ties_alone(self, p: int, j: int, incoming: bool) -> tuple[tuple[Array, Array], Array]:
         model, (ties, partners) = self.models[j], self._sides[j, incoming]
@@ -130,7 +128,7 @@ class Marginals:
 def _every_pair(
     p: int, relation: Relation, model: Predictor, incoming: bool
 ) -> Iterator[tuple[Array, Array]]:
-    """What p hears from all its observed pairs on one side, and with what weights."""
+    """The likelihoods of all its observed pairs on one side, and with what weights."""
     rates, others = model.rates.T if incoming else model.rates, np.delete(np.arange(relation.n), p)
     ends = np.full_like(others, p), others
     for replicate in range(len(relation.present)):

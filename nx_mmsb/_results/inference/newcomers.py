@@ -17,7 +17,8 @@ from nx_mmsb._input.observations import Observations, observe
 from nx_mmsb._input.options.limits import refuse_if_too_large
 from nx_mmsb._model.covariates.design import Design
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm
-from nx_mmsb._model.data import bursts, dyads, modes
+from nx_mmsb._model.data import dyads, modes
+from nx_mmsb._model.data.encoding import Encoding
 from nx_mmsb._model.data.network import Network, Relation
 from nx_mmsb._model.methods import NESTED
 from nx_mmsb._model.settings import BlockRule, Settings, Start
@@ -59,7 +60,8 @@ def transform(
     if not estimate.method.visits_every_pair:
         network = Network(tuple(_ties_of(new, relation) for relation in network.relations))
     theta = estimate.propensities
-    rates = bursts.as_fitted(dyads.split(old.network), estimate)[1].rates
+    encoding = Encoding(old.network, fitted.rules)
+    rates = encoding.encode(estimate)[1].rates + encoding.centres
     settings = Settings(
         shape=estimate.shape,
         rules=tuple(BlockRule("fixed", rates[j], 0.0) for j in js),

@@ -29,7 +29,7 @@ from nx_mmsb._results.storage import covariates as stored_covariates
 from nx_mmsb._results.storage.archive import Reader, decode, encode
 from nx_mmsb._types import Array
 
-FORMAT, VERSION = "nx_mmsb", 3
+FORMAT, VERSION = "nx_mmsb", 4
 #: No real file has more sweeps, restarts, folds or replicates than this.
 MOST_RUNS = range(10**7)
 #: Or more blocks.
@@ -66,7 +66,7 @@ def contents(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def write(header: dict[str, Any], arrays: dict[str, Array], path: str | os.PathLike[str]) -> None:
-    text = json.dumps({"format": FORMAT, "version": VERSION} | header)
+    text = json.dumps({"format": FORMAT, "version": VERSION, "arrays": list(arrays)} | header)
     archive.write(path, arrays | {"header": np.frombuffer(text.encode(), np.uint8)})
 
 
@@ -85,7 +85,10 @@ def opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], Reade
                         f"it has format version {header['version']}, and this release reads up "
                         f"to {VERSION}. Upgrade nx_mmsb."
                     )
-                yield _migrate(header), arrays
+                header = _migrate(header)
+                if lost := [name for name in header["arrays"] if not arrays.has(name)]:
+                    raise _Refusal(f"it has lost the array {lost[0]!r}. Copy or save it again.")
+                yield header, arrays
         except _Refusal as reason:
             raise ValueError(f"Cannot load {os.fspath(path)!r}: {reason}") from None
         except (MemoryError, ImportError):
@@ -113,7 +116,7 @@ def _migrate(header: dict[str, Any]) -> dict[str, Any]:
     if header["version"] <= 2:
         for fit in [period["fit"] for period in header.get("periods", [])] or [header]:
             fit |= {"evidence": None, "noise": 0.0}
-    return header
+    return {"arrays": []} | header  # Up to version 3, they were not listed.
 
 
 def _header(fitted: Fitted) -> dict[str, Any]:
