@@ -8,13 +8,11 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from nx_mmsb import datasets
-from nx_mmsb._fit import fit, select_k
-from nx_mmsb._fit_dynamic import fit_dynamic
+from nx_mmsb._fit import fit, fit_dynamic, select_k
 from nx_mmsb._generators import mmsb_graph
 from nx_mmsb._input.covariates.of_pairs import difference, same
 from nx_mmsb._model.parameters.families import Family
-from nx_mmsb._results.dynamic import DynamicResult
-from nx_mmsb._results.dynamic_posterior import DynamicPosterior
+from nx_mmsb._results.dynamic import DynamicPosterior, DynamicResult
 from nx_mmsb._results.loading import load
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult

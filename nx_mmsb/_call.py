@@ -1,21 +1,24 @@
 """One call's work: read the input, run the inference, and warn about the outcome."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from nx_mmsb._compute.progress import watched_workers
-from nx_mmsb._compute.workers import Workers
-from nx_mmsb._engines import costs
+from nx_mmsb._compute import costs
+from nx_mmsb._compute.workers import Workers, watched_workers
 from nx_mmsb._fitting.problem import Problem
 from nx_mmsb._fitting.selection import Selector
 from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Reading, observe
-from nx_mmsb._input.options.limits import refuse_if_too_large
-from nx_mmsb._input.options.model import check_k, read_settings
-from nx_mmsb._input.options.reciprocity import with_returned_ties
+from nx_mmsb._input.options.model import (
+    check_k,
+    read_settings,
+    refuse_if_too_large,
+    with_returned_ties,
+)
 from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import Bernoulli
@@ -26,6 +29,7 @@ from nx_mmsb._warnings import ConvergenceWarning, SelectionWarning, SparsityWarn
 #: BIC does not charge for memberships, so with more pairs than this it finds blocks in noise.
 BIC_PAIRS = 400
 FOLDS = 5
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Call:
@@ -139,3 +143,11 @@ class Call:
                     "rho=None to learn it.",
                     SparsityWarning,
                 )
+
+
+def plain_signature(function: Function) -> Function:
+    """Show the names and the defaults alone. The types stay for checkers, and in the docstring."""
+    parameters = inspect.signature(function).parameters.values()
+    shown = [x.replace(annotation=x.empty) for x in parameters if x.name != "unknown"]
+    function.__dict__["__signature__"] = inspect.Signature(shown)
+    return function

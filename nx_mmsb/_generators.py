@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nx_mmsb._compute.machine import machine_memory
+from nx_mmsb._compute.costs import machine_memory
 from nx_mmsb._input import checks
 from nx_mmsb._input.options.model import block_matrix
 from nx_mmsb._model.prediction.simulation import draw_ties

@@ -14,8 +14,8 @@ from nx_mmsb._input.time.periods import read_periods
 from nx_mmsb._model.data.dyads import split
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.methods import SPARSE
 from nx_mmsb._model.parameters.families import Normal
+from nx_mmsb._model.settings import SPARSE
 from nx_mmsb._results.fitted import Fitted
 
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._compute.machine import OVERHEAD
+from nx_mmsb._compute.costs import OVERHEAD
 from nx_mmsb._compute.threads import Threads, row_chunks
 from nx_mmsb._kernels import LANES, Record, multiply, widened
 from nx_mmsb._model.covariates.pair_terms import values_at

@@ -1,13 +1,18 @@
-"""Run independent fits through joblib: on this machine's threads, or on the user's backend."""
+"""Run independent fits through joblib, on threads or on the user's backend, under one bar."""
 
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 import joblib
 
-from nx_mmsb._compute.machine import Cost, machine_memory
+from nx_mmsb._compute.blas import one_blas_thread
+from nx_mmsb._compute.costs import Cost, machine_memory
 from nx_mmsb._compute.threads import Monitor, Threads, started_threads
 from nx_mmsb._model.data.network import Network
 
@@ -18,6 +23,8 @@ Outcome = TypeVar("Outcome")
 WORTH_A_THREAD = 0.03
 #: How often a batch of jobs is sent again, after a cluster has lost a worker.
 RETRIES = 3
+#: Seconds before a bar that was not asked for appears.
+DELAY = 2.0
 
 
 @dataclass
@@ -117,3 +124,36 @@ def _run(
         network = network.result()
     with started_threads(cores, monitor) as threads:
         return i, job(network, task, threads)
+
+
+@contextmanager
+def watched_workers(
+    n_jobs: int | None, progress: bool | None, label: str, by_job: bool, total: int | None = None
+) -> Iterator[Workers]:
+    """Workers that report to a bar: of jobs done, or else of sweeps, out of any `total`."""
+    # Between the jobs too, where more threads would only spin.
+    with one_blas_thread(), _with_a_bar(Workers(n_jobs), progress, label, by_job, total) as workers:
+        yield workers
+
+
+@contextmanager
+def _with_a_bar(
+    workers: Workers, progress: bool | None, label: str, by_job: bool, total: int | None
+) -> Iterator[Workers]:
+    if not (_is_interactive() if progress is None else progress):
+        yield workers
+        return
+
+    # A notebook's own bar needs ipywidgets, and tqdm warns if it is asked for one without.
+    tqdm = import_module("tqdm.auto" if find_spec("ipywidgets") else "tqdm").tqdm
+    unit, delay = " fits" if by_job else " sweeps", 0 if progress else DELAY
+    with tqdm(desc=label, total=total, unit=unit, delay=delay, leave=False) as bar:
+        if by_job:  # How many there will be is not known, so they are only counted.
+            workers.on_job = bar.update
+        else:
+            workers.monitor.on_sweep = bar.update
+        yield workers
+
+
+def _is_interactive() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -3,13 +3,15 @@
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm, Colormap, LinearSegmentedColormap, Normalize, PowerNorm
+from matplotlib.image import AxesImage
 from scipy import sparse
 
-from nx_mmsb._drawing import matrices
 from nx_mmsb._drawing.canvas import coloring, lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame, columns_for, new_figure
 from nx_mmsb._input import checks
@@ -27,6 +29,8 @@ SAMPLE = 5
 #: A two-mode picture is at most this many times as wide as it is high, or as high as it is wide.
 LONGEST = 2.0
 UNOBSERVED, BORDER = (0.9, 0.6, 0.1, 0.3), "#D55E00"
+#: A strip's width, as a share of the picture's.
+STRIP = 0.018
 
 
 def draw_adjacency(
@@ -86,9 +90,7 @@ def draw_adjacency(
         images["Expected by the model"] = np.where(on_diagonal, 0, _expected(model, rows, columns))
     # A few crowded cells should not wash out the rest of a large matrix.
     busy, pooled = np.abs(observed[np.nan_to_num(observed) != 0]), max(rows.n, columns.n) > CELLS
-    shading = matrices.Shading.of(
-        observed, cmap, np.quantile(busy, 0.99) if pooled and busy.size else None
-    )
+    shading = Shading.of(observed, cmap, np.quantile(busy, 0.99) if pooled and busy.size else None)
 
     frames = _frames(ax, both)
     aspect = np.clip(rows.n / columns.n, 1 / LONGEST, LONGEST) * columns.n / rows.n
@@ -103,7 +105,7 @@ def draw_adjacency(
         )
         top = across.colors[fitted.top_blocks[columns.nodes]]
         left = groups.colors[groups.of_node[places]]
-        matrices.add_strips(panel.ax, top[:: len(top) // 2000 + 1], left[:: len(left) // 2000 + 1])
+        add_strips(panel.ax, top[:: len(top) // 2000 + 1], left[:: len(left) // 2000 + 1])
     first = frames[0]
     first.title(style.relation_title(fitted, relation))
     if both:
@@ -112,7 +114,7 @@ def draw_adjacency(
     if both or pooled or len(np.unique(busy)) > 1:
         label = quantity(model.family) if both else "Average value" if pooled else "Value"
         if both and ax is None:
-            matrices.add_shared_scale(shown, [panel.ax for panel in frames], shading.label(label))
+            add_shared_scale(shown, [panel.ax for panel in frames], shading.label(label))
         else:
             first.colorbar(shown, shading.label(label), frames[-1].ax)
     last = frames[-1] if ax is None else first
@@ -122,7 +124,7 @@ def draw_adjacency(
     if both and ax is None:  # The panels keep one size.
         first.margins[:] = last.margins
     for again in (False, True):  # The names take room from the picture.
-        scale = matrices.points_per_unit(first.ax, first.size)
+        scale = points_per_unit(first.ax, first.size)
         for panel in frames:
             columns.mark(
                 panel.ax, "x", across.names, scale[0], rows.n, named=ties.second is not None
@@ -239,3 +241,57 @@ def _expected(model: Predictor, rows: _Side, columns: _Side) -> Array:
     p, q = np.broadcast_arrays(rows.sample()[:, :, None, None], columns.sample())
     means = model.bounded(model.raw_means(p.ravel(), q.ravel())).reshape(p.shape)
     return (means * (p != q)).sum(axis=(1, 3)) / np.maximum((p != q).sum(axis=(1, 3)), 1)
+
+
+@dataclass(frozen=True)
+class Shading:
+    cmap: Colormap
+    norm: Normalize
+
+    @classmethod
+    def of(cls, values: Array, cmap: Any, top: float | None = None) -> Self:
+        """From paper to ink on a square-root scale, or blue and red about 0 for signed values."""
+        finite = values[np.isfinite(values)]
+        top = np.abs(finite).max(initial=0) if top is None else top
+        if (finite < 0).any():
+            return cls(colormaps.get_cmap(cmap or "RdBu_r"), CenteredNorm(halfrange=top))
+        default = LinearSegmentedColormap.from_list("ink", [style.paper(), style.ink()])
+        return cls(colormaps.get_cmap(cmap or default), PowerNorm(0.5, vmin=0, vmax=top or 1))
+
+    def label(self, quantity: str) -> str:
+        return f"{quantity} (square-root scale)" if isinstance(self.norm, PowerNorm) else quantity
+
+
+def add_strips(ax: Axes, top: Array, left: Array) -> None:
+    """Colours along the top and left edges of an image, which keeps its coordinates."""
+    (x0, x1), (y1, y0), aspect = ax.get_xlim(), ax.get_ylim(), float(ax.get_aspect())
+    across = STRIP * max(x1 - x0, aspect * (y1 - y0))
+    down, look = across / aspect, cast(Any, {"interpolation": "nearest", "aspect": aspect})
+    ax.imshow(top[None], extent=(x0, x1, y0 - 0.4 * down, y0 - 1.4 * down), **look)
+    ax.imshow(left[:, None], extent=(x0 - 1.4 * across, x0 - 0.4 * across, y1, y0), **look)
+    ax.plot([x0, x1, x1, x0, x0], [y0, y0, y1, y1, y0], color=style.ink(), lw=0.6, clip_on=False)
+    ax.set(xlim=(x0 - 1.4 * across, x1), ylim=(y1, y0 - 1.4 * down))
+    ax.spines[:].set_visible(False)
+    ax.grid(False)
+    ax.patch.set_visible(False)
+    ax.xaxis.tick_top()
+    ax.xaxis.set_label_position("top")
+    ax.tick_params(which="both", length=0)
+
+
+def add_shared_scale(image: AxesImage, axes: list[Axes], label: str) -> None:
+    """One colour bar for several panels: beside them, or under them in an upright figure."""
+    figure, size = axes[0].figure, style.small()
+    width, height = 72 * np.array(figure.bbox.size) / figure.dpi
+    side, length = ("right", height) if width > height else ("bottom", width)
+    shrink = min(0.7, 20 * size / length)
+    bar = figure.colorbar(image, ax=axes, location=side, shrink=shrink, panchor=False)
+    bar.set_label(lettering.wrapped(label, size, 0.7 * length), fontsize=size)
+    bar.ax.tick_params(labelsize=0.9 * size)
+    bar.ax.locator_params(nbins=2)
+
+
+def points_per_unit(ax: Axes, size: Array) -> Array:
+    """Along x and y, for an image that keeps its aspect within this `size`."""
+    spans = np.abs([np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim()) * float(ax.get_aspect())])
+    return (size / spans).min() * np.array([1, ax.get_aspect()])

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
-from nx_mmsb._drawing import matrices
+from nx_mmsb._drawing import adjacency
 from nx_mmsb._drawing.canvas import lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame, new_figure
 from nx_mmsb._input import checks
-from nx_mmsb._model.draws import LEVEL, central
+from nx_mmsb._model.estimate import LEVEL, central
 from nx_mmsb._model.parameters.families import Bernoulli
-from nx_mmsb._results.export import observed
+from nx_mmsb._results.export import frames
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
@@ -77,7 +77,7 @@ def draw_blocks(
         ends, note = draws.interval()[:, j], f"{note}, with {LEVEL:.0%} intervals"
         if fitted.relation(relation)[1].is_scaled:
             ends = central(posterior._expected(j))
-    shading, frame = matrices.Shading.of(values, cmap), Frame(ax, 6.2, 5.2)
+    shading, frame = adjacency.Shading.of(values, cmap), Frame(ax, 6.2, 5.2)
     image = _heat_map(frame, fitted, j, values, looks, shading)
     frame.note(f"{note}.")
     frame.colorbar(image, shading.label(quantity(fitted.families[j])))
@@ -121,7 +121,7 @@ def draw_relations(
     frames = [Frame(figure.add_subplot(lines, columns, j + 1), 0, 0) for j in range(count)]
     images = []
     for j, frame in enumerate(frames):
-        shading = matrices.Shading.of(np.array(values) if shared else values[j], cmap)
+        shading = adjacency.Shading.of(np.array(values) if shared else values[j], cmap)
         images.append(_heat_map(frame, fitted, j, values[j], looks, shading))
         frame.note(notes[j] * (len(set(notes)) > 1))
         if not shared:
@@ -129,7 +129,7 @@ def draw_relations(
     axes = [frame.ax for frame in frames]
     figure.supxlabel(f"{notes[0]}." * (len(set(notes)) == 1), size=0.8 * style.em())
     if shared:
-        matrices.add_shared_scale(images[0], axes, shading.label(kinds[0]))
+        adjacency.add_shared_scale(images[0], axes, shading.label(kinds[0]))
     for frame, image in zip(frames, images, strict=True):
         _letter(frame, image, looks, None, settle=frame is frames[0])
     return np.array(axes)
@@ -140,7 +140,7 @@ def _figures(fitted: Fitted, j: int) -> tuple[Array, str]:
     model = fitted.relation(fitted.data.names[j])[1]
     if not model.is_scaled:
         return fitted.rates[j], "Between pure members"
-    means = observed.densities(observed.expected(fitted, j), observed.between_blocks(fitted, j)[1])
+    means = frames.densities(frames.expected(fitted, j), frames.between_blocks(fitted, j)[1])
     return means, "The model's mean over each block's nodes"
 
 
@@ -150,11 +150,11 @@ def _heat_map(
     j: int,
     values: Array,
     looks: list[style.Look],
-    shading: matrices.Shading,
+    shading: adjacency.Shading,
 ) -> AxesImage:
     ax = frame.ax
     image = ax.imshow(values, shading.cmap, shading.norm, interpolation="nearest", aspect="equal")
-    matrices.add_strips(ax, looks[-1].colors, looks[0].colors)
+    adjacency.add_strips(ax, looks[-1].colors, looks[0].colors)
     rows, columns = AXES[fitted.data.network.relations[j].symmetry]
     if not fitted.has_names_by_mode:
         ax.set(xlabel=columns, ylabel=rows)
@@ -168,7 +168,7 @@ def _letter(
     """Name the rows and columns, and write the figures in the cells if they fit."""
     ax, rates = frame.ax, np.asarray(image.get_array())
     for again in (False, True):  # The names take room from the cells.
-        cell = matrices.points_per_unit(ax, frame.size)[0]
+        cell = adjacency.points_per_unit(ax, frame.size)[0]
         for axis, look in (("y", looks[0]), ("x", looks[-1])):
             names = look.names
             if axis == "y" and cell > 3 * style.em():  # There is room for a second line.

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from nx_mmsb._drawing.canvas import lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame, columns_for, new_figure
-from nx_mmsb._model.draws import LEVEL
+from nx_mmsb._model.estimate import LEVEL
 from nx_mmsb._results.evaluation.goodness import Check, checks_of
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array, Seed

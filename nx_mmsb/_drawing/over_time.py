@@ -8,13 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.markers import MarkerStyle
 
-from nx_mmsb._drawing import simplex
-from nx_mmsb._drawing.canvas import callouts, coloring, lettering, regions, style
+from nx_mmsb._drawing import simplex, simplex_panel
+from nx_mmsb._drawing.canvas import callouts, coloring, lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._drawing.simplex_panel import Panel
-from nx_mmsb._model.draws import LEVEL
-from nx_mmsb._results.dynamic import DynamicResult
-from nx_mmsb._results.dynamic_posterior import DynamicPosterior
+from nx_mmsb._model.estimate import LEVEL
+from nx_mmsb._results.dynamic import DynamicPosterior, DynamicResult
 from nx_mmsb._results.history import History
 from nx_mmsb._results.summary.words import period_names
 from nx_mmsb._types import Array, Node
@@ -90,7 +89,9 @@ def draw_trajectories(
     if ends is not None:
         shades, places = groups.colors[groups.of_node[named]], points[named]
         for shares in ends:
-            regions.draw_regions(frame.ax, shares[..., : own.k], panel.corners, places, shades)
+            simplex_panel.draw_regions(
+                frame.ax, shares[..., : own.k], panel.corners, places, shades
+            )
         way += f" Outlines hold {LEVEL:.0%} of the posterior at both ends of a labelled path."
     simplex.explain(
         frame, groups, [way, simplex.projection(blocks, own.k), simplex.PILES * (own.k > 2)]

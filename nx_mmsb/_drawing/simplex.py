@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from nx_mmsb._drawing import simplex_panel
-from nx_mmsb._drawing.canvas import callouts, coloring, regions, style
+from nx_mmsb._drawing.canvas import callouts, coloring, style
 from nx_mmsb._drawing.canvas.coloring import Groups
 from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._drawing.simplex_panel import Panel, Pile
@@ -117,7 +117,9 @@ def draw_simplex(
         if draws is not None and len(shown) > 1:
             shares = draws.pooled[:, view.rows[:, None], shown]
             shades = groups.colors[groups.of_node[view.places]]
-            notes.append(regions.draw_regions(frame.ax, shares, panel.corners, points, shades))
+            notes.append(
+                simplex_panel.draw_regions(frame.ax, shares, panel.corners, points, shades)
+            )
         tags.add_key(frame, view.m, given=labels is not None)
         explain(frame, groups, [*notes, PILES * (len(shown) > 2)])
         panel.close(points)

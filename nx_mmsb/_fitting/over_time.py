@@ -8,12 +8,12 @@ from nx_mmsb._compute.workers import Workers
 from nx_mmsb._fitting.problem import Problem, caps_of, within_caps
 from nx_mmsb._fitting.runs import Run, as_jobs
 from nx_mmsb._model import matching
-from nx_mmsb._model.block_order import largest_first
 from nx_mmsb._model.data.encoding import Encoding, structural_positions
 from nx_mmsb._model.data.modes import modes_of
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.data.timeline import Timeline
 from nx_mmsb._model.estimate import NOTABLE, SLIGHT, Estimate
+from nx_mmsb._model.matching import largest_first
 from nx_mmsb._model.settings import Settings, Start
 from nx_mmsb._types import Array
 

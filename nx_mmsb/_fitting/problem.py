@@ -1,24 +1,27 @@
-"""A network and its settings as the engines get them, and the way back to the user's."""
+"""A network and its settings as the engines get them: its fit, and what else that could be."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from nx_mmsb._compute.costs import BATCH
 from nx_mmsb._compute.workers import Workers
-from nx_mmsb._engines.costs import BATCH
-from nx_mmsb._engines.treatment import treatments
-from nx_mmsb._fitting.race import Race, by_evidence, by_score
+from nx_mmsb._fitting.race import FAR_BEHIND, Race, by_evidence, by_score, contenders, far_behind
 from nx_mmsb._fitting.runs import Run, as_jobs
-from nx_mmsb._model.block_order import largest_first
+from nx_mmsb._model import matching
 from nx_mmsb._model.data.encoding import Encoding, activity_of, structural_positions
 from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.data.network import Network
-from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.settings import Settings
+from nx_mmsb._model.estimate import NOTABLE, SAME_SOLUTION, Estimate, margin_among
+from nx_mmsb._model.matching import largest_first
+from nx_mmsb._model.settings import SPARSE, Settings
+from nx_mmsb._model.treatment import treatments
 from nx_mmsb._types import Array
 
 #: So many times, a fit says anew which ties were returned where that was not observed.
 DIVISIONS = 2
+#: A run that is compared with a fit, and not averaged, has so many sweeps.
+SWEEPS = 8
 
 
 def within_caps(estimate: Estimate, caps: Array) -> Estimate:
@@ -78,3 +81,45 @@ class Problem:
         if not self.settings.orders_blocks:
             estimate = largest_first(estimate, self.network.covariates)
         return self.encoding.decode(estimate)
+
+
+def fresh_runs(
+    network: Network, settings: Settings, fit: Estimate, count: int, entropy: int, workers: Workers
+) -> list[Estimate]:
+    """The better two thirds of so many short runs, less any that are far behind the best.
+
+    If most are far behind the `fit`, they are first repaired and converged as it was.
+    Where the ties leave degree correction in doubt, half of the runs are of each model.
+    """
+    problem, found = Problem(network, settings), []
+    race = Race(problem.network, as_jobs(problem.network, workers), entropy)
+    models = race.models(replace(problem.settings, degree_correction=None))
+    is_open = settings.method == SPARSE and not network.has_values and len(models) > 1 and count > 1
+    if not is_open or race.for_choosing(count).compare(*models)[1] > 2 * NOTABLE:
+        models = [problem.settings]
+    for model, own in zip(models, np.array_split(range(count), len(models)), strict=True):
+        field = race.fresh_starts(model.with_effort(n_init=len(own)), len(own), SWEEPS)
+        found += contenders(field)[: len(own) - len(own) // 3]
+    runs, enough = [x.estimate for x in found], fit.evidence - far_behind(fit)
+    if runs[len(runs) // 2].evidence < enough:  # A fit would not have stopped at these.
+        runs = race.runner([x.run.resuming(x.estimate, sweeps=None) for x in found])
+        runs = [x for x in runs if x.evidence >= enough] or runs
+    return list(map(problem.present, runs))
+
+
+def other_solutions(
+    network: Network, settings: Settings, fit: Estimate, count: int, entropy: int, workers: Workers
+) -> list[Estimate]:
+    """Of so many fits from other seeds, those that differ from this one and are about as good."""
+    if fit.k == 1 or fit.persistence is not None or fit.disagreement <= SAME_SOLUTION:
+        return []
+    problem, found = Problem(network, settings), []
+    runner = as_jobs(problem.network, workers)
+    # Without runs of its own to show what chance does, the margin is a small part of the support.
+    margin = 2 * margin_among(fit.rivals[:, 1]) if len(fit.rivals) else FAR_BEHIND**2 * fit.support
+    for seed in np.random.default_rng(entropy).integers(2**62, size=count).tolist():
+        other = problem.present(Race(problem.network, runner, seed).fit(problem.settings, BATCH))
+        differs = matching.distance(fit.memberships, other.memberships, fit.modes) > SAME_SOLUTION
+        if differs and not fit.evidence - other.evidence > margin:  # Either may be NaN.
+            found.append(other)
+    return found

@@ -14,8 +14,8 @@ from typing import Self
 
 import numpy as np
 
-from nx_mmsb._engines import costs
-from nx_mmsb._engines.costs import BATCH, DRAFT_SWEEPS, MOST_SEARCHED
+from nx_mmsb._compute import costs
+from nx_mmsb._compute.costs import BATCH, DRAFT_SWEEPS, MOST_SEARCHED
 from nx_mmsb._engines.sparse.search.starts import kinds_of_start
 from nx_mmsb._fitting.runs import Run, Runner
 from nx_mmsb._model import matching
@@ -28,6 +28,8 @@ from nx_mmsb._model.settings import Settings
 FIRST_SWEEPS, LAST_SWEEPS = 2, 24
 #: Each round keeps one candidate in so many, and gives them so many times the sweeps.
 FACTOR = 4
+#: It takes so many runs to agree that a solution is the one.
+AGREEING = 3
 #: A run is no contender if it lacks this share of what the best one's blocks add to the evidence.
 FAR_BEHIND = 0.1
 
@@ -71,12 +73,15 @@ class Race:
             return with_rivals(max(field, key=self.score).estimate, field)
         best = contenders(field)
         margin = margin_among([x.estimate.evidence for x in best])
-        average, *others = self.second_round(run, best, known, margin)
-        winner = self.run([average, *others], FACTOR * FIRST_SWEEPS, NOTABLE)
+        average = winner = best[0]
+        if known is not None or not _agree(best, len(best)):
+            average, *others = self.second_round(run, best, known, margin)
+            winner = self.run([average, *others], FACTOR * FIRST_SWEEPS, NOTABLE)
         (fit,) = self.runner([run.resuming(winner.estimate, margin=margin)])  # Repair and converge.
-        # If what the runs have in common is far behind, they are failures and not rivals.
-        is_beaten = average.estimate.evidence < fit.evidence - _far_behind(fit)
-        return with_rivals(fit, [] if is_beaten else field)
+        # If what the runs have in common is far behind, those that differ are failures.
+        if average.estimate.evidence < fit.evidence - far_behind(fit):
+            field = [x for x in field if _distance(fit, x.estimate) <= SAME_SOLUTION]
+        return with_rivals(fit, field)
 
     def second_round(
         self, run: Run, best: list[Candidate], known: Estimate | None, margin: float
@@ -132,16 +137,19 @@ class Race:
         Unless the user has fixed their number, they end once most of them agree.
         """
         field: list[Candidate] = []
+        best: list[Candidate] = []
         kinds, may_stop = kinds_of_start(self.network, model), model.effort.n_init is None
-        while len(field) < most and not (may_stop and _mostly_agree(contenders(field))):
-            fruitful = {x.run.settings.start.kinds for x in contenders(field)}
+        while len(field) < most and not (may_stop and _agree(best, len(best) / 2)):
+            fruitful = {x.run.settings.start.kinds for x in best}
             turns = [(kind,) for kind in kinds if (kind,) in fruitful or not field]
-            numbers = range(len(field), min(len(field) + max(BATCH, len(turns)), most))
+            numbers = range(
+                len(field), min(len(field) + max(BATCH if field else AGREEING, len(turns)), most)
+            )
             starts = (model.starting(kinds=turns[i % len(turns)]) for i in numbers)
             field += self.enter(
                 [Run(x, self.entropy, i + 1) for i, x in zip(numbers, starts, strict=True)], sweeps
             )
-            model = model.starting(hint=None)
+            model, best = model.starting(hint=None), contenders(field)
         return field
 
     def models(self, model: Settings) -> list[Settings]:
@@ -199,7 +207,7 @@ def contenders(field: Sequence[Candidate]) -> list[Candidate]:
     that explain them by hundreds of free rates, and the average would do neither well.
     """
     ranked = sorted(field, key=by_score, reverse=True)
-    margin = _far_behind(ranked[0].estimate) if ranked else 0
+    margin = far_behind(ranked[0].estimate) if ranked else 0
     kept = [x for x in ranked if by_score(x) >= by_score(ranked[0]) - margin]
     return sorted(kept, key=by_evidence, reverse=True)
 
@@ -220,13 +228,15 @@ def with_rivals(fit: Estimate, field: Sequence[Candidate]) -> Estimate:
     return replace(fit, rivals=np.reshape(rivals, (-1, 2)), spread=spread)
 
 
-def _far_behind(best: Estimate) -> float:
+def far_behind(best: Estimate) -> float:
+    """The gap in evidence that puts a run out of contention."""
     return np.fmax(NOTABLE, FAR_BEHIND * best.support)
 
 
-def _mostly_agree(ranked: Sequence[Candidate]) -> bool:
+def _agree(ranked: Sequence[Candidate], count: float) -> bool:
+    """Whether at least so many have the blocks of the first."""
     agreeing = sum(_distance(ranked[0].estimate, x.estimate) <= SAME_SOLUTION for x in ranked)
-    return agreeing >= max(BATCH - 1, len(ranked) / 2)
+    return agreeing >= max(AGREEING, count)
 
 
 def _distance(first: Estimate, second: Estimate) -> float:

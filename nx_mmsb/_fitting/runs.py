@@ -6,10 +6,10 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
+from nx_mmsb._compute import costs
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
-from nx_mmsb._engines import costs
-from nx_mmsb._engines.all_pairs.engine import fit_all_pairs
+from nx_mmsb._engines.all_pairs import fit_all_pairs
 from nx_mmsb._engines.sparse.engine import fit_bursty, fit_sparse
 from nx_mmsb._model.data import bursts
 from nx_mmsb._model.data.network import Network

@@ -6,17 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from nx_mmsb._compute.machine import Cost
+from nx_mmsb._compute import costs
+from nx_mmsb._compute.costs import Cost
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
-from nx_mmsb._engines import costs
 from nx_mmsb._engines.convergence import TOLERANCE
 from nx_mmsb._engines.sampler.chain import Chain, Target
 from nx_mmsb._model import matching
 from nx_mmsb._model.data.encoding import Encoding
 from nx_mmsb._model.data.network import Network
-from nx_mmsb._model.draws import AGREED, Draws, Sample
-from nx_mmsb._model.estimate import SAME_SOLUTION
+from nx_mmsb._model.estimate import AGREED, SAME_SOLUTION, Draws, Sample
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 

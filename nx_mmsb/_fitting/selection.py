@@ -7,20 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from nx_mmsb._compute import costs
+from nx_mmsb._compute.costs import BATCH
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
-from nx_mmsb._engines import costs
-from nx_mmsb._engines.costs import BATCH
 from nx_mmsb._engines.sparse.engine import descend
 from nx_mmsb._fitting.problem import Problem
 from nx_mmsb._fitting.race import Candidate, Race, by_score
 from nx_mmsb._fitting.runs import Run, as_jobs, in_turn
 from nx_mmsb._fitting.validation import Trial, score_fold
-from nx_mmsb._model.comparison import Comparison
 from nx_mmsb._model.data import bursts, modes
 from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.data.network import Network
-from nx_mmsb._model.estimate import NOTABLE, Estimate
+from nx_mmsb._model.estimate import NOTABLE, Comparison, Estimate
 from nx_mmsb._model.merging import joining, merged, merges_of
 from nx_mmsb._model.prediction.likelihood import bic, log_likelihood
 from nx_mmsb._model.settings import Settings

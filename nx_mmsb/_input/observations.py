@@ -13,8 +13,15 @@ from nx_mmsb._input.columns import Source
 from nx_mmsb._input.covariates.coding import Coding
 from nx_mmsb._input.covariates.of_nodes import read_covariates
 from nx_mmsb._input.covariates.of_pairs import TermLabel, read_pair_covariates
-from nx_mmsb._input.graphs import remarks, two_modes
-from nx_mmsb._input.graphs.alignment import Alignment, own_order
+from nx_mmsb._input.graphs import remarks
+from nx_mmsb._input.graphs.alignment import (
+    Alignment,
+    is_flag,
+    looks_two_mode,
+    modes_again,
+    own_order,
+    read_modes,
+)
 from nx_mmsb._input.graphs.layers import Layer, read_layers
 from nx_mmsb._input.graphs.measurements import Measurement, as_replicates
 from nx_mmsb._input.time.periods import Periods
@@ -81,16 +88,16 @@ def observe(
     relations, but no others, and the only options are `missing` and a `family` for each relation.
     """
     if earlier is None:
-        reading = replace(reading, rectangular=two_modes.is_flag(options["bipartite"], True))
+        reading = replace(reading, rectangular=is_flag(options["bipartite"], True))
     grid, layers = _layers(G, reading, earlier)
     kind = "periods" if isinstance(G, Periods) else "relations"
     alignment = Alignment(layers, options.get("nodelist"), kind)
     second = None
     if earlier is None:
-        second = two_modes.read_modes(options["bipartite"], layers, alignment)
+        second = read_modes(options["bipartite"], layers, alignment)
     elif earlier.network.second is not None:
         known = dict(zip(earlier.nodes, earlier.network.second.tolist(), strict=True))
-        second = two_modes.modes_again(layers, alignment, known)
+        second = modes_again(layers, alignment, known)
 
     def each(option: str, value: Any, names: list[Hashable], default: Any) -> dict[Hashable, Any]:
         if earlier is not None and isinstance(value, Mapping):
@@ -125,7 +132,7 @@ def observe(
 
     remarks.about_nodes(data.nodes)
     said = said[:1]  # One relation speaks for all.
-    if options["bipartite"] is None and two_modes.looks_two_mode(layers):
+    if options["bipartite"] is None and looks_two_mode(layers):
         said.append(
             "The nodes have the attribute 'bipartite', but were fitted as one mode, so blocks may "
             "only tell the modes apart. Pass bipartite=True, or bipartite=False if you mean this."

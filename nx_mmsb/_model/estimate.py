@@ -1,4 +1,4 @@
-"""What an engine hands back, and the thresholds by which it is read."""
+"""What inference hands back: an estimate, scores of several k, or draws. Also how they are read."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from nx_mmsb._model.data.modes import Mode, Shape, modes_of
-from nx_mmsb._model.methods import Method
 from nx_mmsb._model.parameters.families import Family
+from nx_mmsb._model.settings import Method
 from nx_mmsb._types import Array
 
 #: A smaller difference in log evidence than this does not tell two fits apart. It is a Bayes factor
@@ -23,6 +23,10 @@ SLIGHT = 0.1
 EMPTY = 0.5
 #: A learned α stops at this mean, where memberships are all but equal.
 MOST_ALPHA = 10.0
+#: The chains agree on a number whose R-hat is at most this.
+AGREED = 1.1
+#: Of the intervals in pictures, and in the check of fit.
+LEVEL = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,3 +144,100 @@ def margin_among(evidence: Sequence[float] | Array) -> float:
     evidence = np.array(evidence if len(evidence) else [0.0])
     deviation = 1.5 * np.median(np.abs(evidence - np.median(evidence)))  # Robust to a lone run.
     return float(max(NOTABLE, 2 * deviation))
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The values of k that were scored."""
+
+    criterion: str
+    ks: Array  # With two modes, a row for each pair.
+    scores: Array  # (ks, folds); one column unless cross-validated.
+    noise: float = 0.0  # By how much the evidence of two runs near the best k differs by chance.
+
+    @property
+    def candidates(self) -> list[Any]:
+        return [tuple(k) if isinstance(k, list) else k for k in self.ks.tolist()]
+
+    def standard_errors(self) -> Array:
+        """Over the folds, less each fold's own level, which no comparison of k depends on."""
+        candidates, folds = self.scores.shape
+        if folds == 1:
+            return np.zeros(candidates)
+        spread = self.scores
+        if candidates > 1:
+            spread = (spread - spread.mean(axis=0)) * np.sqrt(candidates / (candidates - 1))
+        return spread.std(axis=1, ddof=1) / np.sqrt(folds)
+
+    def plausible(self) -> list[Any]:
+        """The candidates whose scores cannot be told from the best."""
+        means, folds = self.scores.mean(axis=1), self.scores.shape[1]
+        best, ks = means.argmax(), self.ks.reshape(len(means), -1)
+        # From half to twice the best k. With two modes, that is along the second's.
+        near = (ks[:, :-1] == ks[best, :-1]).all(axis=1)
+        near &= (2 * ks[:, -1] >= ks[best, -1]) & (ks[:, -1] <= 2 * ks[best, -1])
+        if self.criterion == "cv":  # Two standard errors of the differences, fold by fold.
+            margin = 2 * (self.scores - self.scores[best]).std(axis=1, ddof=1) / np.sqrt(folds)
+        elif self.noise > NOTABLE:
+            margin = self.noise
+            means[near] = _smoothed(ks[near, -1], means[near], self.noise / np.sqrt(2))
+        else:  # BIC is twice a logarithm.
+            margin = _deepest_dip(means[near]) + NOTABLE * (2 if self.criterion == "bic" else 1)
+        return [self.candidates[i] for i in np.flatnonzero(means >= means[best] - margin)]
+
+
+def _smoothed(ks: Array, scores: Array, spread: float) -> Array:
+    """Move each score toward a parabola in log k, by no more than the `spread` of one run."""
+    powers = np.vander(np.log(ks), 3)
+    parabola = powers @ np.linalg.lstsq(powers, scores, rcond=None)[0]
+    return np.clip(parabola, scores - spread, scores + spread)
+
+
+def _deepest_dip(scores: Array) -> float:
+    """A score below those on both sides of it shows how much a fit can miss its optimum by."""
+    before, after = np.maximum.accumulate(scores), np.maximum.accumulate(scores[::-1])[::-1]
+    return float((np.minimum(before, after) - scores).max())
+
+
+def central(draws: Array, level: float = LEVEL) -> Array:
+    """The ends of an interval, along the first axis.
+
+    These are Weibull's quantiles, which hold a new draw with the right chance even among few.
+    """
+    if not np.size(draws):
+        return np.empty((2, *np.shape(draws)[1:]))
+    tails = (1 - level) / 2, (1 + level) / 2
+    return np.quantile(draws, tails, axis=0, method="weibull").astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Of one parameter."""
+
+    mean: Array  # Over every draw.
+    kept: Array  # (chains, draws, ...): evenly spaced ones.
+    r_hat: Array  # Over every draw.
+
+    @property
+    def pooled(self) -> Array:
+        """The kept draws of all chains, one after another."""
+        return self.kept.reshape(len(self.kept) * self.kept.shape[1], *self.mean.shape)
+
+    def interval(self, level: float = LEVEL) -> Array:
+        return central(self.pooled, level)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    draws: dict[str, Draws]
+    spans_solutions: bool = False  # Whether the chains describe several.
+    thinning: int = 1  # The sweeps for each draw.
+
+    @property
+    def r_hat(self) -> float:
+        return max(float(draws.r_hat.max()) for draws in self.draws.values())
+
+    @property
+    def shortfall(self) -> float:
+        """How many times longer chains would be safe. R-hat² − 1 falls as one over their length."""
+        return max(2.0, (self.r_hat**2 - 1) / (AGREED**2 - 1) * 4)

@@ -10,10 +10,9 @@ from scipy.special import entr
 
 from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Observations
-from nx_mmsb._model.comparison import Comparison
 from nx_mmsb._model.data import dyads, modes
 from nx_mmsb._model.data.network import Relation
-from nx_mmsb._model.estimate import Estimate
+from nx_mmsb._model.estimate import Comparison, Estimate
 from nx_mmsb._model.parameters import blocks
 from nx_mmsb._model.parameters.families import Family
 from nx_mmsb._model.prediction import likelihood

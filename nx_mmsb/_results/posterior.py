@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from nx_mmsb._compute.progress import watched_workers
+from nx_mmsb._compute.workers import watched_workers
 from nx_mmsb._engines.sampler.chain import Target
-from nx_mmsb._fitting import sampling, solutions
+from nx_mmsb._fitting import problem, sampling
 from nx_mmsb._input import checks
 from nx_mmsb._model.data import dyads, modes
-from nx_mmsb._model.draws import AGREED, Draws, Sample
-from nx_mmsb._model.methods import SPARSE
+from nx_mmsb._model.estimate import AGREED, Draws, Sample
 from nx_mmsb._model.parameters.families import Counts
 from nx_mmsb._model.prediction.dyads import predictor
 from nx_mmsb._model.prediction.predictor import Predictor
-from nx_mmsb._results.export import coefficients, frames, observed
+from nx_mmsb._model.settings import SPARSE
+from nx_mmsb._results.export import coefficients, frames
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.summary.words import plural
@@ -207,8 +207,8 @@ class Posterior:
     def _expected(self, j: int) -> Array:
         """The blocks table's ``expected``, for some draws. Nodes keep the fit's top blocks."""
         fitted, step = self._fitted, -(-len(self._draws["alpha"].pooled) // BAND_DRAWS)
-        totals = [observed.expected(fitted, j, model) for model in self._models(j, step)]
-        return observed.densities(np.array(totals), observed.between_blocks(fitted, j)[1])
+        totals = [frames.expected(fitted, j, model) for model in self._models(j, step)]
+        return frames.densities(np.array(totals), frames.between_blocks(fitted, j)[1])
 
     def _shaped(self, name: str, values: Array) -> Any:
         if name == "rates":
@@ -261,7 +261,7 @@ def run_chains(
         model = replace(fitted.settings, method=SPARSE)
         starts = [
             estimate,
-            *solutions.other_solutions(network, model, estimate, chains - 1, entropy, workers),
+            *problem.other_solutions(network, model, estimate, chains - 1, entropy, workers),
         ]
     starts += [estimate] * (chains - len(starts))
     targets = [

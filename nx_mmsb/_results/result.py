@@ -15,7 +15,7 @@ from nx_mmsb._model.merging import Merge
 from nx_mmsb._model.parameters.families import Counts, counts_ties
 from nx_mmsb._model.prediction import likelihood
 from nx_mmsb._results import hierarchy as _hierarchy
-from nx_mmsb._results.evaluation import comparison, goodness
+from nx_mmsb._results.evaluation import goodness
 from nx_mmsb._results.evaluation import labels as _labels
 from nx_mmsb._results.export import attributes, coefficients, frames, naming, views
 from nx_mmsb._results.export.views import read_only
@@ -286,7 +286,8 @@ class MMSBResult:
         """Which nodes and blocks another run would find again.
 
         It makes fresh short runs of the same model, drops the third that fits worst and any that
-        are far behind the best, and matches the others' blocks to this fit's.
+        are far behind the best, and matches the others' blocks to this fit's. Runs that are far
+        behind this fit are first given the repair that it had.
 
         Parameters
         ----------
@@ -508,7 +509,7 @@ class MMSBResult:
         """
         return _labels.match_labels(self._fitted, labels, checks.flag("distinct", distinct), mode)
 
-    def compare(self, labels: Mapping[Any, Any]) -> comparison.Agreement:
+    def compare(self, labels: Mapping[Any, Any]) -> _labels.Agreement:
         """How well the blocks agree with known groups, as a record that prints as a table.
 
         `labels` is as for `match_labels`, and unlabelled nodes are left out. The record's ``score``
@@ -524,7 +525,7 @@ class MMSBResult:
         >>> round(result.compare(nx.get_node_attributes(G, "faction")).score, 2)
         1.0
         """
-        return comparison.compare(self._fitted, labels)
+        return _labels.compare(self._fitted, labels)
 
     def with_names(self, names: Any, colors: Any = None) -> "MMSBResult":
         """The same fit, with names and colours for its blocks.

@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from nx_mmsb._results.export.frames import pandas
-from nx_mmsb._results.summary.tables import Report, Table
-from nx_mmsb._results.summary.words import CRITERIA
+from nx_mmsb._results.summary.words import CRITERIA, Report, Table
 
 if TYPE_CHECKING:
     import pandas as pd

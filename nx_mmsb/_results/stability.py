@@ -5,18 +5,17 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from nx_mmsb._compute.progress import watched_workers
-from nx_mmsb._fitting.solutions import fresh_runs
+from nx_mmsb._compute.workers import watched_workers
+from nx_mmsb._fitting.problem import fresh_runs
 from nx_mmsb._input import checks
 from nx_mmsb._model import matching
-from nx_mmsb._model.block_order import in_order
 from nx_mmsb._model.data import modes
+from nx_mmsb._model.matching import in_order
 from nx_mmsb._results.export import frames
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.summary import cautions
-from nx_mmsb._results.summary.tables import MOST_ROWS, Report, Table
-from nx_mmsb._results.summary.words import plural, short
+from nx_mmsb._results.summary.words import MOST_ROWS, Report, Table, plural, short
 from nx_mmsb._types import Array, Seed
 
 if TYPE_CHECKING:
@@ -153,7 +152,7 @@ def measure(
             "comparable. Fit the periods with fit(graphs, k, replicates=True), and ask that fit."
         )
     with watched_workers(*checks.running(n_jobs, progress), "Other runs", True, runs) as workers:
-        found = fresh_runs(fitted.data.network, fitted.settings, runs, entropy, workers)
+        found = fresh_runs(fitted.data.network, fitted.settings, estimate, runs, entropy, workers)
     others = (
         matching.matched(fitted.memberships, run.memberships, estimate.modes) for run in found
     )

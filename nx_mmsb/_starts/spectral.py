@@ -5,14 +5,14 @@ from functools import reduce
 from operator import iadd
 
 import numpy as np
+from scipy import sparse
 
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._kernels import LANES
-from nx_mmsb._model.batches import batches
+from nx_mmsb._model.batches import batches, sample_of
 from nx_mmsb._model.covariates.design import DIRECTIONS, Design
 from nx_mmsb._model.data.modes import Mode, joined
-from nx_mmsb._starts.kmeans import kmeans
 from nx_mmsb._types import Array
 
 ITERATIONS = 6
@@ -20,6 +20,7 @@ ITERATIONS = 6
 SPARE_DIMENSIONS = 4
 #: The share of a membership spread over all blocks, in a trusted start and in a guess.
 SOFTENING, GUESS_SOFTENING = 0.1, 0.3
+KMEANS_STEPS = 12
 
 
 def spectral_start(
@@ -137,3 +138,41 @@ def _orthonormal(X: Array) -> Array:
     for rows in parts:
         out[rows] = X[rows] @ whitening
     return out
+
+
+def kmeans(points: Array, k: int, threads: Threads, rng: np.random.Generator) -> Array:
+    """Each point's cluster. A cluster may be empty when the points have few distinct values."""
+    sample = points[sample_of(len(points))]
+    centres = _seed(sample, k, rng)
+    labels = np.full(len(sample), -1)
+    for _ in range(KMEANS_STEPS):
+        previous, labels = labels, _nearest(sample, centres, threads)
+        if np.array_equal(labels, previous):
+            break
+        columns = np.arange(len(sample) + 1)
+        members = sparse.csc_array((np.ones(len(sample), "f"), labels, columns), (k, len(sample)))
+        sizes = np.bincount(labels, minlength=k)
+        centres[sizes > 0] = (members @ sample)[sizes > 0] / sizes[sizes > 0, None]
+    return _nearest(points, centres, threads)
+
+
+def _nearest(points: Array, centres: Array, threads: Threads) -> Array:
+    offsets = (centres**2).sum(axis=1) / 2
+    chunks = batches(len(points), len(centres))
+    labels = threads.map(lambda rows: (points[rows] @ centres.T - offsets).argmax(axis=1), chunks)
+    return np.concatenate(list(labels))
+
+
+def _seed(points: Array, k: int, rng: np.random.Generator) -> Array:
+    """Draw a few far-off points for each centre, and keep the one that covers the most."""
+    norms, columns = (points**2).sum(axis=1), np.ascontiguousarray(-2 * points.T)
+    distances = np.full(len(points), 4 * norms.max() + 1e-20)
+    chosen = []
+    for draws in rng.random((k, 3 + int(np.log(k)))):
+        mass = np.cumsum(distances, dtype=float)
+        trials = np.searchsorted(mass, draws * mass[-1])
+        after = np.clip(norms + norms[trials, None] + points[trials] @ columns, 0, distances)
+        best = after.sum(axis=1).argmin()
+        chosen.append(trials[best])
+        distances = after[best]
+    return points[chosen]

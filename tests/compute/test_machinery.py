@@ -9,8 +9,8 @@ import psutil
 import pytest
 
 import nx_mmsb
-from nx_mmsb._compute import blas, machine, workers
-from nx_mmsb._compute.machine import Cost
+from nx_mmsb._compute import blas, costs, workers
+from nx_mmsb._compute.costs import Cost
 from nx_mmsb._compute.threads import started_threads
 from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.parameters.families import Bernoulli
@@ -98,11 +98,11 @@ def test_blas_is_limited_in_every_working_thread_and_then_restored(kind, monkeyp
 @pytest.mark.parametrize(("second", "first"), [("max\n", "4096\n"), ("4096\n", None)])
 def test_a_containers_memory_limit_is_seen(tmp_path, monkeypatch, second, first):
     files = tmp_path / "v2", tmp_path / "v1"
-    monkeypatch.setattr(machine, "CGROUP_LIMITS", files)
-    assert machine.machine_memory() == psutil.virtual_memory().total
+    monkeypatch.setattr(costs, "CGROUP_LIMITS", files)
+    assert costs.machine_memory() == psutil.virtual_memory().total
     for file, text in zip(files, filter(None, (second, first)), strict=False):
         file.write_text(text)
-    assert machine.machine_memory() == 4096
+    assert costs.machine_memory() == 4096
 
 
 def test_rows_far_down_a_large_graph_are_found_with_32_bit_indices():

@@ -12,8 +12,8 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import nx_mmsb
-from nx_mmsb._drawing import over_time
-from nx_mmsb._drawing.canvas import layout, style
+from nx_mmsb._drawing import network, over_time
+from nx_mmsb._drawing.canvas import style
 
 
 @pytest.fixture(autouse=True)
@@ -86,7 +86,7 @@ def test_the_layout_keeps_blocks_apart():
     fitted = nx_mmsb.fit(
         nx.planted_partition_graph(10, 12, 0.8, 0.04, seed=0), 10, n_init=1, seed=0
     )._fitted
-    points = layout.positions(fitted, fitted.data.network.relations[0].adjacency(), 0.03)
+    points = network.positions(fitted, fitted.data.network.relations[0].adjacency(), 0.03)
     nearest = (np.linalg.norm(points[:, None] - points, axis=2) + np.eye(120)).argmin(axis=1)
     assert (fitted.top_blocks[nearest] == fitted.top_blocks).mean() > 0.97
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from planted import planted
 
 import nx_mmsb
-from nx_mmsb._drawing.canvas import regions
-from nx_mmsb._results.evaluation import goodness, triads
+from nx_mmsb._drawing import simplex_panel
+from nx_mmsb._results.evaluation import goodness
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")
 
@@ -19,7 +19,7 @@ def test_an_outline_holds_nine_draws_in_ten():
     from matplotlib.path import Path
 
     first, fresh = np.random.default_rng(0).dirichlet([0.5, 3, 1], (2, 4000))[..., :2]
-    assert Path(regions.outline(first)).contains_points(fresh).mean() == pytest.approx(
+    assert Path(simplex_panel.outline(first)).contains_points(fresh).mean() == pytest.approx(
         0.9, abs=0.02
     )
 
@@ -74,8 +74,8 @@ def test_the_observed_statistics_are_networkxs(monks):
 @pytest.mark.parametrize("density", [0, 0.05, 0.5, 1])
 def test_the_triad_census_is_networkxs(density):
     G = nx.gnp_random_graph(25, density, seed=0, directed=True)
-    found = triads.census(np.array(G.edges, int).reshape(-1, 2).T, np.arange(30) < 25)
-    assert dict(zip(triads.NAMES, found, strict=True)) == nx.triadic_census(G)
+    found = goodness.census(np.array(G.edges, int).reshape(-1, 2).T, np.arange(30) < 25)
+    assert dict(zip(goodness.NAMES, found, strict=True)) == nx.triadic_census(G)
 
 
 def test_the_check_passes_the_model_itself_and_catches_returned_ties():

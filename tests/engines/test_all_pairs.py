@@ -12,13 +12,12 @@ from scipy.special import digamma, gammaln, logsumexp, softmax
 
 import nx_mmsb
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.all_pairs import dirichlet
-from nx_mmsb._engines.all_pairs.engine import MeanField
+from nx_mmsb._engines import all_pairs
+from nx_mmsb._engines.all_pairs import MeanField
 from nx_mmsb._fit import DEFAULTS
 from nx_mmsb._input.observations import Reading, observe
-from nx_mmsb._model.methods import METHODS
 from nx_mmsb._model.parameters import blocks
-from nx_mmsb._model.settings import BlockRule, Settings
+from nx_mmsb._model.settings import METHODS, BlockRule, Settings
 
 
 def log_beta(x):
@@ -106,7 +105,7 @@ def test_newton_steps_reach_the_most_likely_alpha():
     elog = np.log(np.random.default_rng(0).dirichlet([0.2, 0.5, 2], 500))
     alpha = np.full(3, 5.0)
     for _ in range(30):
-        alpha = dirichlet.newton_step(alpha, np.zeros((1, 3)), elog)
+        alpha = all_pairs.newton_step(alpha, np.zeros((1, 3)), elog)
     best = optimize.minimize(lambda x: log_beta(np.exp(x)) - np.exp(x) @ elog.mean(0), np.zeros(3))
     assert_allclose(alpha, np.exp(best.x), rtol=1e-3)
 

@@ -20,7 +20,7 @@ from scipy.special import digamma, gammaln, softmax, xlog1py, xlogy
 
 from nx_mmsb import _kernels as kernels
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.sampler import chain, changes
+from nx_mmsb._engines.sampler import chain, priors
 from nx_mmsb._kernels.border import Kernel
 from nx_mmsb._model.parameters.families import NegativeBinomial, Normal
 from nx_mmsb._results.inference.marginals import Marginals
@@ -174,7 +174,7 @@ def test_a_nodes_changes_against_the_sum_over_them(kind, arguments):
 
 def test_the_persistence_is_drawn_from_its_posterior():
     gaps, fresh = np.array([0, 1, 1, 3, 0, 1, 2, 0.5]), np.array([1, 0, 0, 1, 1, 0, 0, 1], bool)
-    spells, rng, draws = changes.Spells(8, gaps, 0.5, True), np.random.default_rng(0), []
+    spells, rng, draws = priors.Spells(8, gaps, 0.5, True), np.random.default_rng(0), []
     spells.fresh = fresh
     for _ in range(6000):
         spells.draw(rng)

@@ -13,7 +13,7 @@ from scipy.special import gammaln, softmax, xlogy
 from nx_mmsb._engines.sparse.finish import evidence
 from nx_mmsb._engines.sparse.finish.messages import History
 from nx_mmsb._engines.sparse.search import smoothed
-from nx_mmsb._engines.sparse.search.state import State
+from nx_mmsb._engines.sparse.search.smoothed import State
 from nx_mmsb._model.parameters import propensities
 from nx_mmsb._model.settings import BlockRule
 

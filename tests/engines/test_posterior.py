@@ -12,7 +12,7 @@ from scipy.special import gammaln, logsumexp
 
 import nx_mmsb
 from nx_mmsb._engines.sparse.finish import evidence
-from nx_mmsb._engines.sparse.finish.concentration import estimate_alpha
+from nx_mmsb._engines.sparse.finish.priors import estimate_alpha
 from nx_mmsb._model.parameters import blocks
 
 
@@ -177,4 +177,6 @@ def test_many_like_rates_are_pooled_and_different_ones_are_kept():
         shrunk = np.divide(*blocks.shrink(ties, pairs, "directed", adapt=True))
         raw_error = np.abs(ties / pairs - true)[between].mean()
         assert np.abs(shrunk - true)[between].mean() < most_error * raw_error
-        assert free[0] < blocks.counted_rates(ties, pairs, "directed")[1] < free[1]
+        held, count = blocks.counted_rates(ties, pairs, "directed")
+        assert held == np.count_nonzero(ties)
+        assert free[0] < count * ties.size / held < free[1]

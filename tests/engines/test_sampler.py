@@ -11,8 +11,8 @@ from scipy import stats
 from scipy.special import softmax, xlog1py, xlogy
 
 import nx_mmsb
-from nx_mmsb._engines import treatment
 from nx_mmsb._kernels import count_roles
+from nx_mmsb._model import treatment
 
 pytestmark = pytest.mark.filterwarnings("ignore::nx_mmsb.MMSBWarning")
 

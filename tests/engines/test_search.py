@@ -8,7 +8,7 @@ from scipy.special import gammaln
 
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._model.parameters import propensities
-from nx_mmsb._starts.louvain import partition_into
+from nx_mmsb._starts.partitions import partition_into
 
 
 @pytest.mark.parametrize("shape", [0.5, 3, 20])

@@ -14,9 +14,8 @@ from nx_mmsb._fit import DEFAULTS
 from nx_mmsb._fitting.race import Candidate, Race
 from nx_mmsb._fitting.runs import Run, in_turn
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.methods import SPARSE
 from nx_mmsb._model.parameters import blocks, propensities
-from nx_mmsb._model.settings import BlockRule, Settings
+from nx_mmsb._model.settings import SPARSE, BlockRule, Settings
 
 RUN = Run(Settings(3, (BlockRule(),), degree_correction=False), 0)
 
@@ -59,7 +58,7 @@ def test_a_head_start_decides_only_a_close_race(head_start, evidence):
     assert raced([candidate(0, 0), candidate(1, -5, 0, head_start)])[0].evidence == evidence
 
 
-@pytest.mark.parametrize(("n_init", "made"), [(None, 4), (7, 7)])
+@pytest.mark.parametrize(("n_init", "made"), [(None, 3), (7, 7)])
 def test_starts_end_when_they_agree_unless_their_number_is_given(n_init, made):
     call = Call(planted(90, 3), 3, DEFAULTS | {"degree_correction": False, "n_init": n_init})
     race = Race(call.data.network, in_turn(call.data.network, Threads()), 0)
@@ -103,6 +102,7 @@ def test_runs_that_are_far_behind_are_no_cause_for_caution():
     result = nx_mmsb.fit(G, 3, seed=0)
     assert result.compare(dict(G.nodes(data="block"))).score > 0.97
     assert "disagree" not in str(result)
+    assert (result.stability(6, seed=0).nodes >= 0.9).mean() > 0.95
 
 
 def test_one_hub_among_many_nodes_shapes_the_prior_of_the_propensities():

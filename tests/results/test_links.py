@@ -11,7 +11,7 @@ from planted import complete_weighted, order_like, planted, truth
 from scipy import stats
 
 import nx_mmsb
-from nx_mmsb._model.prediction import high_pairs, likelihood
+from nx_mmsb._model.prediction import likelihood, predictor
 
 
 def every_pair(G):
@@ -44,7 +44,7 @@ def test_pairs_and_relations_are_checked(known):
 @pytest.mark.usefixtures("sums_as_on_large_graphs")
 @pytest.mark.parametrize("kind", kinds_without("periods", "reciprocity", "thinned"))
 def test_predictions_links_and_the_likelihood_of_every_kind_of_network(kind, monkeypatch):
-    monkeypatch.setattr(high_pairs, "TILE", 2)
+    monkeypatch.setattr(predictor, "TILE", 2)
     case = small_case(kind, 3)
     (part,), m, result = case.parts, case.m, nx_mmsb.MMSBResult(as_fitted(case))
     means = replace(part, seen=np.ones((1, 1, 1))).W * (m @ part.B @ m.T)
@@ -90,7 +90,7 @@ def test_the_large_graph_log_likelihood_is_close(monkeypatch, within, directed, 
     fitted = nx_mmsb.fit(waves, init=truth(waves[0]), tol=1, **options)._fitted
     exact = likelihood.log_likelihood(fitted.data.network, fitted.estimate)
     monkeypatch.setattr(likelihood, "EXACT_NODES", 0)
-    monkeypatch.setattr(high_pairs, "TILE", 16)
+    monkeypatch.setattr(predictor, "TILE", 16)
     approximate = likelihood.log_likelihood(fitted.data.network, fitted.estimate)
     assert approximate != exact
     assert approximate == pytest.approx(exact, rel=1e-3)

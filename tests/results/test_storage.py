@@ -135,7 +135,15 @@ def test_version_1_files_still_open(name):
 
 @pytest.mark.parametrize(
     "name",
-    ["2_covariates", "2_two_modes", "2_bursts", "2_over_time", "3_chosen", "3_returned_over_time"],
+    [
+        "2_covariates",
+        "2_two_modes",
+        "2_bursts",
+        "2_over_time",
+        "3_chosen",
+        "3_returned_over_time",
+        "4_merged",
+    ],
 )
 def test_later_files_still_open(name):
     """Never regenerate these either."""
@@ -203,3 +211,15 @@ def test_arrays_that_do_not_suit_the_header_are_refused(known, path, name, chang
     with pytest.raises(ValueError, match="damaged"):
         nx_mmsb.load(path)
     assert max(sizes) < 100_000
+
+
+def test_a_file_that_has_lost_any_array_is_refused(path):
+    nx_mmsb.fit(planted(30), 2, n_init=1, seed=0, degree_correction=True).save(path)
+    with np.load(path) as file:
+        arrays = dict(file)
+    assert "propensities" in arrays
+    for lost in arrays.keys() - {"header"}:
+        with open(path, "wb") as file:
+            np.savez(file, **{name: x for name, x in arrays.items() if name != lost})
+        with pytest.raises(ValueError, match=f"lost the array '{lost}'"):
+            nx_mmsb.load(path)

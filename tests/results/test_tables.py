@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import entropy
 
 import nx_mmsb
-from nx_mmsb._results.evaluation.comparison import adjusted_mutual_information
+from nx_mmsb._results.evaluation.labels import adjusted_mutual_information
 
 
 @pytest.mark.parametrize("directed", [True, False])

@@ -12,7 +12,7 @@ from matplotlib.colors import hsv_to_rgb, to_rgba, to_rgba_array
 from matplotlib.patches import Patch
 
 from nx_mmsb._model.data import modes
-from nx_mmsb._model.draws import Draws
+from nx_mmsb._model.estimate import Draws
 from nx_mmsb._results.export import naming
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.posterior import Posterior

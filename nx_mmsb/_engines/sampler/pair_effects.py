@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nx_mmsb._compute.sides import Side
-from nx_mmsb._engines.sampler.rates import Rates, Rng, accepts
+from nx_mmsb._engines.sampler.relations import Rates, Rng, accepts
 from nx_mmsb._kernels import MEAN_SPREAD
 from nx_mmsb._model.covariates.pair_sums import PairWeights
 from nx_mmsb._model.covariates.pair_terms import values_at

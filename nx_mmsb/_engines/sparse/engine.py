@@ -3,27 +3,41 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import islice
+from math import ceil
 
 import numpy as np
 
+from nx_mmsb._compute.costs import DRAFT_SWEEPS, MOST_SEARCHED
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.convergence import TOLERANCE
-from nx_mmsb._engines.costs import DRAFT_SWEEPS, MOST_SEARCHED
 from nx_mmsb._engines.sparse.finish.evidence import evidence_without_blocks
 from nx_mmsb._engines.sparse.finish.loop import Finish
-from nx_mmsb._engines.sparse.regrouping import coarser, repair
-from nx_mmsb._engines.sparse.search import rounds
-from nx_mmsb._engines.sparse.search.starts import Beginning, Starter
-from nx_mmsb._engines.sparse.search.values import starts_for_values
+from nx_mmsb._engines.sparse.search import moves
+from nx_mmsb._engines.sparse.search.smoothed import State
+from nx_mmsb._engines.sparse.search.starts import Beginning, Starter, starts_for_values
 from nx_mmsb._model.data import bursts
 from nx_mmsb._model.data.network import Network
-from nx_mmsb._model.estimate import Estimate
+from nx_mmsb._model.estimate import NOTABLE, Estimate
+from nx_mmsb._model.merging import Merge, joining, merged, merges_of
 from nx_mmsb._model.settings import BlockRule, Settings
 
 #: A descent ends once so many levels running have scored below its best.
 PATIENCE = 3
 #: With bursts, each search is followed by rough refits, until its evidence is fit to be compared.
 SEARCHES, REFITS, ROUGH_SWEEPS = 2, 2, 5
+#: A level of a descent loses the blocks that are useless, within these shares of all.
+FEWEST_MERGED, MOST_MERGED = 0.15, 0.5
+REPAIRS = 2
+#: What losing a block costs, in nats for each member of an average block. Below the first figure
+#: the block is useless, and below the second a better use for it is worth looking for.
+USELESS, DOUBTFUL = 1.0, 3.0
+#: A round splits this many more blocks than it has freed, and lets the finish choose among them.
+SPARE_SPLITS = 4
+#: More than the search takes, because the cuts that it missed are faint.
+POWER_ITERATIONS = 12
+#: Beside the messages, there is no room to split the blocks of more shares than this.
+MOST_SHARES = 10**7
 
 
 def fit_sparse(
@@ -77,7 +91,7 @@ def _beginnings(starter: Starter, settings: Settings) -> Iterator[Beginning]:
 
 def _begun(beginning: Beginning, is_cut: bool = False) -> Finish:
     start, m = beginning
-    alpha = np.full(start.k, rounds.search_alpha(start.network, start.k))
+    alpha = np.full(start.k, moves.search_alpha(start.network, start.k))
     return Finish(start, m, alpha, is_partition=is_cut or start.k > MOST_SEARCHED)
 
 
@@ -131,3 +145,61 @@ def fit_bursty(
         is_still = before is not None and np.abs(now - before).sum() <= tolerance * now.sum()
         before, still = now, still + 1 if is_still else 0
     return replace(estimate, support=found.support, converged=estimate.converged and still == 2)
+
+
+def coarser(network: Network, level: Estimate) -> Estimate:
+    """Where the next level of a descent begins."""
+    joins = []
+    for i, mode in enumerate(level.modes):
+        fewest, most = (max(int(share * mode.k), 1) for share in (FEWEST_MERGED, MOST_MERGED))
+        chosen: list[Merge] = []
+        for merge in islice(merges_of(network, level, i), most):
+            if merge.loss > 0 and len(chosen) >= fewest:
+                break
+            chosen.append(merge)
+        joins.append(joining(mode.k, chosen))
+    return merged(network, level, joins)
+
+
+def repair(best: Finish, rng: np.random.Generator) -> Finish:
+    """While some blocks are in doubt: free them, split others, and keep what clearly gains.
+
+    The search fits noise too, so it can cut a large block in two and overlook a small one.
+    """
+    settings, network = best.parameters.settings, best.parameters.network
+    margin = max(settings.effort.margin, NOTABLE)
+    is_huge = settings.k > MOST_SEARCHED or network.n * settings.k > MOST_SHARES
+    if settings.orders_blocks or is_huge or network.has_values or network.gaps is not None:
+        return best
+    rounds = ceil(REPAIRS * settings.effort.search)
+    for i, mode in enumerate(best.parameters.modes):
+        if mode.k <= 2:
+            continue
+        for _ in range(rounds):
+            state = best.state()
+            losses = np.array(
+                [x.loss for x in islice(moves.cheapest_losses(state, mode), mode.k // 2)]
+            )
+            losses /= len(mode.of(state.m)) / mode.k
+            if losses[0] > DOUBTFUL:
+                break
+            freed = int(np.clip((losses < USELESS).sum(), 1, mode.k // 2))
+            trial = _reuse(state, i, freed, mode.entries(best.prior.alpha).mean(), rng)
+            enough = max(NOTABLE, margin / 4) if losses[0] < USELESS else margin
+            if trial.evidence < best.evidence + enough:
+                break
+            best = trial
+    return best
+
+
+def _reuse(start: State, i: int, freed: int, alpha: float, rng: np.random.Generator) -> Finish:
+    """A draft in which mode i's `freed` cheapest blocks have gone, and as many others are split."""
+    k, state = start.modes[i].k, moves.prune(start, start.modes[i], freed)
+    cuts, promise = moves.best_cuts(state, state.modes[i], rng, POWER_ITERATIONS)
+    promise /= state.modes[i].of(state.m).sum(axis=0)  # Noise promises as much for every member.
+    chosen = np.argsort(-promise, kind="stable")[: freed + SPARE_SPLITS]
+    state = moves.split(state, state.modes[i], chosen, cuts)
+    if state.modes[i].k > k:
+        state = Finish(state, state.m, np.full(state.k, alpha)).run(DRAFT_SWEEPS // 2).state()
+        state = moves.prune(state, state.modes[i], state.modes[i].k - k)
+    return Finish(state, state.m, np.full(state.k, alpha)).run(DRAFT_SWEEPS)

@@ -14,7 +14,6 @@ from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.pairs import Pairs
 from nx_mmsb._engines.sparse.finish.links import Prepared
-from nx_mmsb._engines.treatment import Treatment, treatments
 from nx_mmsb._model.covariates.pair_sums import PairWeights
 from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.modes import SPARE, Mode, Shape
@@ -22,6 +21,7 @@ from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.parameters import blocks, propensities
 from nx_mmsb._model.parameters.families import Family, Normal
 from nx_mmsb._model.settings import Settings
+from nx_mmsb._model.treatment import Treatment, treatments
 from nx_mmsb._types import Array
 
 #: Products of two pseudo-counts must not underflow in float32.

@@ -1,16 +1,22 @@
-"""Turn one layer into a relation on the aligned rows, and stack replicates."""
+"""Turn one layer into a relation, with one checked value for each pair, and stack replicates."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._input.graphs import values
 from nx_mmsb._input.graphs.alignment import Alignment
-from nx_mmsb._input.graphs.layers import Layer
+from nx_mmsb._input.graphs.layers import Layer, edge_attribute
 from nx_mmsb._model.data.network import Relation
-from nx_mmsb._model.parameters.families import Family
+from nx_mmsb._model.parameters.families import Bernoulli, Counts, Family, counts_ties, family_name
 from nx_mmsb._types import Array
+from nx_mmsb._warnings import InputWarning, warn
+
+#: Squares of larger values overflow the sparse engine's single precision.
+LARGEST = 1e15
+#: Edge attributes that file formats add, and that are never weights.
+BOOKKEEPING = {"id", "key", "networkx_key", "label"}
 
 
 class Measurement:
@@ -75,6 +81,8 @@ class Measurement:
             return True
         sizes, precision = np.abs(matrix.data[np.isfinite(matrix.data)]), self.layer.precision
         typical = np.median(sizes) if len(sizes) else 0
+        if typical and sizes.std() < 10 * precision * typical:  # So far from 0, any two are near.
+            precision /= 1000
         return not (
             np.array_equal(matrix.indices, transpose.indices)
             and np.allclose(
@@ -92,8 +100,8 @@ class Measurement:
         if layer.directed is None and not directed:
             usable &= self.ends[0] < self.ends[1]
         kept = np.flatnonzero(usable)
-        observed = values.edge_values(layer, kept, weight, family)
-        keys, observed = values.combine_parallel(keys[kept], observed, family, layer)
+        observed = edge_values(layer, kept, weight, family)
+        keys, observed = combine_parallel(keys[kept], observed, family, layer)
         ties, observed = self._pairs(keys[observed != 0]), observed[observed != 0]
 
         if (observed == 1).all():  # Then they need take no memory.
@@ -101,7 +109,7 @@ class Measurement:
         data = ties, observed, self._pairs(gaps), self.present[None]
         relation = Relation(directed, family, *data, second=self.second)
         if weight is None and len(observed) == relation.observed_pairs > 0 == np.ptp(observed):
-            values.refuse_unused_weights(layer, splitter)
+            refuse_unused_weights(layer, splitter)
         return relation
 
     def _keys(self, ends: Array, directed: bool) -> Array:
@@ -131,3 +139,117 @@ def as_replicates(measurements: Sequence[Relation]) -> Relation:
         np.vstack([one.present for one in measurements]),
         second=first.second,
     )
+
+
+def as_number(value: Any) -> float:
+    """A weight as readers and pandas leave it, or NaN if it is not a number."""
+    if isinstance(value, str) and value.strip().lower() in ("true", "false"):
+        return float(value.strip().lower() == "true")
+    if isinstance(value, complex | np.complexfloating) or (isinstance(value, str) and "_" in value):
+        return np.nan
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
+
+
+def edge_values(layer: Layer, kept: Array, weight: Hashable, family: Family) -> Array:
+    """The values of the `kept` edges. The others, which are not fitted, may hold anything."""
+    raw: Any
+    if isinstance(layer.data, np.ndarray):
+        raw, values = layer.data, layer.data[kept]
+    elif weight is None:
+        return np.ones(len(kept))
+    else:
+        raw = edge_attribute(layer, "weight", weight)
+        values = np.array([as_number(raw[e]) for e in kept.tolist()], dtype=float)
+
+    def refuse(bad: Array, problem: str) -> None:
+        if bad.any():
+            e = kept[bad.argmax()]
+            edge = tuple(layer.nodes[end] for end in layer.ends[:, e])
+            value = raw[e].item() if isinstance(raw[e], np.generic) else raw[e]
+            more = f" ({bad.sum()} edges are like this)" if bad.sum() > 1 else ""
+            raise ValueError(
+                f"The edge {edge!r}{layer.where} has the weight {value!r}{more}{problem}"
+            )
+
+    refuse(
+        ~np.isfinite(values),
+        ", which is not a finite number. Correct it (1.5 with a point, 0 for no tie), or list "
+        "the pair in missing= if it was not observed.",
+    )
+    refuse(np.abs(values) > LARGEST, f", which is beyond ±{LARGEST:g}. Rescale the weights.")
+    if counts_ties(family):
+        refuse(
+            values < 0,
+            f", but the {family_name(family)} family cannot be negative. Use family='normal', or "
+            "make the negative ties a relation of their own.",
+        )
+    if isinstance(family, Bernoulli) and weight is None:
+        if not np.isin(values, (0, 1)).all():
+            warn(
+                f"The matrix{layer.where} has entries other than 0 and 1, and each counts as one "
+                "tie. To use the values, pass weight=True for confidences, or family='poisson' or "
+                "'normal'. To say that you mean ties, pass G != 0.",
+                InputWarning,
+            )
+        return (values != 0).astype(float)
+    if isinstance(family, Bernoulli):
+        refuse(
+            values > 1,
+            ", but a Bernoulli weight is a confidence in [0, 1]. Use family='poisson' for counts "
+            "of independent events, 'negative_binomial' for bursty counts and other amounts, or "
+            "'normal' for signed values. Or leave weight= out.",
+        )
+    return values
+
+
+def combine_parallel(
+    keys: Array, values: Array, family: Family, layer: Layer
+) -> tuple[Array, Array]:
+    """One value for each key, sorted: the largest for a Bernoulli, the sum for counts."""
+    order = np.argsort(keys, kind="stable")
+    keys, values = keys[order], values[order]
+    starts = np.flatnonzero(np.diff(keys, prepend=-1))
+    if len(starts) == len(keys):
+        return keys, values
+    if not counts_ties(family):
+        raise ValueError(
+            f"The graph{layer.where} has {len(keys) - len(starts)} parallel edges, and the "
+            f"{family_name(family)} family needs one value for a pair. Add or average them "
+            "yourself, or tell them apart with relation=."
+        )
+    combine = np.add if isinstance(family, Counts) else np.maximum
+    return keys[starts], combine.reduceat(values, starts)
+
+
+def numeric_attributes(edges: Sequence[Mapping[Any, Any]], relation: Hashable) -> list[Any]:
+    """The attributes that hold a number on every edge, and not always the same."""
+    names = sorted(
+        edges[0].keys() - BOOKKEEPING - {relation} if edges else [],
+        key=lambda x: (x != "weight", str(x)),
+    )
+    found = {name: np.array([as_number(data.get(name)) for data in edges]) for name in names}
+    return [
+        name
+        for name, values in found.items()
+        if np.isfinite(values).all() and np.ptp(values) > 0 and not str(name).startswith("mmsb_")
+    ]
+
+
+def refuse_unused_weights(layer: Layer, relation: Hashable) -> None:
+    """For a layer in which every pair is tied alike: object if the edges carry weights."""
+    if isinstance(layer.data, np.ndarray):
+        unused = [True] if np.ptp(layer.data[layer.ends[0] != layer.ends[1]]) > 0 else []
+    else:
+        edges = layer.data or [
+            data for *_, data in (layer.graph.edges(data=True) if layer.graph else [])
+        ]
+        unused = numeric_attributes(edges, relation)
+    if unused:
+        raise ValueError(
+            f"Every pair{layer.where} has an edge, so without its weights there is nothing to "
+            f"learn. Pass weight={unused[0]!r}, with family='poisson' for counts or 'normal' for "
+            "other values."
+        )

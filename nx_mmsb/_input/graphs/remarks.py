@@ -10,7 +10,7 @@ import numpy as np
 from nx_mmsb._input import checks, columns
 from nx_mmsb._input.covariates.of_pairs import TermLabel
 from nx_mmsb._input.graphs.layers import Layer
-from nx_mmsb._input.graphs.values import numeric_attributes
+from nx_mmsb._input.graphs.measurements import numeric_attributes
 from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.parameters.families import Bernoulli, family_name
 from nx_mmsb._types import Node

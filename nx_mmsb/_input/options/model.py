@@ -1,23 +1,34 @@
 """Check the options that describe the model, and bundle them as `Settings`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from nx_mmsb._engines import costs
+from nx_mmsb._compute import costs
+from nx_mmsb._compute.costs import machine_memory
 from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Observations
 from nx_mmsb._input.options.known import known_nodes, pseudo_counts, read_start
-from nx_mmsb._input.options.limits import refuse_if_too_large
 from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.data.network import Network, Relation
-from nx_mmsb._model.methods import METHODS, NESTED, SPARSE, Method
 from nx_mmsb._model.parameters.families import Bernoulli, NegativeBinomial, counts_ties, family_name
-from nx_mmsb._model.settings import BlockRule, Effort, Settings, Start
+from nx_mmsb._model.settings import (
+    METHODS,
+    NESTED,
+    SPARSE,
+    BlockRule,
+    Effort,
+    Method,
+    Settings,
+    Start,
+)
 from nx_mmsb._types import Array
+
+DAY = 86_400
 
 
 def read_settings(data: Observations, k: Any, options: Mapping[str, Any]) -> tuple[Settings, bool]:
@@ -198,3 +209,56 @@ def block_matrix(name: str, value: Any, span: str, directed: bool) -> Array:
     if not directed and not np.allclose(B, B.T, rtol=1e-9, atol=0):
         raise ValueError(f"{name} must be symmetric for an undirected graph. Pass (B + B.T) / 2.")
     return B if directed else (B + B.T) / 2
+
+
+def with_returned_ties(data: Observations, reciprocity: Any) -> Observations:
+    """Mark the directed relations of ties. Any others beside them are left alone."""
+    if not checks.flag("reciprocity", reciprocity):
+        return data
+    directed = [r for r in data.network.relations if r.symmetry == "directed"]
+    if not directed:
+        raise ValueError(
+            f"reciprocity=True has nothing to model: the ties are "
+            f"{data.network.relations[0].symmetry}, so none can go unreturned. Leave it out."
+        )
+    if not any(isinstance(relation.family, Bernoulli) for relation in directed):
+        raise ValueError(
+            "reciprocity=True is for ties that are present or absent, not for the "
+            f"{family_name(directed[0].family)} family. Leave out family= and weight=, or it."
+        )
+    for label in (label for label in data.terms if label.kind == "reverse"):
+        raise ValueError(
+            f"The pair covariate {label.name!r} is G reversed, which reciprocity=True already "
+            "models. Leave that covariate out."
+        )
+    timeline = data.timeline and replace(data.timeline, ties=_marked(data.timeline.ties))
+    return replace(data, network=_marked(data.network), timeline=timeline)
+
+
+def _marked(network: Network) -> Network:
+    relations = (
+        replace(r, reciprocal=r.symmetry == "directed" and isinstance(r.family, Bernoulli))
+        for r in network.relations
+    )
+    return replace(network, relations=tuple(relations))
+
+
+def refuse_if_too_large(network: Network, settings: Settings) -> None:
+    memory, available = costs.memory(network, settings), machine_memory()
+    seconds = costs.seconds(network, settings)
+    if memory > available:
+        need = f"{memory / 2**30:,.0f} GiB of memory, and this machine has {available / 2**30:,.0f}"
+    elif seconds > DAY:
+        need = f"{seconds / DAY:,.0f} days on one core"
+    else:
+        return
+    if not settings.method.visits_every_pair:
+        remedy = "Choose a smaller k, or fit a subgraph."
+    elif all(counts_ties(relation.family) for relation in network.relations):
+        remedy = "It visits every pair. Use method='sparse', whose cost follows the edges."
+    else:
+        remedy = "It visits every pair. Fit a subgraph, or turn the values into ties or counts."
+    raise ValueError(
+        f"method={settings.method.name!r} with k={settings.k:,} on {network.n:,} nodes would "
+        f"need about {need}. {remedy}"
+    )

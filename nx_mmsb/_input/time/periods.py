@@ -11,7 +11,7 @@ import numpy as np
 
 from nx_mmsb._input import checks, columns
 from nx_mmsb._input.graphs.layers import edge_attribute, read_layers
-from nx_mmsb._input.time import moments, spacing
+from nx_mmsb._input.time import moments
 from nx_mmsb._types import Array
 from nx_mmsb._warnings import InputWarning, warn
 
@@ -53,7 +53,7 @@ def read_periods(G: Any, time: Hashable = None, every: Any = None) -> Periods:
 def _positions(labels: Sequence[Any]) -> Array:
     """Periods are evenly spaced unless their labels, in this order, say otherwise."""
     found, evenly = moments.readings(labels), np.arange(len(labels), dtype=float)
-    spacings = [spacing.positions(x) for x in found if all(a < b for a, b in pairwise(x))]
+    spacings = [moments.positions(x) for x in found if all(a < b for a, b in pairwise(x))]
     if found and not spacings and not moments.is_undated(found[0][0]):  # Jan may follow Dec.
         t = next(t for t, (a, b) in enumerate(pairwise(found[0])) if a >= b)
         warn(
@@ -86,7 +86,7 @@ def _split(G: nx.Graph, time: Hashable, every: Any) -> dict[Hashable, Any]:
     if not values:
         raise ValueError("The graph has no edges to learn from. Check how it was read.")
     labels = list(dict.fromkeys(values))
-    starts = labels if every is None else spacing.binned(labels, every, time)
+    starts = labels if every is None else moments.binned(labels, every, time)
     period_of, edges = dict(zip(labels, starts, strict=True)), {x: list[int]() for x in starts}
     for e, value in enumerate(values):
         edges[period_of[value]].append(e)
@@ -166,7 +166,7 @@ def _start_is_clear(rising: Sequence[Any]) -> bool:
     """Without a year, Nov, Dec and Jan may well span New Year, and hours may span midnight."""
     if not moments.is_undated(rising[0]):
         return True
-    cycle = spacing.DAY * (1 if rising[0].date() == rising[-1].date() else 366)
+    cycle = moments.DAY * (1 if rising[0].date() == rising[-1].date() else 366)
     return all(b - a <= cycle / 2 for a, b in pairwise(rising))
 
 

@@ -74,7 +74,7 @@ class Encoding:
 
 def _centre(relation: Relation, rule: BlockRule) -> float:
     """Single precision would lose the differences between values that are far from 0."""
-    if not (isinstance(relation.family, Normal) and rule.is_learned and rule.rho is None):
+    if not (isinstance(relation.family, Normal) and rule.is_learned and not rule.rho):
         return 0.0
     is_far = relation.density**2 * relation.observed_pairs > FAR_FROM_ZERO**2 * relation.variation
     return relation.density if is_far else 0.0
@@ -114,7 +114,8 @@ def structural_positions(network: Network) -> Array:
     """
     links = []
     for j, relation in enumerate(network.relations):
-        value = relation.values.astype(np.float32).view(np.uint32).astype(np.uint64)
+        value = relation.values - relation.density * relation.is_valued
+        value = value.astype(np.float32).view(np.uint32).astype(np.uint64)
         source, target = relation.ties[:2]
         sent = scramble(value + np.uint64((2 * j) << 32))
         received = scramble(sent) if relation.directed else sent

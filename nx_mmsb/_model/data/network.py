@@ -11,11 +11,9 @@ from scipy import sparse
 
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.covariates.design import Design
-from nx_mmsb._model.covariates.pair_effects import PairRegression
-from nx_mmsb._model.covariates.pair_sums import PairSums, PairWeights
+from nx_mmsb._model.covariates.pair_sums import PairRegression, PairSums, PairWeights
 from nx_mmsb._model.covariates.pair_terms import Term, values_at
-from nx_mmsb._model.data.levels import Levels
-from nx_mmsb._model.parameters.families import Family, NegativeBinomial, counts_ties
+from nx_mmsb._model.parameters.families import Family, Levels, NegativeBinomial, counts_ties
 from nx_mmsb._model.parameters.propensities import SIGNIFICANCE, Degrees
 from nx_mmsb._types import TINY, Array
 

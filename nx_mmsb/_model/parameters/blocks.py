@@ -105,7 +105,7 @@ def counted_rates(ties: Array, pairs: Array, symmetry: Symmetry) -> tuple[float,
         freedom = pairs.take(cells) / with_prior.take(cells)
         holds = np.minimum(ties.take(cells), 1)
         held += holds.sum()
-        free += holds @ freedom + (1 - freedom.mean() if len(cells) else 0)
+        free += float(holds @ freedom) + (1 - freedom.mean() if len(cells) else 0)
     return float(held), float(free)
 
 

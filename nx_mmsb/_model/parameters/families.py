@@ -1,15 +1,21 @@
-"""The distributions f(R | B) of one pair's value, given the roles of its two nodes."""
+"""The distributions f(R | B) of one pair's value, given the roles of its two nodes.
+
+Under the normal family or the user's own, the sparse engine visits every pair with the table
+f(value | B). So that pairs can share their tables, the values are rounded to some *levels*.
+"""
 
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
-from scipy.special import betaln, gammaln
+from scipy.special import betaln, gammaln, ndtri
 
 from nx_mmsb._types import Array
 
 #: Stands in for a probability or rate of 0 inside a logarithm, as B = I would put there.
 FLOOR = 1e-10
+#: More distinct values than twice this are cut at so many quantiles, and at so many equal steps.
+CUTS = 48
 
 
 @runtime_checkable
@@ -157,3 +163,32 @@ def log_table(family: Family, values: Array, B: Array) -> Array:
             "the 0 of a pair without an edge; list pairs that were not observed in missing=."
         )
     return table
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    codes: Array  # Each value's level.
+    counts: Array
+    means: Array
+    typical: Array  # One of each level's own values, where any density is defined.
+
+    @classmethod
+    def of(cls, values: Array) -> Self:
+        distinct, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+        firsts = np.arange(len(distinct))
+        if len(distinct) > 2 * CUTS:
+            by_rank = np.searchsorted(counts.cumsum(), np.arange(CUTS) * len(values) / CUTS)
+            by_size = np.searchsorted(distinct, np.linspace(distinct[0], distinct[-1], CUTS))
+            common = np.flatnonzero(counts[:-1] > len(values) / CUTS)  # These stay by themselves.
+            firsts = np.unique(np.concatenate([by_rank, by_size, common + 1]))
+        sizes = np.add.reduceat(counts, firsts)
+        means = np.add.reduceat(counts * distinct, firsts) / sizes
+        nearest = np.searchsorted((distinct[1:] + distinct[:-1]) / 2, means)
+        level = (np.searchsorted(firsts, np.arange(len(distinct)), "right") - 1).astype(np.uint8)
+        return cls(level[codes], sizes, means, distinct[nearest])
+
+    def scores(self) -> Array:
+        """By level, how far above the median it would be if the values were standard normal."""
+        ranks = (self.counts.cumsum() - self.counts / 2) / self.counts.sum()
+        median = np.searchsorted(self.counts.cumsum(), self.counts.sum() / 2)
+        return ndtri(ranks) - ndtri(ranks[median])

@@ -8,8 +8,7 @@ from nx_mmsb._model.data.dyads import split
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import FLOOR
-from nx_mmsb._model.prediction.high_pairs import HighPairs
-from nx_mmsb._model.prediction.predictor import HUB_CEILING, Predictor
+from nx_mmsb._model.prediction.predictor import HUB_CEILING, HighPairs, Predictor
 from nx_mmsb._types import Array
 
 

@@ -10,8 +10,7 @@ from nx_mmsb._model.data.network import Network, Relation
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import Counts, NegativeBinomial, Normal
 from nx_mmsb._model.prediction.dyads import DyadPredictor, predictor
-from nx_mmsb._model.prediction.high_pairs import HighPairs
-from nx_mmsb._model.prediction.predictor import Predictor
+from nx_mmsb._model.prediction.predictor import HighPairs, Predictor
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 

@@ -2,18 +2,22 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from math import comb
 from typing import Any
 
+import networkx as nx
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from nx_mmsb._input import checks
+from nx_mmsb._model.batches import batches
 from nx_mmsb._model.data.network import Relation
-from nx_mmsb._model.draws import central
+from nx_mmsb._model.estimate import central
 from nx_mmsb._model.parameters.families import counts_ties, family_name
 from nx_mmsb._model.prediction.simulation import simulate
-from nx_mmsb._results.evaluation import triads
 from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array, Seed
@@ -25,6 +29,9 @@ MOST_CROSSED, LEAST_SOURCES = 2_000_000, 5
 SIMULATED_TIES, SIMULATIONS = 5_000_000, (20, 100)
 #: A statistic with more values than this is put in bins.
 MOST_VALUES = 40
+#: The digits count the mutual, the asymmetric and the null dyads.
+NAMES = nx.algorithms.triads.TRIAD_NAMES
+CODES = (1, 2, 3)
 
 
 @dataclass(frozen=True)
@@ -92,10 +99,10 @@ def checks_of(fitted: Fitted, name: Hashable, simulations: int | None, seed: See
                 np.bincount(values, minlength=2) / max(len(values), 1)
             )
         if relation.symmetry == "directed":
-            censuses.append(sum(triads.census(pairs, present) for pairs, present in networks))
+            censuses.append(sum(census(pairs, present) for pairs, present in networks))
     return [
         *(Check(*key, *_binned(key[0], rows)) for key, rows in tallies.items()),
-        *([Check("Triads", None, list(triads.NAMES), np.array(censuses))] if censuses else []),
+        *([Check("Triads", None, list(NAMES), np.array(censuses))] if censuses else []),
     ]
 
 
@@ -161,3 +168,54 @@ def _binned(name: str, rows: list[Array]) -> tuple[list[int | str], Array]:
     if name == "Distance":
         return [*values[1:], "no path"], np.roll(shares, -1, axis=1)
     return values, shares
+
+
+def census(pairs: Array, present: Array) -> Array:
+    """How many triples of the nodes that are `present` are of each type, given the ties.
+
+    This is Holland and Leinhardt's census, and it visits only the triangles. A dyad (p, q) has the
+    code 1 for p→q, 2 for q→p, 3 for both and 0 for neither.
+    """
+    n, size, types = len(present), int(present.sum()), _types()
+    # With the hubs last, few paths climb from a node through a second to a third.
+    rank = np.bincount(pairs.ravel(), minlength=n).argsort().argsort()
+    A = sparse.csr_array((np.ones(pairs.shape[1], np.int32), tuple(rank[pairs])), (n, n))
+    dyads = sparse.csr_array(A + 2 * A.T)
+    counts = np.zeros(len(NAMES))
+
+    # Two dyads at one node make an open triad, unless they are part of a triangle.
+    degrees = {a: (dyads == a).sum(axis=1).astype(float) for a in CODES}
+    for a, c in product(CODES, CODES):
+        counts[types[a, 0, c]] += degrees[a] @ (degrees[c] - (a == c)) / 2
+    for (a, b, c), count in np.ndenumerate(_triangles(sparse.triu(dyads, format="csr"))):
+        counts[types[a, b, c]] += count
+        np.subtract.at(counts, types[[0, a, a], [b, 0, b], [c, c, 0]], count)
+
+    # Every dyad is in size − 2 triads. Those not yet counted have no other tie.
+    for digit, name, total in ((0, "102", degrees[3].sum() / 2), (1, "012", degrees[1].sum())):
+        counts[NAMES.index(name)] = total * (size - 2) - counts @ [int(x[digit]) for x in NAMES]
+    counts[NAMES.index("003")] = comb(size, 3) - counts.sum()
+    return counts
+
+
+def _triangles(upper: sparse.csr_array) -> Array:
+    """The triangles p < q < r, by the codes of (p, q), (q, r) and (p, r)."""
+    found, n = np.zeros((4, 4, 4)), upper.shape[0]
+    steps = {a: (upper == a).astype(np.int32) for a in CODES}
+    paths = int(np.diff(upper.indptr)[upper.indices].sum())
+    for rows, a, b in product(batches(n, paths // n + 1), CODES, CODES):
+        climbs = steps[a][rows] @ steps[b]
+        found[a, b, 1:] += [climbs.multiply(steps[c][rows]).sum() for c in CODES]
+    return found
+
+
+@cache
+def _types() -> Array:
+    """The place in `NAMES` of the triad whose (0, 1), (1, 2) and (0, 2) have these codes."""
+    types = np.empty((4, 4, 4), int)
+    for codes in np.ndindex(4, 4, 4):
+        G = nx.empty_graph(3, nx.DiGraph)
+        for (p, q), code in zip([(0, 1), (1, 2), (0, 2)], codes, strict=True):
+            G.add_edges_from([(p, q)] * (code & 1) + [(q, p)] * (code >> 1))
+        types[codes] = NAMES.index(nx.triad_type(G))
+    return types

@@ -8,7 +8,7 @@ import numpy as np
 
 from nx_mmsb._model.covariates.design import softmax
 from nx_mmsb._model.data.modes import Mode
-from nx_mmsb._model.draws import Draws, central
+from nx_mmsb._model.estimate import Draws, central
 from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted

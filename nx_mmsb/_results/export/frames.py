@@ -1,10 +1,15 @@
-"""The fit as pandas tables."""
+"""The fit as tables. In that of the blocks, each node is counted in its top block."""
 
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
-from nx_mmsb._results.export import observed
+from nx_mmsb._model.data import modes
+from nx_mmsb._model.data.network import Relation
+from nx_mmsb._model.parameters.families import Bernoulli
+from nx_mmsb._model.prediction.predictor import HUB_CEILING, HighPairs, Predictor
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array
 
@@ -33,15 +38,13 @@ def of_nodes(fitted: Fitted) -> "pd.DataFrame":
 
 def of_blocks(fitted: Fitted) -> "pd.DataFrame":
     relations = range(len(fitted.rates))
-    ties, pairs = np.swapaxes([observed.between_blocks(fitted, j) for j in relations], 0, 1)
+    ties, pairs = np.swapaxes([between_blocks(fitted, j) for j in relations], 0, 1)
     columns = {
         "model": fitted.rates,
-        "observed": observed.densities(ties, pairs),
+        "observed": densities(ties, pairs),
         "ties": ties,
         "pairs": pairs.round().astype(int),
-        "expected": observed.densities(
-            np.array([observed.expected(fitted, j) for j in relations]), pairs
-        ),
+        "expected": densities(np.array([expected(fitted, j) for j in relations]), pairs),
     }
     return product_table(block_axes(fitted), columns)
 
@@ -72,3 +75,64 @@ def with_names_by_mode(fitted: Fitted, table: "pd.DataFrame", second: Array) -> 
     names = [name for is_second in second for name in (other if is_second else first)]
     table = table[exists.ravel()].droplevel("block")
     return table.set_index(pandas().Index(names, name="block"), append=True)
+
+
+def between_blocks(fitted: Fitted, j: int) -> tuple[Array, Array]:
+    """A relation's total value and its observed pairs, for each pair of blocks."""
+    relation, top, k = fitted.data.network.relations[j], fitted.top_blocks, fitted.k
+    pairs = -_totals(fitted, j, relation.missing, np.ones(relation.missing.shape[1]))
+    sends, receives = 1.0 * relation.acts
+    for present in relation.present:
+        pairs += np.outer(
+            np.bincount(top, present * sends, k), np.bincount(top, present * receives, k)
+        )
+        pairs -= np.diag(np.bincount(top, present * sends * receives, k))
+    values = _totals(fitted, j, relation.ties, relation.values)
+    return _as_listed(fitted, j, values), _as_listed(fitted, j, pairs)
+
+
+def expected(fitted: Fitted, j: int, model: Predictor | None = None) -> Array:
+    """The total of the model's means over those pairs. Few of them are visited."""
+    relation, own = fitted.relation(fitted.data.names[j])
+    model, top, totals = model or own, fitted.top_blocks, np.zeros((fitted.k, fitted.k))
+    for part, h in product(model.parts, np.unique(top)):
+        reached = part.weights.times(part.receivers * (top == h)[:, None])
+        totals[:, h] += np.bincount(top, np.einsum("pg,pg->p", part.senders, reached), fitted.k)
+    p, q = pairs = _exceptions(model)
+    errors = -_times_seen(relation, p, q) * model.bounded(model.raw_means(p, q))
+    for part in model.parts:
+        errors += _times_seen(part.relation, p, q) * part.raw_means(p, q)
+    return _as_listed(fitted, j, totals - _totals(fitted, j, pairs, errors))
+
+
+def _exceptions(model: Predictor) -> Array:
+    """The pairs that the parts' sums may get wrong: at a ceiling, or observed one way only."""
+    found, is_dyad = [np.empty((2, 0), int)], len(model.parts) > 1
+    if isinstance(model.family, Bernoulli) and (model.is_scaled or is_dyad) and len(model.m):
+        floor = HUB_CEILING / (3 if is_dyad else 1)  # A dyad's three outcomes share the ceiling.
+        found += [np.array([p, q]) for part in model.parts for p, q, _ in HighPairs(part, floor)]
+    if is_dyad:
+        found += [*(pairs[::-1] for pairs in found), model.relation.missing[:2]]
+    return np.unique(np.hstack(found), axis=1)
+
+
+def _times_seen(relation: Relation, p: Array, q: Array) -> Array:
+    return np.sum([relation.values_in(r, p, q)[1] for r in range(len(relation.present))], axis=0)
+
+
+def _totals(fitted: Fitted, j: int, pairs: Array, values: Array) -> Array:
+    """Some pairs' values by their blocks. An undirected pair counts both ways."""
+    found = sparse.coo_array(
+        (values, tuple(fitted.top_blocks[pairs[:2]])), (fitted.k,) * 2
+    ).toarray()
+    return found if fitted.data.network.relations[j].directed else found + found.T
+
+
+def _as_listed(fitted: Fitted, j: int, totals: Array) -> Array:
+    """Without spare blocks, and with an undirected pair once within its block."""
+    ends = np.where(np.eye(fitted.k), fitted.data.network.relations[j].ends, 1)
+    return modes.cropped(totals / ends, fitted.estimate.shape)
+
+
+def densities(values: Array, pairs: Array) -> Array:
+    return np.divide(values, pairs, out=np.full(np.shape(values), np.nan), where=pairs > 0)

@@ -11,19 +11,18 @@ import numpy as np
 from scipy import sparse
 from scipy.special import betainc, betaincinv, betaln, xlog1py, xlogy
 
+from nx_mmsb._compute import costs
 from nx_mmsb._compute.workers import Workers
-from nx_mmsb._engines import costs
-from nx_mmsb._engines.treatment import treatments
 from nx_mmsb._fitting.problem import Problem
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.encoding import Encoding
 from nx_mmsb._model.data.network import Relation
-from nx_mmsb._model.draws import central
-from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.methods import SPARSE
+from nx_mmsb._model.estimate import Estimate, central
 from nx_mmsb._model.parameters.families import FLOOR, Bernoulli, log_table
 from nx_mmsb._model.prediction.predictor import Predictor
+from nx_mmsb._model.settings import SPARSE
+from nx_mmsb._model.treatment import treatments
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.posterior import run_chains
 from nx_mmsb._types import Array

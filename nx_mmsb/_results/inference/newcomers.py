@@ -14,14 +14,13 @@ from nx_mmsb._input.covariates.of_nodes import read_covariates_again
 from nx_mmsb._input.covariates.of_pairs import read_pair_covariates_again
 from nx_mmsb._input.graphs.layers import graphs_in
 from nx_mmsb._input.observations import Observations, observe
-from nx_mmsb._input.options.limits import refuse_if_too_large
+from nx_mmsb._input.options.model import refuse_if_too_large
 from nx_mmsb._model.covariates.design import Design
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm
 from nx_mmsb._model.data import dyads, modes
 from nx_mmsb._model.data.encoding import Encoding
 from nx_mmsb._model.data.network import Network, Relation
-from nx_mmsb._model.methods import NESTED
-from nx_mmsb._model.settings import BlockRule, Settings, Start
+from nx_mmsb._model.settings import NESTED, BlockRule, Settings, Start
 from nx_mmsb._results.export.coefficients import raw_effects
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array, Node

@@ -11,10 +11,8 @@ from zipfile import ZipFile
 import numpy as np
 
 from nx_mmsb._input.observations import Observations, Reading
-from nx_mmsb._model.comparison import Comparison
 from nx_mmsb._model.data.network import Network, Relation, pair_keys
-from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.methods import METHODS
+from nx_mmsb._model.estimate import Comparison, Estimate
 from nx_mmsb._model.parameters.families import (
     FAMILIES,
     Family,
@@ -22,7 +20,7 @@ from nx_mmsb._model.parameters.families import (
     Normal,
     family_name,
 )
-from nx_mmsb._model.settings import BlockRule
+from nx_mmsb._model.settings import METHODS, BlockRule
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.storage import archive
 from nx_mmsb._results.storage import covariates as stored_covariates

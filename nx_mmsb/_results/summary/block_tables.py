@@ -7,10 +7,9 @@ import numpy as np
 
 from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.modes import Mode
-from nx_mmsb._results.export import observed
+from nx_mmsb._results.export import frames
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.summary.tables import MOST_COLUMNS, MOST_ROWS, Table
-from nx_mmsb._results.summary.words import quantity, short
+from nx_mmsb._results.summary.words import MOST_COLUMNS, MOST_ROWS, Table, quantity, short
 from nx_mmsb._types import Array
 
 WHERE = {
@@ -46,8 +45,8 @@ def _members(fitted: Fitted, mode: Mode) -> Table:
 
 def _whole(fitted: Fitted, what: str) -> Iterator[Table]:
     relation, model = fitted.relation(None)
-    values, pairs = observed.between_blocks(fitted, 0)
-    expected, seen = (observed.densities(x, pairs) for x in (observed.expected(fitted, 0), values))
+    values, pairs = frames.between_blocks(fitted, 0)
+    expected, seen = (frames.densities(x, pairs) for x in (frames.expected(fitted, 0), values))
     caption = f"{what} {WHERE[relation.symmetry]}, with each node in its top block"
     numbers = list(map(str, range(pairs.shape[1])))
 
@@ -78,12 +77,10 @@ def _averages(fitted: Fitted, what: str) -> Table:
         parts = {"all pairs": within | ~within}
     rows = [["relation", "ties", *(x for part in parts for x in (part, "observed"))]]
     for j, name in enumerate(fitted.data.names):
-        values, pairs = observed.between_blocks(fitted, j)
-        totals = observed.expected(fitted, j), values
+        values, pairs = frames.between_blocks(fitted, j)
+        totals = frames.expected(fitted, j), values
         means = [
-            observed.densities(x[at].sum(), pairs[at].sum())
-            for at in parts.values()
-            for x in totals
+            frames.densities(x[at].sum(), pairs[at].sum()) for at in parts.values() for x in totals
         ]
         ties = len(fitted.data.network.relations[j].values)
         rows.append(["all" if name is None else short(name), f"{ties:,}", *map(_figure, means)])

@@ -4,16 +4,12 @@ from collections.abc import Hashable, Iterable, Iterator
 
 import numpy as np
 
-from nx_mmsb._model.comparison import Comparison
-from nx_mmsb._model.estimate import SLIGHT
+from nx_mmsb._model.estimate import SLIGHT, Comparison
 from nx_mmsb._model.parameters.families import Bernoulli
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.summary import block_tables, returned
-from nx_mmsb._results.summary import covariates as covariate_summary
+from nx_mmsb._results.summary import block_tables, notes
 from nx_mmsb._results.summary.cautions import MOST_NAMED, cautions
-from nx_mmsb._results.summary.tables import MOST_COLUMNS, Report
-from nx_mmsb._results.summary.weight_notes import weight_notes
-from nx_mmsb._results.summary.words import CRITERIA, in_words, plural, short
+from nx_mmsb._results.summary.words import CRITERIA, MOST_COLUMNS, Report, in_words, plural, short
 
 #: A node counts as mixed only if it has this many ties.
 BROKER_TIES = 4
@@ -38,7 +34,7 @@ def report(fitted: Fitted) -> Report:
     title = "Mixed membership blockmodel"
     if not fitted.data.nodes:  # An empty period.
         return Report(title, headline(fitted), [], [])
-    tables = [*block_tables.tables(fitted), *covariate_summary.tables(fitted)]
+    tables = [*block_tables.tables(fitted), *notes.effect_tables(fitted)]
     return Report(title, headline(fitted), tables, list(_notes(fitted)))
 
 
@@ -60,10 +56,10 @@ def _notes(fitted: Fitted) -> Iterator[str]:
             "Degree correction is on: blocks describe whom a node is tied to, not how often. So "
             "block_probabilities are rates, which a pair multiplies by its nodes' propensities."
         )
-    yield from covariate_summary.notes(fitted)
-    yield from returned.notes(fitted)
+    yield from notes.covariate_notes(fitted)
+    yield from notes.returned_notes(fitted)
     yield from _absence_notes(fitted)
-    yield from weight_notes(fitted)
+    yield from notes.weight_notes(fitted)
     if data.self_loops:
         yield f"{plural(data.self_loops, 'self-loop')} ignored."
     if unseen := sum(relation.missing.shape[1] for relation in data.network.relations):

@@ -7,10 +7,17 @@ import numpy as np
 from nx_mmsb._model.data import modes
 from nx_mmsb._model.estimate import SLIGHT
 from nx_mmsb._results.history import History
-from nx_mmsb._results.summary import cautions, covariates
+from nx_mmsb._results.summary import cautions, notes
 from nx_mmsb._results.summary import one_fit as summary
-from nx_mmsb._results.summary.tables import MOST_COLUMNS, MOST_ROWS, Report, Table
-from nx_mmsb._results.summary.words import period_names, plural, short
+from nx_mmsb._results.summary.words import (
+    MOST_COLUMNS,
+    MOST_ROWS,
+    Report,
+    Table,
+    period_names,
+    plural,
+    short,
+)
 
 
 def headline(history: History) -> str:
@@ -24,7 +31,7 @@ def headline(history: History) -> str:
 def report(history: History) -> Report:
     tables = [_shares(history, i) for i in range(len(history.first.estimate.modes))]
     if history.first.data.coding or history.first.data.terms:
-        tables += covariates.tables(history.whole)
+        tables += notes.effect_tables(history.whole)
     title = "Mixed membership blockmodel over time"
     return Report(title, headline(history), tables, list(_notes(history)))
 
@@ -63,7 +70,7 @@ def _notes(history: History) -> Iterator[str]:
         yield f"Moved furthest: {', '.join(moved)}."
     if first.comparison is not None:
         yield f"For the pooled periods, {summary.choice_note(first.comparison)}"
-    yield from covariates.notes(first)
+    yield from notes.covariate_notes(first)
     yield from first.data.remarks
     yield "Print one period, as in print(dynamic[period]), for its blocks and their ties."
     yield summary.outcome(first)

@@ -9,14 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import entr, gammaln, xlog1py
 
-from nx_mmsb._engines.sparse.finish.concentration import MIXED_NODES
 from nx_mmsb._engines.sparse.finish.messages import Messages
+from nx_mmsb._engines.sparse.finish.priors import MIXED_NODES, dirichlet_weight
 from nx_mmsb._engines.sparse.parameters import Parameters
-from nx_mmsb._engines.treatment import LEAST_ABSENCE, ValuedTreatment
 from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.parameters import blocks
 from nx_mmsb._model.settings import BlockRule
+from nx_mmsb._model.treatment import LEAST_ABSENCE, ValuedTreatment
 from nx_mmsb._types import TINY, Array
 
 
@@ -115,12 +115,6 @@ def node_factors(m: Array, mixing: Array, integrals: Array, prior: Array) -> Arr
     implied = gammaln(fitted.max(axis=1)) - ((fitted - prior) * np.log(m))[used & ~free]
     constants = gammaln(strength[:, 0]) - gammaln(whole[:, 0]) - gammaln(prior + ~used).sum(axis=1)
     return (free * by_share).sum(axis=1) + implied + constants
-
-
-def dirichlet_weight(m: Array, mixed: Array) -> Array:
-    """The total of the Dirichlet that has each node's mean, and its Σ E π (1 − π)."""
-    spread = m.sum(axis=1) - np.einsum("pg,pg->p", m, m)
-    return np.maximum(mixed, TINY) / np.maximum(spread - mixed, 1e-6 * mixed + TINY)
 
 
 def rate_factor(

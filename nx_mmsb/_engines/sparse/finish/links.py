@@ -12,9 +12,9 @@ from scipy import sparse
 
 from nx_mmsb._compute.sides import Rows, Side, directions, sides_of
 from nx_mmsb._engines.pairs import PairLayout
-from nx_mmsb._engines.treatment import Treatment
 from nx_mmsb._kernels import Record
 from nx_mmsb._model.data.network import Network
+from nx_mmsb._model.treatment import Treatment
 from nx_mmsb._types import Array
 
 #: With more ties than this, memory matters more than the time to lay them out again.

@@ -7,16 +7,20 @@ from typing import Self
 import numpy as np
 
 from nx_mmsb._engines.convergence import Damping, Momentum, Point, Progress
-from nx_mmsb._engines.sparse.finish.evidence import complexity, dirichlet_weight, log_evidence
-from nx_mmsb._engines.sparse.finish.histories import StickyPrior
+from nx_mmsb._engines.sparse.finish.evidence import complexity, log_evidence
 from nx_mmsb._engines.sparse.finish.messages import Messages
-from nx_mmsb._engines.sparse.finish.priors import SharedPrior, prior_for
+from nx_mmsb._engines.sparse.finish.priors import (
+    SharedPrior,
+    StickyPrior,
+    dirichlet_weight,
+    prior_for,
+)
 from nx_mmsb._engines.sparse.parameters import Parameters
-from nx_mmsb._engines.sparse.search.state import State
+from nx_mmsb._engines.sparse.search.smoothed import State
 from nx_mmsb._kernels import LANES
 from nx_mmsb._model.batches import NUMBERS_AT_ONCE, sample_of
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.methods import SPARSE
+from nx_mmsb._model.settings import SPARSE
 from nx_mmsb._types import TINY, Array
 
 #: Smoothed EM drives small rates to 0, from where they would take many sweeps to recover.

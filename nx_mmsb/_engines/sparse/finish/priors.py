@@ -1,30 +1,60 @@
-"""The memberships' prior as the finish learns it: one for all nodes, or from their covariates."""
+"""The memberships' prior as the finish learns it: one for all nodes, by covariates, or over time.
+
+α comes from the method of moments. Under a Dirichlet with total α₀ and mean s, two roles of one
+node differ with probability Σ E π_g (1 − π_g) = (1 − Σ s²) α₀ / (α₀ + 1), and the M step equates
+that with its posterior mean. From one period to the next, a node keeps its π or draws a new one.
+"""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logit
 
-from nx_mmsb._engines.sparse.finish.concentration import (
-    PSEUDO_NODES,
-    estimate_alpha,
-    estimate_total,
-)
 from nx_mmsb._engines.sparse.finish.lists import Lists
 from nx_mmsb._engines.sparse.finish.messages import History
 from nx_mmsb._engines.sparse.parameters import Parameters
+from nx_mmsb._model.batches import sample_of
 from nx_mmsb._model.covariates.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
 from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._model.data.network import column_sums
-from nx_mmsb._model.estimate import Effects, Estimate
-from nx_mmsb._types import Array
+from nx_mmsb._model.estimate import MOST_ALPHA, Effects, Estimate
+from nx_mmsb._types import TINY, Array
 
+#: Each block has this many more nodes, which keeps its α from 0.
+PSEUDO_NODES = 0.5
+#: On a small graph α₀ has a flat, skewed posterior, whose peak would make every node pure. So many
+#: more wholly mixed nodes, and a pure one, bring the step to about its mean.
+MIXED_NODES = 1.7
 #: Steps of the regression on a start's memberships, before the first sweep.
 FIRST_STEPS = 8
 #: A step changes the log shares by at most this, in root mean square.
 LONGEST_STEP = 1.0
 #: No node is taken to decide more than this share of its own fitted prior.
 MOST_LEVERAGE = 0.9
+FIRST_PERSISTENCE = 0.8
+#: The persistence stays within these.
+LIMITS = 1e-4, 1 - 1e-4
+
+
+def estimate_alpha(sizes: Array, mixing: Array) -> Array:
+    """α from the nodes' Σ E π, and each one's Σ E π (1 − π)."""
+    mean = (sizes + PSEUDO_NODES) / (sizes + PSEUDO_NODES).sum()
+    return mean * estimate_total(mixing, 1 - mean @ mean, len(mean))
+
+
+def estimate_total(mixing: Array, variety: float, k: int) -> float:
+    """α₀, where `variety` is the mean of 1 − Σ s² over the nodes."""
+    more = min(MIXED_NODES, len(mixing) / 10)  # They must not outweigh the real ones.
+    mixed = (mixing.sum() / max(variety, 1e-12) + more) / (len(mixing) + more + 1)
+    return mixed / max(1 - mixed, 1 / (k * MOST_ALPHA))
+
+
+def dirichlet_weight(m: Array, mixed: Array) -> Array:
+    """The total of the Dirichlet that has each node's mean, and its Σ E π (1 − π)."""
+    spread = m.sum(axis=1) - np.einsum("pg,pg->p", m, m)
+    return np.maximum(mixed, TINY) / np.maximum(spread - mixed, 1e-6 * mixed + TINY)
 
 
 class SharedPrior:
@@ -248,3 +278,81 @@ def prior_for(
             before = (earlier.beta[columns, : mode.k], earlier.ridges[i]) if earlier else None
             parts.append(RegressionPrior(parameters, m, mode, design.part(mode), alpha, before))
     return parts[0] if len(parts) == 1 else ModalPrior(parameters, parts)
+
+
+class StickyPrior(SharedPrior):
+    """Another prior, for a `fresh` π. A row of the network is one node in one period."""
+
+    def __init__(
+        self, parameters: Parameters, fresh: SharedPrior, persistence: float | None
+    ) -> None:
+        self.fresh, self.alpha = fresh, fresh.alpha
+        assert parameters.network.gaps is not None
+        self.gaps, given = parameters.network.gaps, parameters.settings.persistence
+        self.learns_persistence = given is None
+        self.persistence = (persistence or FIRST_PERSISTENCE) if given is None else given
+
+    def history(self, lists: Lists) -> History:
+        keeps = np.where(self.gaps > 0, self.persistence**self.gaps, 0).astype(np.float32)
+        self.found = History.blank(keeps, lists.m)
+        return self.found
+
+    def by_node(self) -> Array:
+        return self.fresh.by_node()
+
+    def parameters(self) -> Array:
+        return self.fresh.parameters()
+
+    def adopt(self, point: Array) -> None:
+        self.fresh.adopt(point)
+        self.alpha = self.fresh.alpha
+
+    def update(self, lists: Lists, drawn: Array | None = None) -> None:
+        self.fresh.update(lists, self._as_draws(lists))
+        self.alpha = self.fresh.alpha
+        self._update_persistence(lists)
+
+    def _as_draws(self, lists: Lists) -> Array:
+        """The prior's mean s, plus P(fresh) × (E[π | fresh] − s).
+
+        A π that was kept says nothing about the covariates that the node has now.
+        """
+        keeps, prior = self.found.keeps[lists.owners, None], lists.prior
+        means = prior / lists.by_node(prior)[lists.owners, None]
+        chances = (1 - keeps) / (1 - keeps + keeps * self.found.bayes_factors)
+        pulls = chances * (np.where(keeps > 0, self.found.if_fresh, lists.m) - means)
+        return pulls + means * (1 - lists.by_node(pulls))[lists.owners, None]
+
+    def _update_persistence(self, lists: Lists) -> None:
+        rows, k = np.flatnonzero(self.gaps[lists.owners]), lists.k
+        if not (self.learns_persistence and len(rows) and k > 1):
+            return
+        sample = sample_of(len(rows))
+        gaps = self.gaps[lists.owners[rows[sample]], None]
+        gains = self.found.bayes_factors[rows[sample], : k + 1] - 1.0
+
+        def slope(persistence: float) -> float:
+            """Of Σ log(1 + keep × gain), averaged over the shares, times the persistence."""
+            keeps = persistence**gaps
+            ties = sample.step * (gaps * keeps * gains / (1 + keeps * gains)).sum() / k
+            return ties + PSEUDO_NODES * (1 - persistence / (1 - persistence))
+
+        rising = [slope(limit) > 0 for limit in LIMITS]
+        best = brentq(slope, *LIMITS) if rising == [True, False] else LIMITS[int(rising[1])]
+        # Neighbouring steps of a history explain the same evidence, so go only halfway.
+        self.persistence = float(expit((logit(best) + logit(self.persistence)) / 2))
+
+    def watched(self) -> Array:
+        return np.array([self.persistence])
+
+    def recorded_in(self, estimate: Estimate, lists: Lists) -> Estimate:
+        """Each row's prior is the Dirichlet that matches what the other periods say of it."""
+        estimate = replace(self.fresh.recorded_in(estimate, lists), persistence=self.persistence)
+        if estimate.k == 1:
+            return estimate
+        means = lists.dense(self.found.means, float)
+        mixing = lists.heterogeneity(self.found.means, self.found.mixing)
+        means /= means.sum(axis=1, keepdims=True)
+        total = np.clip(dirichlet_weight(means, mixing), 1e-3, 1e3)
+        own = np.maximum(means * total[:, None], 1e-8) * (estimate.gamma > 0)  # No spare blocks.
+        return replace(estimate, node_alpha=own)

@@ -7,15 +7,17 @@ from typing import TypeAlias
 
 import numpy as np
 
+from nx_mmsb._compute.costs import MOST_SEARCHED
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.costs import MOST_SEARCHED
 from nx_mmsb._engines.sparse.finish.links import Prepared
 from nx_mmsb._engines.sparse.parameters import Parameters
-from nx_mmsb._engines.sparse.search import rounds, smoothed
-from nx_mmsb._engines.sparse.search.state import State
+from nx_mmsb._engines.sparse.search import moves, smoothed
+from nx_mmsb._engines.sparse.search.smoothed import State
 from nx_mmsb._model.data import modes
-from nx_mmsb._model.data.network import Network
+from nx_mmsb._model.data.modes import modes_of
+from nx_mmsb._model.data.network import Network, Relation
+from nx_mmsb._model.parameters.families import Poisson
 from nx_mmsb._model.settings import BlockRule, Settings
 from nx_mmsb._starts import partitions, spectral
 from nx_mmsb._starts.anchoring import anchored_starts
@@ -105,11 +107,11 @@ class Starter:
         return Parameters(self.network, self.prepared, settings, self.threads)
 
     def _searched(self, settings: Settings, kinds: list[str]) -> Beginning:
-        alpha, free = rounds.search_alpha(self.network, settings.k), unordered(settings)
+        alpha, free = moves.search_alpha(self.network, settings.k), unordered(settings)
         if settings.k <= MOST_SEARCHED:
-            state, is_clear = rounds.best_start(self._states(free, kinds, alpha), alpha)
+            state, is_clear = moves.best_start(self._states(free, kinds, alpha), alpha)
             if not is_clear or settings.effort.search > 1:
-                state = rounds.improve(state, alpha, settings.effort.search, self.rng)
+                state = moves.improve(state, alpha, settings.effort.search, self.rng)
         else:  # A sweep of the search would cost k² a node, so the best partition has to do.
             found = (self._partition(settings, kind) for kind in kinds)
             parts = max(found, key=lambda parts: partitions.score(self._discounted, parts))
@@ -118,7 +120,7 @@ class Starter:
                 return self.as_found(settings, m)
             state = self._state(free, m)
         if settings.orders_blocks:
-            states = (rounds.cooled(x, alpha) for x in self._ordered(state, settings))
+            states = (moves.cooled(x, alpha) for x in self._ordered(state, settings))
             state = max(states, key=lambda x: smoothed.objective(x, np.full(x.k, alpha)))
         state.adopt_settings(settings)
         return state.without_memberships(), state.m
@@ -127,7 +129,7 @@ class Starter:
         if (hint := settings.start.hint) is not None:
             shape = modes.shape_of(hint, self.network.second)
             state = self._state(settings, soften(hint, SOFTENING), shape)
-            yield rounds.resize(state, settings.shape, alpha, self.rng)
+            yield moves.resize(state, settings.shape, alpha, self.rng)
         for kind in kinds:
             yield self._state(settings, self._guess(settings, kind))
 
@@ -172,3 +174,29 @@ def unordered(settings: Settings) -> Settings:
     """Splits and merges relabel blocks, so the search ignores whatever tells blocks apart."""
     rules = tuple(BlockRule("full" if r.form == "fixed" else r.form) for r in settings.rules)
     return replace(settings, rules=rules, prior=None)
+
+
+def starts_for_values(
+    network: Network, settings: Settings, threads: Threads, rng: np.random.Generator
+) -> Iterator[Array]:
+    relations = tuple(part for relation in network.relations for part in _as_counts(relation))
+    counts = replace(network, relations=relations)
+    free = replace(unordered(settings), rules=(BlockRule(),) * len(relations))
+    for _, m in Starter(counts, threads, rng).beginnings(free):
+        if not settings.orders_blocks:
+            yield m
+            continue
+        means = [np.divide(*relation.block_totals(m)) for relation in network.relations]
+        yield from anchored_starts(m, means, settings, modes_of(network.second, free.shape), rng)
+
+
+def _as_counts(relation: Relation) -> Iterator[Relation]:
+    """How far each pair is above the median, and how far below it."""
+    if not relation.is_valued:
+        yield relation
+        return
+    pairs, scores = relation.every_pair()[0], relation.rounded.scores()[relation.rounded.codes]
+    sides = [side for side in (scores > 0, scores < 0) if side.any()]
+    for side in sides or [scores == 0]:  # Unless all are equal.
+        values = np.abs(scores[side]) + (not sides)
+        yield replace(relation, family=Poisson(), ties=pairs[:, side], values=values)

@@ -4,16 +4,26 @@ They depend on the data alone, never on the machine, so that a seed gives one re
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import psutil
 
-from nx_mmsb._compute.machine import OVERHEAD, Cost
-from nx_mmsb._engines.treatment import treatments
 from nx_mmsb._kernels import LANES
 from nx_mmsb._model.covariates.pair_terms import stored_values
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.settings import Settings
+from nx_mmsb._model.treatment import treatments
 
+#: Work is counted in blocks. Reaching a tie, a node or a pair at all is like this many more.
+OVERHEAD = 16
+#: Where Linux shows a container's memory limit, in cgroup v2 and v1. psutil reads neither.
+CGROUP_LIMITS = (
+    Path("/sys/fs/cgroup/memory.max"),
+    Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
+)
 #: So many pairs with a value take several GiB.
 MOST_VALUES = 2e7
 #: Runs are made so many at a time. Fewer are not worth averaging.
@@ -33,6 +43,23 @@ PYTHON = 2e-4
 MOST_SEARCHED = 122
 #: Solving a pair's roles afresh takes about this many steps.
 INNER_STEPS = 4
+
+
+@dataclass(frozen=True)
+class Cost:
+    """One job's time on one core and peak memory in bytes, to an order of magnitude."""
+
+    seconds: float
+    memory: float
+
+
+def machine_memory() -> int:
+    """Physical memory in bytes, or a container's limit if that is lower."""
+    total = psutil.virtual_memory().total
+    for limit in CGROUP_LIMITS:
+        with suppress(ValueError, OSError):  # No such file, or "max".
+            total = min(total, int(limit.read_text()))
+    return total
 
 
 def suits_sparse(network: Network) -> bool:

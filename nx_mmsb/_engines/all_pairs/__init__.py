@@ -1,1 +1,0 @@
-"""The paper's variational EM, which visits every pair."""
