@@ -142,13 +142,11 @@ class Race:
         while len(field) < most and not (may_stop and _agree(best, len(best) / 2)):
             fruitful = {x.run.settings.start.kinds for x in best}
             turns = [(kind,) for kind in kinds if (kind,) in fruitful or not field]
-            numbers = range(
-                len(field), min(len(field) + max(BATCH if field else AGREEING, len(turns)), most)
-            )
-            starts = (model.starting(kinds=turns[i % len(turns)]) for i in numbers)
-            field += self.enter(
-                [Run(x, self.entropy, i + 1) for i, x in zip(numbers, starts, strict=True)], sweeps
-            )
+            stop = min(len(field) + max(BATCH if field else AGREEING, len(turns)), most)
+            starts = {
+                i: model.starting(kinds=turns[i % len(turns)]) for i in range(len(field), stop)
+            }
+            field += self.enter([Run(x, self.entropy, i + 1) for i, x in starts.items()], sweeps)
             model, best = model.starting(hint=None), contenders(field)
         return field
 
@@ -159,9 +157,7 @@ class Race:
         """
         if model.degree_correction is not None:
             return [model]
-        ties = (
-            bursts.expected(self.network, None) if bursts.is_bursty(self.network) else self.network
-        )
+        ties = bursts.expected(self.network)
         first = replace(model, degree_correction=ties.has_uneven_degrees)
         is_open = first.degree_correction and not ties.has_heavy_tail and model.k <= MOST_SEARCHED
         return [first, replace(model, degree_correction=False)] if is_open else [first]

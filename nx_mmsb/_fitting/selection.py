@@ -185,13 +185,16 @@ class Selector:
         cost = costs.dearest(network, models)
         self._searched |= {model.shape for model in models}
         if self.criterion != "cv":
-            is_draft = self.criterion == "evidence"
             hint = self.fits[self.best].memberships if is_near else None
-            drafts = (
-                x.starting(hint=hint).with_effort(sweeps=SWEEPS if is_draft else None)
+            effort: dict[str, Any] = {"sweeps": SWEEPS}
+            if self.criterion == "bic":
+                effort, runs = {}, BATCH
+            elif runs > 1:  # These have no descent beside them, so they are repaired.
+                effort = {"max_iter": min(self.model.effort.max_iter, 2 * SWEEPS)}
+            tasks = [
+                (Run(x.starting(hint=hint), self.entropy).with_effort(**effort), runs)
                 for x in models
-            )
-            tasks = [(Run(x, self.entropy), runs if is_draft else BATCH) for x in drafts]
+            ]
             found = self.workers.run(_fit, network, tasks, cost)
             self._levels -= {
                 x.shape for x in found if x.score > self.scores.get(x.shape, -np.inf) + NOTABLE

@@ -24,6 +24,8 @@ from nx_mmsb._model.settings import BlockRule, Settings
 
 #: A descent ends once so many levels running have scored below its best.
 PATIENCE = 3
+#: A resumed run has lost its messages. For so many sweeps, its ties partly confirm themselves.
+SETTLING = 4
 #: With bursts, each search is followed by rough refits, until its evidence is fit to be compared.
 SEARCHES, REFITS, ROUGH_SWEEPS = 2, 2, 5
 #: A level of a descent loses the blocks that are useless, within these shares of all.
@@ -47,9 +49,10 @@ def fit_sparse(
     starter, start, effort = Starter(network, threads, rng), settings.start, settings.effort
     sweeps = effort.sweeps or DRAFT_SWEEPS
     if (earlier := start.earlier) is not None:
-        if len(earlier.trace) >= effort.max_iter or (effort.sweeps and earlier.converged):
+        done = len(earlier.trace)
+        if done >= effort.max_iter or (effort.sweeps and (earlier.converged or done >= sweeps)):
             return earlier
-        best = _resumed(starter, settings, earlier).run(max(sweeps, len(earlier.trace) + 1))
+        best = _resumed(starter, settings, earlier).run(max(sweeps, done + SETTLING))
     else:  # Messages take much memory, so only the best draft is kept.
         drafts = (finish.run(sweeps) for finish in map(_begun, _beginnings(starter, settings)))
         best = reduce(partial(max, key=lambda finish: finish.evidence), drafts)
@@ -108,39 +111,35 @@ def fit_bursty(
 ) -> Estimate:
     """For bursty weights: expect the bursts, fit them as counts, and repeat."""
 
-    def refit(estimate: Estimate | None, model: Settings) -> tuple[Network, Estimate]:
-        counts = bursts.expected(network, estimate)
-        if model.start.earlier is not None and estimate is not None:
+    start, effort = settings.start, settings.effort
+    is_fresh = start.earlier is None and start.guess is None and start.memberships is None
+    most = effort.max_iter if effort.sweeps else min(effort.max_iter, DRAFT_SWEEPS)
+    model, estimate = settings.with_effort(max_iter=most), start.earlier
+
+    def fit_to_bursts(model: Settings, given: Estimate | None) -> tuple[Network, Estimate]:
+        counts = bursts.expected(network, given)
+        if given is not None and model.start.earlier is not None:
             model = model.starting(
-                earlier=bursts.in_counts(counts, replace(estimate, converged=False))
+                earlier=bursts.in_counts(counts, replace(given, converged=False))
             )
         return counts, bursts.in_weights(counts, fit_sparse(counts, model, threads, rng))
 
-    start, effort = settings.start, settings.effort
-    is_fresh = start.earlier is None and start.guess is None and start.memberships is None
-    draft = (
-        settings.with_effort(max_iter=min(effort.max_iter, DRAFT_SWEEPS))
-        if not effort.sweeps
-        else settings
-    )
-    model, estimate = draft, start.earlier
+    def refit(given: Estimate, is_rough: bool) -> tuple[Network, Estimate]:
+        sweeps, tol = (len(given.trace) + ROUGH_SWEEPS, np.inf) if is_rough else (None, effort.tol)
+        going_on = settings.starting(earlier=given).with_effort(search=0, sweeps=sweeps, tol=tol)
+        return fit_to_bursts(going_on, given)
+
     # Bursts that were expected without blocks hide some, so a fresh start searches a second time.
     for _ in range(SEARCHES if is_fresh else 1):
-        found = estimate = refit(estimate, model)[1]
-        model = model.starting(hint=estimate.memberships)
-        fine = settings.starting(earlier=estimate).with_effort(search=0, sweeps=None)
-        rough = fine.with_effort(tol=np.inf)
+        found = estimate = fit_to_bursts(model, estimate)[1]
+        model = model.starting(hint=found.memberships)
         for _ in range(REFITS):
-            estimate = refit(
-                replace(estimate, trace=np.empty(0)), rough.with_effort(sweeps=ROUGH_SWEEPS)
-            )[1]
-    assert estimate is not None
-    estimate = replace(estimate, trace=found.trace, movements=found.movements, converged=False)
+            estimate = refit(estimate.restarted(), is_rough=True)[1]
+    estimate = replace(estimate or found, trace=found.trace, movements=found.movements)
     # Go on until the expected bursts stay as they were, and then until the fit of them does.
     before, still, tolerance = None, 0, TOLERANCE if effort.tol is None else effort.tol
     while not effort.sweeps and still < 2 and len(estimate.trace) < effort.max_iter:
-        model = fine if still else rough.with_effort(sweeps=len(estimate.trace) + ROUGH_SWEEPS)
-        counts, estimate = refit(estimate, model)
+        counts, estimate = refit(estimate, is_rough=not still)
         now = np.concatenate([relation.values for relation in counts.relations])
         is_still = before is not None and np.abs(now - before).sum() <= tolerance * now.sum()
         before, still = now, still + 1 if is_still else 0

@@ -28,6 +28,8 @@ def is_bursty(network: Network) -> bool:
 
 def expected(network: Network, estimate: Estimate | None = None) -> Network:
     """Replace bursty weights by their expected bursts: under a fit, or else without blocks."""
+    if not is_bursty(network):
+        return network
     relations = list(network.relations)
     for j, relation in enumerate(relations):
         if isinstance(relation.family, NegativeBinomial) and len(relation.values):
