@@ -73,11 +73,15 @@ class Race:
             return with_rivals(max(field, key=self.score).estimate, field)
         best = contenders(field)
         margin = margin_among([x.estimate.evidence for x in best])
-        average = winner = best[0]
-        if known is not None or not _agree(best, len(best)):
+        if known is None and _agree(best, len(best)):  # There is no race, and one job does it all.
+            average, start = best[0], model.starting(guess=best[0].estimate.memberships)
+            last = replace(run, settings=start)
+        else:
             average, *others = self.second_round(run, best, known, margin)
-            winner = self.run([average, *others], FACTOR * FIRST_SWEEPS, NOTABLE)
-        (fit,) = self.runner([run.resuming(winner.estimate, margin=margin)])  # Repair and converge.
+            last = run.resuming(
+                self.run([average, *others], FACTOR * FIRST_SWEEPS, NOTABLE).estimate
+            )
+        (fit,) = self.runner([last.with_effort(margin=margin)])  # It is repaired, and converges.
         # If what the runs have in common is far behind, those that differ are failures.
         if average.estimate.evidence < fit.evidence - far_behind(fit):
             field = [x for x in field if _distance(fit, x.estimate) <= SAME_SOLUTION]
