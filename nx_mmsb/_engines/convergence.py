@@ -124,10 +124,9 @@ class Momentum:
     #: The messages lag a few sweeps behind, so more momentum than this would ring.
     MOST = 0.9
 
-    def __init__(self, done: int = 0) -> None:
-        """A run that has `done` some sweeps regains its speed, or it would seem to be at rest."""
+    def __init__(self) -> None:
         self._previous: Array | None = None
-        self._run = done
+        self._run = 0
 
     def next_point(self, tried: Array, result: Array, weights: Array) -> Array:
         """Where to go next, given result = F(tried). `weights` says how much each entry matters."""

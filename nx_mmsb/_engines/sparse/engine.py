@@ -52,7 +52,8 @@ def fit_sparse(
         done = len(earlier.trace)
         if done >= effort.max_iter or (effort.sweeps and (earlier.converged or done >= sweeps)):
             return earlier
-        best = _resumed(starter, settings, earlier).run(max(sweeps, done + SETTLING))
+        least = done + (SETTLING if effort.sweeps else 1)  # A winner has more to come anyway.
+        best = _resumed(starter, settings, earlier).run(max(sweeps, least))
     else:  # Messages take much memory, so only the best draft is kept.
         drafts = (finish.run(sweeps) for finish in map(_begun, _beginnings(starter, settings)))
         best = reduce(partial(max, key=lambda finish: finish.evidence), drafts)

@@ -68,7 +68,7 @@ class Finish:
         else:
             self._first_rates(pairs)
         self.progress = Progress(parameters.settings.effort.tol, len(self.trace))
-        self.momentum, self.damping = Momentum(len(self.trace)), Damping(parameters.network.n)
+        self.momentum, self.damping = Momentum(), Damping(parameters.network.n)
 
     def _first_rates(self, pairs: list[Array]) -> None:
         parameters = self.parameters
