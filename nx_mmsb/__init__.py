@@ -27,24 +27,7 @@ from nx_mmsb._warnings import (
 )
 
 if TYPE_CHECKING:
-    from nx_mmsb._drawing import (
-        draw_adjacency,
-        draw_blocks,
-        draw_coefficients,
-        draw_convergence,
-        draw_flows,
-        draw_goodness_of_fit,
-        draw_hierarchy,
-        draw_memberships,
-        draw_network,
-        draw_precision_recall,
-        draw_relations,
-        draw_selection,
-        draw_simplex,
-        draw_simplices,
-        draw_stability,
-        draw_trajectories,
-    )
+    from nx_mmsb._drawing import *
 
 __version__ = "0.1.0"
 

@@ -13,15 +13,9 @@ from nx_mmsb._fitting.problem import Problem
 from nx_mmsb._fitting.selection import Selector
 from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Reading, observe
-from nx_mmsb._input.options.model import (
-    check_k,
-    read_settings,
-    refuse_if_too_large,
-    with_returned_ties,
-)
-from nx_mmsb._model.data.modes import Shape
+from nx_mmsb._input.options import model
+from nx_mmsb._model import Shape
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.parameters.families import Bernoulli
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._warnings import ConvergenceWarning, SelectionWarning, SparsityWarning, warn
@@ -38,15 +32,14 @@ class Call:
     def __init__(self, G: Any, k: Any, options: Mapping[str, Any]) -> None:
         weight, init = options["weight"], options["init"]
         weight = None if weight is False else weight
+        weight = dict(weight) if isinstance(weight, Mapping) else weight
         replicates = checks.flag("replicates", options["replicates"])
-        reading = Reading(
-            dict(weight) if isinstance(weight, Mapping) else weight, options["relation"], replicates
-        )
+        reading = Reading(weight, options["relation"], replicates)
         if isinstance(init, MMSBResult):
             options = {**options, "init": dict(zip(init.nodes, init.memberships, strict=True))}
         self.n_jobs, self.progress = checks.running(options["n_jobs"], options["progress"])
-        self.data = with_returned_ties(observe(G, reading, options), options["reciprocity"])
-        self.settings, self.k_is_open = read_settings(self.data, k, options)
+        self.data = model.with_returned_ties(observe(G, reading, options), options["reciprocity"])
+        self.settings, self.k_is_open = model.read_settings(self.data, k, options)
         self.entropy = checks.entropy(options["seed"])
 
     def watched(self, label: str) -> AbstractContextManager[Workers]:
@@ -68,7 +61,7 @@ class Call:
         self, candidates: list[Any] | None, criterion: str, folds: int, workers: Workers
     ) -> Fitted:
         network, least = self.data.network, self.settings.k
-        ks = candidates and sorted({check_k(k, network, "Each of ks") for k in candidates})
+        ks = candidates and sorted({model.check_k(k, network, "Each of ks") for k in candidates})
         most = int(np.max(ks)) if ks else max(least, costs.largest_k(network, self.settings))
         if criterion == "auto" and not self.settings.method.visits_every_pair:
             criterion = "evidence"
@@ -86,9 +79,8 @@ class Call:
     def _warn_if_at_the_edge(self, tried: list[Shape], best: Shape) -> None:
         network = self.data.network
         limits = network.mode_sizes // len(network.mode_sizes)
-        for values, k, limit in zip(
-            np.reshape(tried, (len(tried), -1)).T, np.ravel(best), limits, strict=True
-        ):
+        by_mode = np.reshape(tried, (len(tried), -1)).T
+        for values, k, limit in zip(by_mode, np.ravel(best), limits, strict=True):
             low, high = values.min(), values.max()
             if low < high and (k == high < limit or k == low > self.settings.k):
                 warn(
@@ -110,7 +102,7 @@ class Call:
                 f"prior names block {self.settings.k - 1}, so k={least} is too small. Start ks at "
                 f"{self.settings.k}."
             )
-        refuse_if_too_large(network, self.settings.with_k(most))
+        model.refuse_if_too_large(network, self.settings.with_k(most))
         if criterion == "evidence" and self.settings.method.visits_every_pair:
             raise ValueError(
                 f"criterion='evidence' needs the sparse engine, but this fit uses "
@@ -125,18 +117,17 @@ class Call:
         settings = self.settings.with_k(estimate.shape)
         if not estimate.converged:
             remedy = "Raise max_iter or tol, or continue from this result with init=."
-            if estimate.support < 0 and settings.k > 1:
+            if estimate.log_bayes_factor < 0 and settings.k > 1:
                 remedy += " It finds no blocks to settle on, so first try leaving k out."
             warn(
                 f"The fit did not converge in max_iter={settings.effort.max_iter} sweeps. {remedy}",
                 ConvergenceWarning,
             )
-        for name, rule, rates, family in zip(
-            self.data.names, settings.rules, estimate.rates, estimate.families, strict=False
-        ):
+        for j, (name, rule) in enumerate(zip(self.data.names, settings.rules, strict=True)):
+            rates, family = estimate.rates[j], estimate.families[j]
             if rule.is_learned and rule.rho and rates.max() > (1 - rule.rho) * (1 - 1e-6):
                 where = "" if name is None else f" in {name!r}"
-                what = "tie probability" if isinstance(family, Bernoulli) else "expected count"
+                what = "tie probability" if family.is_binary else "expected count"
                 warn(
                     f"rho={rule.rho:.4g} caps every block's {what}{where} at "
                     f"{1 - rule.rho:.4g}, and some blocks are denser. Lower rho, or pass "

@@ -235,9 +235,8 @@ def select_k(
     folds = checks.integer("folds", folds, 2)
     call = Call(G, "auto", DEFAULTS | fit_options)
     with call.watched("Choosing k") as workers:
-        selection = MMSBResult(
-            call.conclude(call.select(candidates, criterion, folds, workers))
-        ).selection
+        fitted = call.conclude(call.select(candidates, criterion, folds, workers))
+    selection = MMSBResult(fitted).selection
     assert selection is not None
     return selection
 

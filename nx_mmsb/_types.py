@@ -2,12 +2,16 @@
 
 import random
 from collections.abc import Hashable
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    import pandas
+
 Array: TypeAlias = NDArray[Any]
+DataFrame: TypeAlias = "pandas.DataFrame"
 Node: TypeAlias = Hashable
 Seed: TypeAlias = (
     int | np.integer | np.random.Generator | np.random.RandomState | random.Random | None

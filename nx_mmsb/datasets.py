@@ -81,17 +81,14 @@ def polblogs() -> nx.DiGraph:
 def _monks() -> nx.DiGraph:
     G = nx.DiGraph()
     for monk in _rows("sampson_monks.csv"):
-        G.add_node(
-            monk["name"], number=int(monk["number"]), faction=monk["faction"], group=monk["group"]
-        )
+        name, number = monk["name"], int(monk["number"])
+        G.add_node(name, number=number, faction=monk["faction"], group=monk["group"])
     return G
 
 
 def _rows(name: str) -> list[dict[str, str]]:
     """A wheel carries the data inside the package; a checkout has it beside the package."""
-    package = Path(__file__).parent
-    folder = (
-        package / "_bundled" if (package / "_bundled").is_dir() else package.parent / "datasets"
-    )
+    folder = Path(__file__).with_name("_bundled")
+    folder = folder if folder.is_dir() else folder.parent.with_name("datasets")
     with open(folder / name, encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))

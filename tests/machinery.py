@@ -43,7 +43,7 @@ def as_fitted(case, **options):
     data = call.data
     data = replace(data, network=data.timeline.stacked) if data.timeline else data
     if "thinned" in case.has:
-        thinned = replace(data.network.relations[0], coverage=parts[0].levels[0])
+        thinned = replace(data.network.relations[0], retention=parts[0].levels[0])
         data = replace(data, network=Network((thinned,)))
     families = (Normal(parts[0].variance),) * data.network.has_values
     estimate = Estimate(

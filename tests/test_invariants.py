@@ -7,13 +7,15 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from planted import assert_on_simplex
 
 import nx_mmsb
 
+# To shrink a failing case would take hundreds of fits.
+REPEATABLE = settings(deadline=None, derandomize=True, database=None, phases=[Phase.generate])
 VALUES = {
     "bernoulli": st.sampled_from([1.0, 1.0, 0.5, 1e-300]) | st.floats(1e-6, 1),
     "poisson": st.sampled_from([1, 2, 7, 10**9]) | st.floats(1e-3, 100),
@@ -68,7 +70,7 @@ def answers(result, relation, pairs):
 
 
 @given(problems())
-@settings(max_examples=150, deadline=None, derandomize=True, database=None)
+@settings(REPEATABLE, max_examples=150)
 def test_invariants(problem):
     graphs, options = problem
     with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
@@ -154,7 +156,7 @@ def assert_chances(chances, again):
 
 
 @given(tables(square=False))
-@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@settings(REPEATABLE, max_examples=60)
 def test_invariants_of_two_modes(problem):
     matrices, options = problem
     result, loaded = saved_and_loaded(lambda: nx_mmsb.fit(matrices, bipartite=True, **options))
@@ -169,7 +171,7 @@ def test_invariants_of_two_modes(problem):
 
 
 @given(tables(square=True), st.sampled_from([None, None, 0, 1]))
-@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@settings(REPEATABLE, max_examples=60)
 def test_invariants_over_time(problem, persistence):
     matrices, options = problem
     dynamic, loaded = saved_and_loaded(

@@ -12,8 +12,8 @@ import numpy as np
 import psutil
 
 from nx_mmsb._kernels import LANES
+from nx_mmsb._model import Network
 from nx_mmsb._model.covariates.pair_terms import stored_values
-from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._model.treatment import treatments
 
@@ -127,10 +127,8 @@ def runs(network: Network, settings: Settings, most: float = np.inf) -> int:
     if settings.effort.n_init is not None:
         return settings.effort.n_init
     method = settings.method
-    affordable = min(
-        most, method.most_runs, method.runs_at_a_second / seconds(network, settings) ** 0.5
-    )
-    count = int(settings.effort.search * affordable)
+    affordable = method.runs_at_a_second / seconds(network, settings) ** 0.5
+    count = int(settings.effort.search * min(most, method.most_runs, affordable))
     return count if count >= BATCH else 1
 
 

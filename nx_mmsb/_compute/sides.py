@@ -11,8 +11,8 @@ from scipy import sparse
 from nx_mmsb._compute.costs import OVERHEAD
 from nx_mmsb._compute.threads import Threads, row_chunks
 from nx_mmsb._kernels import LANES, Record, multiply, widened
+from nx_mmsb._model import Network, Relation
 from nx_mmsb._model.covariates.pair_terms import values_at
-from nx_mmsb._model.data.network import Network, Relation
 from nx_mmsb._types import Array
 
 #: A chunk of a pass is large enough to repay its hand-over to a thread, and small enough that an
@@ -22,17 +22,13 @@ LEAST_WORK, MOST_WORK = 2e6, 1e8
 LEAST_EXPLAINED = 0.25
 
 
-def chunk_size(work: float) -> float:
-    """The work for one chunk, out of a pass's total. Their size and number grow together."""
-    return float(np.clip(np.sqrt(work * LEAST_WORK / 2), LEAST_WORK, MOST_WORK))
-
-
 def pass_chunks(indptrs: Sequence[Array], k: int) -> list[slice]:
     """Runs of rows for one pass over several CSR matrices together."""
     by_tie = np.sum(indptrs, axis=0) * float(k + OVERHEAD)
     # A row is read and written, and multiplied by B, which BLAS does eight entries at a time.
     by_row = np.arange(len(indptrs[0])) * (len(indptrs) * k * (2 + k / 8))
-    return row_chunks(by_tie + by_row, chunk_size(by_tie[-1] + by_row[-1]))
+    size = np.sqrt((by_tie[-1] + by_row[-1]) * LEAST_WORK / 2)  # It grows as their number does.
+    return row_chunks(by_tie + by_row, np.clip(size, LEAST_WORK, MOST_WORK))
 
 
 class Pattern(Record):
@@ -108,7 +104,8 @@ class Side:
         return self.relation.degrees[int(self.incoming)].even
 
     @property
-    def shape(self) -> float:
+    def gamma_shape(self) -> float:
+        """Of θ's prior."""
         return self.relation.degrees[int(self.incoming)].shape
 
     @cached_property

@@ -11,10 +11,9 @@ from typing import Any, TypeVar
 
 import joblib
 
-from nx_mmsb._compute.blas import one_blas_thread
 from nx_mmsb._compute.costs import Cost, machine_memory
-from nx_mmsb._compute.threads import Monitor, Threads, started_threads
-from nx_mmsb._model.data.network import Network
+from nx_mmsb._compute.threads import Monitor, Threads, one_blas_thread, started_threads
+from nx_mmsb._model import Network
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -58,9 +57,8 @@ class Workers:
                     self.on_job()
             else:
                 threads = cores // at_once if in_process else 1
-                self._spread(
-                    job, network, tasks, wanted if on_cluster else at_once, threads, backend, done
-                )
+                n_jobs = wanted if on_cluster else at_once
+                self._spread(job, network, tasks, n_jobs, threads, backend, done)
         except BaseException:
             self.monitor.abandoned = True
             raise
@@ -87,11 +85,12 @@ class Workers:
     ) -> None:
         """Fill in `done`. Unless the backend streams its results, they all come at the end."""
         for retries in range(RETRIES, -1, -1):
-            shared = (
-                self._on_the_cluster(network, backend.client)
-                if hasattr(backend, "client")
-                else network
-            )
+            shared = network
+            if hasattr(backend, "client"):  # Send it once, however many batches of jobs there are.
+                sent = self._sent
+                if sent is None or sent[0] is not network or sent[1].status != "finished":
+                    sent = self._sent = network, backend.client.scatter([network], hash=False)[0]
+                shared = sent[1]
             calls = [
                 joblib.delayed(_run)(job, shared, i, task, threads, self.monitor)
                 for i, task in enumerate(tasks)
@@ -110,12 +109,6 @@ class Workers:
                 if not retries:
                     raise
 
-    def _on_the_cluster(self, network: Network, client: Any) -> Any:
-        """Send the network once, however many batches of jobs there are."""
-        if self._sent is None or self._sent[0] is not network or self._sent[1].status != "finished":
-            self._sent = network, client.scatter([network], hash=False)[0]
-        return self._sent[1]
-
 
 def _run(
     job: Callable[..., Outcome], network: Any, i: int, task: Any, cores: int, monitor: Monitor
@@ -131,29 +124,18 @@ def watched_workers(
     n_jobs: int | None, progress: bool | None, label: str, by_job: bool, total: int | None = None
 ) -> Iterator[Workers]:
     """Workers that report to a bar: of jobs done, or else of sweeps, out of any `total`."""
-    # Between the jobs too, where more threads would only spin.
-    with one_blas_thread(), _with_a_bar(Workers(n_jobs), progress, label, by_job, total) as workers:
-        yield workers
-
-
-@contextmanager
-def _with_a_bar(
-    workers: Workers, progress: bool | None, label: str, by_job: bool, total: int | None
-) -> Iterator[Workers]:
-    if not (_is_interactive() if progress is None else progress):
-        yield workers
-        return
-
-    # A notebook's own bar needs ipywidgets, and tqdm warns if it is asked for one without.
-    tqdm = import_module("tqdm.auto" if find_spec("ipywidgets") else "tqdm").tqdm
-    unit, delay = " fits" if by_job else " sweeps", 0 if progress else DELAY
-    with tqdm(desc=label, total=total, unit=unit, delay=delay, leave=False) as bar:
-        if by_job:  # How many there will be is not known, so they are only counted.
-            workers.on_job = bar.update
-        else:
-            workers.monitor.on_sweep = bar.update
-        yield workers
-
-
-def _is_interactive() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    workers = Workers(n_jobs)
+    is_interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    with one_blas_thread():  # Between the jobs too, where more threads would only spin.
+        if not (is_interactive if progress is None else progress):
+            yield workers
+            return
+        # A notebook's own bar needs ipywidgets, and tqdm warns if it is asked for one without.
+        tqdm = import_module("tqdm.auto" if find_spec("ipywidgets") else "tqdm").tqdm
+        unit, delay = " fits" if by_job else " sweeps", 0 if progress else DELAY
+        with tqdm(desc=label, total=total, unit=unit, delay=delay, leave=False) as bar:
+            if by_job:  # How many there will be is not known, so they are only counted.
+                workers.on_job = bar.update
+            else:
+                workers.monitor.on_sweep = bar.update
+            yield workers

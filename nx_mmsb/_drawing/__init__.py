@@ -11,22 +11,3 @@ from nx_mmsb._drawing.network import draw_network
 from nx_mmsb._drawing.over_time import draw_flows, draw_trajectories
 from nx_mmsb._drawing.simplex import draw_simplex, draw_simplices
 from nx_mmsb._drawing.stability import draw_stability
-
-__all__ = [
-    "draw_adjacency",
-    "draw_blocks",
-    "draw_coefficients",
-    "draw_convergence",
-    "draw_flows",
-    "draw_goodness_of_fit",
-    "draw_hierarchy",
-    "draw_memberships",
-    "draw_network",
-    "draw_precision_recall",
-    "draw_relations",
-    "draw_selection",
-    "draw_simplex",
-    "draw_simplices",
-    "draw_stability",
-    "draw_trajectories",
-]

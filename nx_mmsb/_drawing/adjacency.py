@@ -15,11 +15,10 @@ from scipy import sparse
 from nx_mmsb._drawing.canvas import coloring, lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame, columns_for, new_figure
 from nx_mmsb._input import checks
-from nx_mmsb._model.data.network import Relation
+from nx_mmsb._model import Relation
 from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.result import MMSBResult
-from nx_mmsb._results.summary.words import quantity
 from nx_mmsb._types import Array, Node
 
 #: Larger matrices are averaged down to this many rows and columns.
@@ -78,11 +77,10 @@ def draw_adjacency(
     fitted = style.fitted_of(result)
     ties, model = fitted.relation(relation)
     rows, columns = _sides(fitted, order)
-    looks = coloring.by_mode(
-        fitted, fitted.estimate.modes, G, "color_by", color_by, block_names, colors, None, 6
-    )
+    given = G, "color_by", color_by, block_names, colors
+    looks = coloring.by_mode(fitted, fitted.modes, *given, spelt_up_to=6)
     (look, groups), across = looks[0], looks[-1][0]
-    places = np.searchsorted(np.arange(ties.n)[fitted.estimate.modes[0].rows], rows.nodes)
+    places = np.searchsorted(fitted.modes[0].rows, rows.nodes)
     both = checks.flag("probabilities", probabilities)
     observed, on_diagonal = _observed(ties, rows, columns)
     images = {"Observed": observed}
@@ -112,7 +110,7 @@ def draw_adjacency(
         for panel, title in zip(frames, images, strict=True):
             panel.note(title)
     if both or pooled or len(np.unique(busy)) > 1:
-        label = quantity(model.family) if both else "Average value" if pooled else "Value"
+        label = model.family.quantity if both else "Average value" if pooled else "Value"
         if both and ax is None:
             add_shared_scale(shown, [panel.ax for panel in frames], shading.label(label))
         else:
@@ -126,9 +124,7 @@ def draw_adjacency(
     for again in (False, True):  # The names take room from the picture.
         scale = points_per_unit(first.ax, first.size)
         for panel in frames:
-            columns.mark(
-                panel.ax, "x", across.names, scale[0], rows.n, named=ties.second is not None
-            )
+            columns.mark(panel.ax, "x", across.names, scale[0], rows.n, len(fitted.modes) > 1)
             rows.mark(panel.ax, "y", look.names, scale[1], columns.n, named=True)
         if not again:
             frames[-1].ax.tick_params(labelleft=not both or last.ax.bbox.y1 < first.ax.bbox.y0)
@@ -174,9 +170,8 @@ class _Side:
         """A few nodes of each cell."""
         sizes = np.diff(self.pool.indptr)
         count = min(sizes.max(), SAMPLE)
-        return self.pool.indices[
-            self.pool.indptr[:-1, None] + sizes[:, None] * np.arange(count) // count
-        ]
+        steps = sizes[:, None] * np.arange(count) // count
+        return self.pool.indices[self.pool.indptr[:-1, None] + steps]
 
     def mark(
         self, ax: Axes, axis: str, names: list[str], scale: float, across: int, named: bool
@@ -186,34 +181,21 @@ class _Side:
         starts = np.flatnonzero(np.diff(blocks, prepend=-1))
         starts = starts if len(starts) == len(np.unique(blocks)) else starts[:0]
         if not any(lines.get_gid() == axis for lines in ax.collections):
-            look: dict[str, Any] = (
-                {"linewidth": 0.8} if len(starts) <= 8 else {"linewidth": 0.3, "alpha": 0.4}
-            )
-            (ax.vlines if axis == "x" else ax.hlines)(
-                starts[1:], 0, across, color=BORDER, gid=axis, **look
-            )
-        if (
-            named
-            and self.n <= style.NAMED_NODES
-            and scale >= lettering.LEAST_SCALE * style.small() * lettering.SLACK
-        ):
+            look: Any = {"linewidth": 0.8} if len(starts) <= 8 else {"linewidth": 0.3, "alpha": 0.4}
+            borders = ax.vlines if axis == "x" else ax.hlines
+            borders(starts[1:], 0, across, color=BORDER, gid=axis, **look)
+        if named and lettering.can_name(self.n, scale):
             labels = [self.fitted.data.nodes[row] for row in self.nodes]
             lettering.name_ticks(ax, axis, np.arange(self.n) + 0.5, labels, scale)
         else:
-            widths = np.diff(starts, append=self.n)
-            lettering.name_ticks(
-                ax, axis, starts + widths / 2, [names[g] for g in blocks[starts]], scale, widths
-            )
+            widths, labels = np.diff(starts, append=self.n), [names[g] for g in blocks[starts]]
+            lettering.name_ticks(ax, axis, starts + widths / 2, labels, scale, widths)
 
 
 def _sides(fitted: Fitted, order: Iterable[Node] | None) -> tuple[_Side, _Side]:
-    nodes = (
-        fitted.block_order() if order is None else checks.rows_of("order", order, fitted.data.index)
-    )
-    second = fitted.estimate.second
-    rows, columns = (
-        (nodes, nodes) if second is None else (nodes[~second[nodes]], nodes[second[nodes]])
-    )
+    index = fitted.data.index
+    nodes = fitted.block_order() if order is None else checks.rows_of("order", order, index)
+    rows, columns = (nodes[np.isin(nodes, fitted.modes[i].rows)] for i in (0, -1))
     if not (len(rows) and len(columns)) or len(np.unique(nodes)) < len(nodes):
         raise ValueError("order must list some of the nodes, of any two modes, each of them once.")
     return _Side(fitted, rows), _Side(fitted, columns)
@@ -224,7 +206,8 @@ def _observed(relation: Relation, rows: _Side, columns: _Side) -> tuple[Array, A
     left, right = rows.pool, columns.pool.T
     pairs = (left @ relation.present.T.astype(float)) @ (relation.present @ right)
     itself = (left @ sparse.diags_array(1.0 * relation.present.sum(axis=0)) @ right).toarray()
-    pairs -= itself + (left @ relation.unobserved() @ right).toarray()
+    unobserved = relation.matrix(relation.missing, np.ones(relation.missing.shape[1]))
+    pairs -= itself + (left @ unobserved @ right).toarray()
     means = (left @ relation.adjacency() @ right).toarray() / np.maximum(pairs, 1)
     on_diagonal = (pairs == 0) & ((left @ right).toarray() > 0)
     return np.where((pairs == 0) & ~on_diagonal, np.nan, means), on_diagonal

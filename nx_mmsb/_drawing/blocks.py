@@ -12,12 +12,10 @@ from nx_mmsb._drawing.canvas import lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame, new_figure
 from nx_mmsb._input import checks
 from nx_mmsb._model.estimate import LEVEL, central
-from nx_mmsb._model.parameters.families import Bernoulli
 from nx_mmsb._results.export import frames
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
-from nx_mmsb._results.summary.words import quantity
 from nx_mmsb._types import Array
 
 #: Up to this k, a cell can hold an interval.
@@ -80,7 +78,7 @@ def draw_blocks(
     shading, frame = adjacency.Shading.of(values, cmap), Frame(ax, 6.2, 5.2)
     image = _heat_map(frame, fitted, j, values, looks, shading)
     frame.note(f"{note}.")
-    frame.colorbar(image, shading.label(quantity(fitted.families[j])))
+    frame.colorbar(image, shading.label(fitted.families[j].quantity))
     _letter(frame, image, looks, ends)
     return frame.ax
 
@@ -113,8 +111,8 @@ def draw_relations(
     lines = -(-count // checks.integer("columns", columns, 1))
     columns = -(-count // lines)
     values, notes = zip(*(_figures(fitted, j) for j in range(count)), strict=True)
-    kinds = list(map(quantity, fitted.families))
-    shared = count == 1 or all(isinstance(family, Bernoulli) for family in fitted.families)
+    kinds = [family.quantity for family in fitted.families]
+    shared = count == 1 or all(family.is_binary for family in fitted.families)
     figure = new_figure(columns * (2.7 if shared else 3.6) + shared, 2.9 * lines)
     columns = min(columns, max(int(72 * figure.get_figwidth() / (12 * style.em())), 1))
     lines = -(-count // columns)

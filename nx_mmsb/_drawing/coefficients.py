@@ -10,7 +10,8 @@ from nx_mmsb._drawing.canvas import lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame, new_figure
 from nx_mmsb._drawing.simplex_panel import dot
 from nx_mmsb._input import checks
-from nx_mmsb._model.estimate import LEVEL, Draws, central
+from nx_mmsb._model import Draws
+from nx_mmsb._model.estimate import LEVEL, central
 from nx_mmsb._results.export import coefficients
 from nx_mmsb._results.export.coefficients import Contrast
 from nx_mmsb._results.fitted import Fitted

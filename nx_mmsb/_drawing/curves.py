@@ -34,32 +34,21 @@ def draw_convergence(result: MMSBResult, *, ax: Axes | None = None) -> Axes:
     estimate, frame = style.fitted_of(result).estimate, _line_frame(ax)
     ax = frame.ax
     if len(estimate.movements):
-        sweeps, *parts, left, tolerance = np.where(
-            estimate.movements > 0, estimate.movements, np.nan
-        ).T
+        seen = np.where(estimate.movements > 0, estimate.movements, np.nan)
+        sweeps, *parts, left, tolerance = seen.T
         ax.plot(sweeps, left, ".-", color=style.ink(), label="Still to go", zorder=3)
-        for name, values, color in zip(
-            ("Memberships", "B", "α ÷ 10"), parts, style.PALETTE, strict=False
-        ):
-            ax.plot(sweeps, values, color=tuple(color), linewidth=0.9, alpha=0.8, label=name)
-        ax.axhline(
-            np.nan_to_num(tolerance[-1]),
-            color=style.ink(0.6),
-            linestyle="--",
-            linewidth=1,
-            label="Tolerance",
-        )
+        for i, name in enumerate(("Memberships", "B", "α ÷ 10")):
+            ax.plot(sweeps, parts[i], color=tuple(style.PALETTE[i]), lw=0.9, alpha=0.8, label=name)
+        ax.axhline(np.nan_to_num(tolerance[-1]), c=style.ink(0.6), ls="--", lw=1, label="Tolerance")
         ax.set(yscale="log" if np.isfinite(left).any() else "linear", ylabel="Movement")
     else:
         ax.plot(np.arange(len(estimate.trace)) + 1, estimate.trace, ".-", color=style.BLUE)
-        ax.set_ylabel(
-            "Lower bound" if estimate.method.visits_every_pair else "Leave-one-out objective"
-        )
+        is_bound = estimate.method.visits_every_pair
+        ax.set_ylabel("Lower bound" if is_bound else "Leave-one-out objective")
     ax.set_xlabel("Sweep")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-    frame.title(
-        f"The {result.method} method {'converged' if result.converged else 'did not converge'}"
-    )
+    verdict = "converged" if result.converged else "did not converge"
+    frame.title(f"The {result.method} method {verdict}")
     if len(estimate.movements):
         frame.legend(*ax.get_legend_handles_labels())
     return ax
@@ -91,26 +80,10 @@ def draw_selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
         lines.setdefault(k[0] if pairs else None, []).append(k)
     for (first, ks), color in zip(lines.items(), style.block_colors(len(lines)), strict=True):
         errors = [selection.standard_errors[k] for k in ks] if selection.criterion == "cv" else None
-        look: dict[str, Any] = {
-            "color": tuple(color),
-            "marker": "o",
-            "markersize": 0.4 * style.em(),
-            "label": str(first),
-        }
-        ax.errorbar(
-            [k[1] if pairs else k for k in ks],
-            [selection.scores[k] for k in ks],
-            errors,
-            capsize=2,
-            **look,
-        )
-    ax.axvline(
-        selection.k[1] if pairs else selection.k,
-        color=style.ink(0.6),
-        linestyle="--",
-        linewidth=1,
-        zorder=0,
-    )
+        points = [k[1] if pairs else k for k in ks], [selection.scores[k] for k in ks], errors
+        look: Any = {"color": tuple(color), "marker": "o", "ms": 0.4 * style.em(), "capsize": 2}
+        ax.errorbar(*points, label=str(first), **look)
+    ax.axvline(selection.k[1] if pairs else selection.k, c=style.ink(0.6), ls="--", lw=1, zorder=0)
     if pairs:
         frame.legend(*ax.get_legend_handles_labels(), "First mode")
     names = {"evidence": "Penalised log evidence", "bic": "BIC", "cv": "Held-out log-likelihood"}
@@ -149,12 +122,7 @@ def draw_precision_recall(
     looks: dict[Any, dict[str, Any]] = {
         "pi": {"label": "Estimated from π", "color": style.BLUE},
         "phi": {"label": "Estimated from φ", "color": style.ORANGE, "linestyle": "--"},
-        "observed": {
-            "label": "Observed ties",
-            "color": style.ink(),
-            "marker": "D",
-            "markevery": [-1],
-        },
+        "observed": {"label": "Observed ties", "c": style.ink(), "marker": "D", "markevery": [-1]},
     }
     curves = {using: result.precision_recall(labels, using, relation)[:2] for using in looks}
     frame = _line_frame(ax)

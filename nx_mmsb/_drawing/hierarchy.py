@@ -31,9 +31,9 @@ def draw_hierarchy(result: MMSBResult, ax: Axes | None = None) -> Axes:
     Axes
     """
     fitted = style.fitted_of(result)
-    own, looks = fitted.estimate.modes, style.Look.by_mode(fitted, None, None)
+    own, looks = fitted.modes, style.Look.by_mode(fitted, None, None)
     trees = result.hierarchy if len(own) > 1 else [result.hierarchy]
-    sizes = [mode.of(fitted.memberships).sum(axis=0) for mode in own]
+    sizes = [mode.memberships.sum(axis=0) for mode in own]
     count, largest = sum(mode.k for mode in own), max(x.max() for x in sizes)
     frame = Frame(ax, 6.4, min(1.4 + 0.28 * count, 10))
     ax = frame.ax

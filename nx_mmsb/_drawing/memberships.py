@@ -52,8 +52,7 @@ def draw_memberships(
         whole.settle()
         frames = whole.split([""] * 2, 1)
     for frame, own, look in zip(frames, modes, looks, strict=True):
-        nodes = [fitted.data.nodes[row] for row in np.arange(len(fitted.data.nodes))[own.rows]]
-        _bars(frame, own.of(fitted.memberships), nodes, *look)
+        _bars(frame, own.memberships, [fitted.data.nodes[row] for row in own.rows], *look)
     return whole.ax
 
 
@@ -87,7 +86,7 @@ def _bars(
         above.tick_params(length=0)
         above.spines[:].set_visible(False)
         above.set_xlabel(groups.title or "", **style.PLAIN)
-    if n <= style.NAMED_NODES and scale >= lettering.LEAST_SCALE * style.small() * lettering.SLACK:
+    if lettering.can_name(n, scale):
         lettering.name_ticks(ax, "x", np.arange(n) + 0.5, [nodes[row] for row in rows], scale)
     else:
         by = f", by {groups.title}" if groups.scale else ""

@@ -15,7 +15,7 @@ from nx_mmsb._drawing.canvas import callouts, coloring, style
 from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._drawing.simplex import dot_area
 from nx_mmsb._input import checks
-from nx_mmsb._model.data.network import Relation
+from nx_mmsb._model import Relation
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array, Node
@@ -70,9 +70,8 @@ def draw_network(
     """
     fitted = style.fitted_of(result)
     ties, n = fitted.relation(relation)[0], len(fitted.data.nodes)
-    whole, groups = coloring.look_and_groups(
-        fitted, G, "color_by", color_by, block_names, colors, cmap
-    )
+    given = G, "color_by", color_by, block_names, colors, cmap
+    ((whole, groups),) = coloring.by_mode(fitted, [fitted.all_modes], *given)
     looks = [whole]
     if fitted.estimate.second is not None:
         by_value = color_by is not None and isinstance(colors, Mapping)
@@ -92,9 +91,8 @@ def draw_network(
     frame.title(style.relation_title(fitted, relation))
     frame.settle()
     for look in looks:
-        frame.legend(
-            look.patches(), look.names, look.title, frame.free_side if len(looks) == 1 else "bottom"
-        )
+        side = frame.free_side if len(looks) == 1 else "bottom"
+        frame.legend(look.patches(), look.names, look.title, side)
     ring: dict[str, Any] = {"marker": "o", "linestyle": "", "mfc": "none", "mew": 2}
     groups.explain(frame, [Line2D([], [], color=tuple(color), **ring) for color in groups.colors])
     extent = np.ptp(points, axis=0).max() or 1.0
@@ -102,19 +100,13 @@ def draw_network(
     low, high = points.min(axis=0) - room, points.max(axis=0) + room
     scale = float((frame.size / (high - low)).min())
     spare = (frame.size / scale - (high - low)) / 2 * bool(len(named))  # Labels may use it.
-    ax.set(
-        xlim=(low[0] - spare[0], high[0] + spare[0]),
-        ylim=(low[1] - spare[1], high[1] + spare[1]),
-        aspect="equal",
-    )
+    xlim, ylim = zip(low - spare, high + spare, strict=True)
+    ax.set(xlim=xlim, ylim=ylim, aspect="equal")
     radius = share * extent if area is None else np.sqrt(area) / 2 / scale
 
     _add_ties(ax, ties, points, radius)
     if color_by is not None:
-        rings = _wedges(points, np.zeros(n), np.ones(n), 1.35 * radius)
-        ax.add_collection(
-            PolyCollection(list(rings), facecolors=groups.colors[groups.of_node], lw=0, zorder=2)
-        )
+        _add_discs(ax, points, 1.35 * radius, groups.colors[groups.of_node])
     _add_pies(ax, style.side_by_side(fitted), np.vstack([x.colors for x in looks]), points, radius)
     labeller = callouts.Labeller(ax, scale, 0)
     labeller.avoid_dots(scale * points, scale * radius)
@@ -147,9 +139,13 @@ def _add_pies(ax: Axes, m: Array, colors: Array, points: Array, radius: float) -
     stops = shares.cumsum(axis=1)
     p, g = np.nonzero(shares)
     wedges = _wedges(points[p], stops[p, g] - shares[p, g], stops[p, g], radius)
-    rims = _wedges(points, np.zeros(len(m)), np.ones(len(m)), 1.1 * radius)
-    ax.add_collection(PolyCollection(list(rims), facecolors=[style.paper()], lw=0, zorder=2))
+    _add_discs(ax, points, 1.1 * radius, [style.paper()])
     ax.add_collection(PolyCollection(list(wedges), facecolors=colors[g], lw=0, zorder=3))
+
+
+def _add_discs(ax: Axes, points: Array, radius: float, colors: Any) -> None:
+    discs = _wedges(points, np.zeros(len(points)), np.ones(len(points)), radius)
+    ax.add_collection(PolyCollection(list(discs), facecolors=colors, lw=0, zorder=2))
 
 
 def _wedges(centres: Array, starts: Array, stops: Array, radius: float) -> Array:
@@ -205,19 +201,14 @@ def _within(ties: sparse.csr_array, outward: Array) -> Array:
     n, rng = len(outward), np.random.default_rng(0)
     points = outward / (np.abs(outward).max() or 1) + rng.normal(0, 0.1, outward.shape)
     if n <= SPRING_NODES:
-        start = dict(enumerate(points))
-        sprung = np.array(
-            list(nx.spring_layout(nx.from_scipy_sparse_array(ties), pos=start, seed=0).values())
-        )
+        G = nx.from_scipy_sparse_array(ties)
+        sprung = np.array(list(nx.spring_layout(G, pos=dict(enumerate(points)), seed=0).values()))
         u, _, v = np.linalg.svd(sprung.T @ outward)
         points = sprung @ u @ v
     points = points - np.median(points, axis=0)
     distances = np.linalg.norm(points, axis=1, keepdims=True) + 1e-12
-    return (
-        points
-        / distances
-        * np.sqrt((distances.argsort(axis=0).argsort(axis=0) + 0.5 * (n > 1)) / n)
-    )
+    ranks = distances.argsort(axis=0).argsort(axis=0)
+    return points / distances * np.sqrt((ranks + 0.5 * (n > 1)) / n)
 
 
 def _pushed_apart(points: Array, radii: Array, rounds: int) -> Array:

@@ -8,14 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.markers import MarkerStyle
 
-from nx_mmsb._drawing import simplex, simplex_panel
+from nx_mmsb._drawing import simplex
 from nx_mmsb._drawing.canvas import callouts, coloring, lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame
-from nx_mmsb._drawing.simplex_panel import Panel
+from nx_mmsb._drawing.simplex_panel import Panel, draw_regions
 from nx_mmsb._model.estimate import LEVEL
 from nx_mmsb._results.dynamic import DynamicPosterior, DynamicResult
 from nx_mmsb._results.history import History
-from nx_mmsb._results.summary.words import period_names
 from nx_mmsb._types import Array, Node
 
 #: A node gets a path if it travels this far, in total variation, and is among so many furthest.
@@ -68,8 +67,8 @@ def draw_trajectories(
     fitted, area = history.as_of_last_sight(), simplex.dot_area(node_size)
     own = style.modes_of(fitted, mode)[0]
     given = G, "color_by", color_by, block_names, colors, cmap
-    ((look, groups),), latest = coloring.by_mode(fitted, [own], *given), own.of(fitted.memberships)
-    rows, blocks = np.arange(len(history.nodes))[own.rows], list(range(own.k))
+    ((look, groups),), latest = coloring.by_mode(fitted, [own], *given), own.memberships
+    rows, blocks = own.rows, list(range(own.k))
     paths = [m[~np.isnan(m[:, 0]), : own.k] for m in history.memberships.swapaxes(0, 1)[rows]]
     travel = np.array([np.abs(np.diff(m, axis=0)).sum() / 2 for m in paths])
     movers = np.argsort(-travel, kind="stable")[: min(MOST_PATHS, (travel >= LEAST_TRAVEL).sum())]
@@ -89,13 +88,10 @@ def draw_trajectories(
     if ends is not None:
         shades, places = groups.colors[groups.of_node[named]], points[named]
         for shares in ends:
-            simplex_panel.draw_regions(
-                frame.ax, shares[..., : own.k], panel.corners, places, shades
-            )
+            draw_regions(frame.ax, shares[..., : own.k], panel.corners, places, shades)
         way += f" Outlines hold {LEVEL:.0%} of the posterior at both ends of a labelled path."
-    simplex.explain(
-        frame, groups, [way, simplex.projection(blocks, own.k), simplex.PILES * (own.k > 2)]
-    )
+    notes = [way, simplex.projection(blocks, own.k), simplex.PILES * (own.k > 2)]
+    simplex.explain(frame, groups, notes)
     panel.close(points)
     faint = float(np.clip(4 / np.sqrt(len(movers) + 1), 0.25, 0.9))
     for p in movers:
@@ -104,9 +100,7 @@ def draw_trajectories(
             path[:, 1] = points[p, 1]
         line: dict[str, Any] = {"color": color, "alpha": faint, "clip_on": False, "zorder": 2}
         frame.ax.plot(*path.T, ".-", linewidth=1, markersize=0.35 * style.em(), **line)
-        frame.ax.plot(
-            *path[0], "o", markerfacecolor=style.paper(), markersize=0.45 * style.em(), **line
-        )
+        frame.ax.plot(*path[0], "o", mfc=style.paper(), ms=0.45 * style.em(), **line)
         _add_arrowhead(frame.ax, path, line)
     piles = panel.scatter(points, groups, np.arange(len(rows)), area)
     panel.label(points, piles, tags.texts(piles))
@@ -166,15 +160,7 @@ def draw_flows(
     height = sizes.sum(axis=1).max()
     tops = np.cumsum(sizes + SPACE * height / len(look.names), axis=1) - sizes
     for g, color in enumerate(look.colors):
-        ax.bar(
-            np.arange(len(m)),
-            sizes[:, g],
-            BAR,
-            tops[:, g],
-            color=tuple(color),
-            linewidth=0,
-            zorder=2,
-        )
+        ax.bar(range(len(m)), sizes[:, g], BAR, tops[:, g], color=tuple(color), lw=0, zorder=2)
     along = np.linspace(0, 1, 30)
     ease = along**2 * (3 - 2 * along)
     for t, (before, after) in enumerate(pairwise(m)):
@@ -183,11 +169,7 @@ def draw_flows(
         stops = tops[t + 1] + moved.cumsum(axis=0) - moved
         for g, h in np.argwhere(moved > LEAST_FLOW * height):
             edge = starts[g, h] + ease * (stops[g, h] - starts[g, h])
-            band: dict[str, Any] = {
-                "color": tuple(look.colors[g]),
-                "alpha": 0.25 if g == h else 0.65,
-                "linewidth": 0,
-            }
+            band: Any = {"color": tuple(look.colors[g]), "alpha": 0.25 if g == h else 0.65, "lw": 0}
             ax.fill_between(t + BAR / 2 + along * (1 - BAR), edge, edge + moved[g, h], **band)
     ax.set(yticks=[], xlabel="Period", xlim=(-BAR, len(m) - 1 + BAR), ylabel="Membership")
     ax.invert_yaxis()
@@ -195,13 +177,8 @@ def draw_flows(
     ax.spines[:].set_visible(False)
     frame.settle()
     frame.legend(look.patches(), look.names, look.title)
-    lettering.name_ticks(
-        ax,
-        "x",
-        np.arange(len(m)),
-        period_names(history.periods),
-        frame.size[0] / np.ptp(ax.get_xlim()),
-    )
+    scale = frame.size[0] / np.ptp(ax.get_xlim())
+    lettering.name_ticks(ax, "x", np.arange(len(m)), history.period_names, scale)
     return ax
 
 
@@ -210,9 +187,8 @@ def flows(before: Array, after: Array) -> Array:
     both = ~np.isnan(before[:, 0] + after[:, 0])
     kept = np.minimum(before[both], after[both])
     lost, gained = before[both] - kept, after[both] - kept
-    return np.diag(kept.sum(axis=0)) + lost.T @ (
-        gained / np.maximum(gained.sum(axis=1, keepdims=True), 1e-300)
-    )
+    gained /= np.maximum(gained.sum(axis=1, keepdims=True), 1e-300)
+    return np.diag(kept.sum(axis=0)) + lost.T @ gained
 
 
 def _history_of(dynamic: Any) -> History:

@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from nx_mmsb._drawing import simplex_panel
 from nx_mmsb._drawing.canvas import callouts, coloring, style
 from nx_mmsb._drawing.canvas.coloring import Groups
 from nx_mmsb._drawing.canvas.frame import Frame
-from nx_mmsb._drawing.simplex_panel import Panel, Pile
+from nx_mmsb._drawing.simplex_panel import Panel, Pile, draw_regions, handles
 from nx_mmsb._input import checks
-from nx_mmsb._model.data.modes import Mode
-from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.fitted import Blocks, Fitted
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array, Node
@@ -84,29 +82,17 @@ def draw_simplex(
     modes, area = style.modes_of(fitted, mode), dot_area(node_size)
     chosen = [] if blocks is None else _chosen(blocks, max(x.k for x in modes))
     modes = [x for x in modes if x.k > max(chosen, default=0)]
-    looks = coloring.by_mode(
-        fitted,
-        modes,
-        G,
-        "color_by",
-        color_by,
-        block_names,
-        colors,
-        cmap,
-        fitted.k if chosen else 12,
-    )
+    given = G, "color_by", color_by, block_names, colors, cmap
+    looks = coloring.by_mode(fitted, modes, *given, spelt_up_to=fitted.k if chosen else 12)
     draws = None if posterior is None else style.draws_of(posterior, fitted, "memberships")
     labels = callouts.listed(labels)
     if labels is None and modes[1:]:
         labels = None if len(fitted.data.nodes) <= style.NAMED_NODES else False
     views = [_View(fitted, x, chosen or list(range(x.k)), labels) for x in modes]
 
-    width = sum(7.2 if view.tags.has_key or view.tags.width else 6.2 for view in views) * (
-        0.8 if views[1:] else 1
-    )
-    whole = Frame(
-        ax, width, 4 if max(len(view.shown) for view in views) <= 2 else 5.8 - len(views[1:])
-    )
+    width = sum(7.2 if view.tags.has_key or view.tags.width else 6.2 for view in views)
+    height = 4 if max(len(view.shown) for view in views) <= 2 else 5.8 - len(views[1:])
+    whole = Frame(ax, width * (0.8 if views[1:] else 1), height)
     whole.ax.set_axis_off()
     whole.settle()
     frames = whole.split([look.title for look, _ in looks]) if views[1:] else [whole]
@@ -117,9 +103,7 @@ def draw_simplex(
         if draws is not None and len(shown) > 1:
             shares = draws.pooled[:, view.rows[:, None], shown]
             shades = groups.colors[groups.of_node[view.places]]
-            notes.append(
-                simplex_panel.draw_regions(frame.ax, shares, panel.corners, points, shades)
-            )
+            notes.append(draw_regions(frame.ax, shares, panel.corners, points, shades))
         tags.add_key(frame, view.m, given=labels is not None)
         explain(frame, groups, [*notes, PILES * (len(shown) > 2)])
         panel.close(points)
@@ -131,11 +115,10 @@ def draw_simplex(
 class _View:
     """The nodes of a mode that are mostly in the `shown` blocks."""
 
-    def __init__(self, fitted: Fitted, mode: Mode, shown: list[int], labels: Any) -> None:
-        m = mode.of(fitted.memberships)[:, shown]
+    def __init__(self, fitted: Fitted, mode: Blocks, shown: list[int], labels: Any) -> None:
+        m = mode.memberships[:, shown]
         self.shown, self.places = shown, np.flatnonzero(m.sum(axis=1) >= LEAST_SHARE)
-        self.m = m[self.places]
-        self.rows = np.arange(len(fitted.data.nodes))[mode.rows][self.places]
+        self.m, self.rows = m[self.places], mode.rows[self.places]
         self.tags = Tags(fitted, self.rows, callouts.labelled_rows(labels, fitted, self.rows))
 
 
@@ -185,7 +168,7 @@ def draw_simplices(
     rows = {
         t: checks.rows_of(f"The fit {t!r}", f.data.nodes, first.data.index) for t, f in fits.items()
     }
-    modes, everyone = first.estimate.modes, np.arange(len(first.data.nodes))
+    modes, everyone = first.modes, np.arange(len(first.data.nodes))
     looks = coloring.by_mode(first, modes, G, "color_by", color_by, block_names, colors, cmap)
     area, labels = dot_area(node_size), callouts.listed(labels)
     tags = Tags(first, everyone, callouts.labelled_rows(labels, first, everyone), NAMES // 2)
@@ -197,19 +180,18 @@ def draw_simplices(
     frame.settle()
     tags.add_key(frame, style.side_by_side(first), given=labels is not None)
     for _, groups in looks:
-        groups.explain(frame, simplex_panel.handles(groups))
+        groups.explain(frame, handles(groups))
     frame.note(f"{projection(list(range(first.k)), first.k)} {PILES * (first.k > 2)}".strip())
     insets = iter(frame.split(titles, columns))
-    for (mode, (look, groups)), (title, fit) in product(
-        zip(modes, looks, strict=True), fits.items()
-    ):
-        inside = np.isin(rows[title], everyone[mode.rows])
+    for (i, mode), (title, fit) in product(enumerate(modes), fits.items()):
+        look, groups = looks[i]
+        inside = np.isin(rows[title], mode.rows)
         own, m = rows[title][inside], fit.memberships[inside, : mode.k]
         order = linear_sum_assignment(first.memberships[own, : mode.k].T @ m, maximize=True)[1]
-        panel = Panel(next(insets), mode.of(first.memberships), list(range(mode.k)), look)
+        panel = Panel(next(insets), mode.memberships, list(range(mode.k)), look)
         points = panel.points(m[:, order])
         panel.close(points)
-        piles = panel.scatter(points, groups, np.searchsorted(everyone[mode.rows], own), area)
+        piles = panel.scatter(points, groups, np.searchsorted(mode.rows, own), area)
         callouts.warn_of(panel.label(points, piles, tags.texts(piles, own)), labels)
     return frame.ax
 
@@ -255,9 +237,7 @@ class Tags:
 def _runs(numbers: Array) -> str:
     """Such as "1–4, 7"."""
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    return ", ".join(
-        f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs if len(run)
-    )
+    return ", ".join(f"{x[0]}–{x[-1]}" if len(x) > 1 else str(x[0]) for x in runs if len(x))
 
 
 def dot_area(node_size: Any) -> float | None:
@@ -281,7 +261,7 @@ def projection(shown: list[int], k: int) -> str:
 
 def explain(frame: Frame, groups: Groups, notes: list[str]) -> None:
     """The legends and the small print."""
-    groups.explain(frame, simplex_panel.handles(groups))
+    groups.explain(frame, handles(groups))
     frame.note(" ".join(filter(None, notes)))
 
 

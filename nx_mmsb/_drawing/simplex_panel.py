@@ -161,7 +161,9 @@ class Panel:
             triangle.gridlines(multiple=0.25, color=style.ink(0.3), linewidth=0.5, zorder=0)
             triangle.boundary(axes_colors=dict.fromkeys("blr", style.ink(0.65)), **line)
             return np.array([ternary.project_point(corner) for corner in np.eye(3)[[2, 0, 1]]])
-        ring = style.polygon(k) if k > 3 else np.array([[0.0, 0.0], [1.0, 0.0]])[:k]
+        angles = 2 * np.pi * np.arange(k) / k  # Clockwise from the top, one unit across.
+        ring = np.column_stack([np.sin(angles), np.cos(angles)]) / 2
+        ring = ring if k > 3 else np.array([[0.0, 0.0], [1.0, 0.0]])[:k]
         ax.add_line(Line2D(*np.vstack([ring, ring[:1]]).T, color=style.ink(0.65), **line))  # type: ignore[arg-type, misc]
         for share in (0.25, 0.5, 0.75) if k == 2 else ():
             ax.plot(share, 0, marker=3, color=style.ink(0.65), markersize=3, clip_on=False)

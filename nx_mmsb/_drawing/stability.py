@@ -34,18 +34,15 @@ def draw_stability(stability: Stability, ax: Axes | None = None) -> Axes:
         )
     looks = style.Look.by_mode(stability._fitted, None, None)
     bars = []  # Each block's name, its number, its mode's look, and every block's share of its bar.
-    for mode, (look, flows) in enumerate(zip(looks, stability._flows(), strict=True)):
-        traded = flows + flows.T
-        shares = traded / np.maximum(traded.sum(axis=1, keepdims=True), 1e-300)
+    for mode, (look, shares) in enumerate(zip(looks, stability._trades, strict=True)):
         suffix = f", mode {mode + 1}" * (len(looks) > 1 and not stability._fitted.has_names_by_mode)
         order = np.argsort(-np.diag(shares), kind="stable")
         bars += [(look.names[g] + suffix, g, look, shares[g]) for g in order]
     frame = Frame(ax, 6.4, min(1.3 + 0.32 * len(bars), 9))
     ax = frame.ax
     ax.set(xlim=(0, 1), ylim=(len(bars) - 0.4, -0.6), xlabel="Stability")
-    lettering.name_ticks(
-        ax, "y", np.arange(len(bars)), [name for name, *_ in bars], frame.size[1] / len(bars)
-    )
+    names = [name for name, *_ in bars]
+    lettering.name_ticks(ax, "y", np.arange(len(bars)), names, frame.size[1] / len(bars))
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right", "left"]].set_visible(False)
     frame.title(f"Solid: found again. Faint: traded with the block named. Firm from {FIRM}")

@@ -20,12 +20,11 @@ from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.convergence import Point, Progress
 from nx_mmsb._engines.sparse.engine import fit_sparse
 from nx_mmsb._engines.sparse.search.starts import starts_for_values
+from nx_mmsb._model import SPARSE, Network, Settings
 from nx_mmsb._model.batches import batches
-from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import MOST_ALPHA, Estimate
 from nx_mmsb._model.parameters import blocks
-from nx_mmsb._model.parameters.families import Bernoulli, Normal, log_table
-from nx_mmsb._model.settings import SPARSE, Effort, Settings
+from nx_mmsb._model.settings import Effort
 from nx_mmsb._model.treatment import Treatment
 from nx_mmsb._starts.spectral import soften
 from nx_mmsb._types import Array
@@ -46,7 +45,7 @@ def fit_all_pairs(
     network: Network, settings: Settings, threads: Threads, rng: np.random.Generator
 ) -> Estimate:
     moving = settings.start.moving
-    m, support = first_memberships(network, settings, threads, rng)
+    m, factor = first_memberships(network, settings, threads, rng)
     em = MeanField(network, settings, threads, m)
     progress = Progress(settings.effort.tol)
     trace: list[float] = []
@@ -63,20 +62,9 @@ def fit_all_pairs(
         threads.swept()
         m = em.gamma[moving] / em.gamma[moving].sum(axis=1, keepdims=True)
         converged = progress.has_converged(partial(Point, m, np.array(em.rates), em.alpha))
-    rates, families = np.array(em.rates), tuple(em.families)
-    return Estimate(
-        settings.method,
-        em.gamma,
-        em.alpha,
-        rates,
-        families,
-        None,
-        np.array(trace),
-        converged,
-        evidence=trace[-1],
-        support=support,
-        movements=progress.movements,
-    )
+    parameters = em.gamma, em.alpha, np.array(em.rates), tuple(em.families)
+    fit = Estimate(settings.method, *parameters, None, np.array(trace), converged)
+    return replace(fit, evidence=trace[-1], log_bayes_factor=factor, movements=progress.movements)
 
 
 class MeanField:
@@ -111,7 +99,7 @@ class MeanField:
             codes, values = self.network.relations[j].coded_rows(replicate, rows)
             p, q = np.nonzero(codes >= 0)
             p, codes = p + rows.start, codes[p, q]
-            tables = log_table(self.families[j], values, self.rates[j])
+            tables = self.families[j].log_table(values, self.rates[j])
             pairs = Pairs(elog.T.take(p, axis=1), elog.T.take(q, axis=1), tables, codes)
             if self.settings.method.keeps_roles:
                 phi, bounds = pairs.update(self.phi.get(chunk, pairs.flat()))
@@ -150,7 +138,7 @@ class MeanField:
 
     def _update_relation(self, j: int, ties: Array, pairs: Array) -> None:
         relation, rule = self.network.relations[j], self.settings.rules[j]
-        if rule.B is not None and rule.rho is None and isinstance(relation.family, Bernoulli):
+        if rule.B is not None and rule.rho is None and relation.family.is_binary:
             rates = blocks.most_likely_scale(ties, pairs, rule.B) * rule.B
         else:
             # A trace of the overall mean gives a pair of empty blocks a valid parameter.
@@ -158,8 +146,8 @@ class MeanField:
             cap = Treatment(relation, rule, corrected=False).cap
             rates = blocks.estimate_rates(seen, pairs + 1e-12, rule, cap)
         self.rates[j] = rates if relation.directed else (rates + rates.T) / 2
-        if isinstance(relation.family, Normal) and self.settings.start.frozen is None:
-            self.families[j] = blocks.normal_given(relation, ties, pairs, rates)
+        if self.settings.start.frozen is None:
+            self.families[j] = relation.family.refitted(relation, ties, pairs, rates)
 
 
 class Pairs:
@@ -189,9 +177,8 @@ class Pairs:
         """
         pull = self._times(self.shared, "ghi,hi->gi", receiving)
         sending, first = _softmax(self.senders + pull)
-        receiving, second = _softmax(
-            self.receivers + self._times(self.shared.T, "ghi,gi->hi", sending)
-        )
+        push = self._times(self.shared.T, "ghi,gi->hi", sending)
+        receiving, second = _softmax(self.receivers + push)
         return (sending, receiving), first + second - np.einsum("gi,gi->i", sending, pull)
 
     def converge(self, receiving: Array) -> tuple[Phi, Array]:
@@ -216,9 +203,8 @@ class Pairs:
         coupled = np.flatnonzero(np.ptp(self.tables, axis=(1, 2))[self.codes] > WEAK_COUPLING)
         some, L = self[coupled], self.tables.transpose(1, 2, 0).take(self.codes[coupled], axis=2)
         corners = (some.senders[:, None] + L).max(axis=0) + some.receivers
-        h, i = np.nonzero(
-            (receiving[:, coupled] <= 0.9) & (corners + 2 * np.log(k) >= bounds[coupled])
-        )
+        is_plausible = corners + 2 * np.log(k) >= bounds[coupled]
+        h, i = np.nonzero(is_plausible & (receiving[:, coupled] <= 0.9))
         phi, found = some[i].converge(np.eye(k).take(h, axis=1))
         np.maximum.at(bounds, coupled[i], found)
         won = found == bounds[coupled[i]]
@@ -279,7 +265,7 @@ def first_memberships(
 ) -> tuple[Array, float]:
     """The user's start, or else the sparse engine's: its fit of ties, or its search for values.
 
-    Also returns that fit's support for having blocks at all, or NaN.
+    Also returns that fit's log Bayes factor against one block, or NaN.
     """
     start, effort = settings.start, Effort(search=settings.effort.search, max_iter=DRAFT_SWEEPS)
     if start.memberships is not None and (network.has_values or start.frozen is None):
@@ -289,4 +275,4 @@ def first_memberships(
         m = next(starts_for_values(network, plain, threads, rng))
         return soften(np.eye(settings.k)[m.argmax(axis=1)], SEARCHED_SOFTENING), np.nan
     draft = fit_sparse(network, plain, threads, rng)
-    return draft.memberships, draft.support
+    return draft.memberships, draft.log_bayes_factor

@@ -9,7 +9,7 @@ from nx_mmsb._types import Array
 
 TOLERANCE = 0.005
 #: By default the tolerance is this share of the memberships' posterior spread, if that is more.
-SHARE_OF_DOUBT = 0.12
+SHARE_OF_SD = 0.12
 #: Movement is measured over this many sweeps. By default the first windows are shorter: this share
 #: of the sweeps so far.
 WINDOW, GROWTH = 5, 0.15
@@ -29,8 +29,8 @@ class Point(NamedTuple):
     alpha: Array
     others: Array = np.empty(0)  # Each on the scale of a share or a logarithm.
     pairs: Array | float = 1.0  # How much each rate counts.
-    doubt: float = 0.0  # The posterior's spread in a node's membership, in total variation.
-    noise: tuple[float, float] = (0.0, 0.0)  # The relative spread that chance gives B, and α.
+    posterior_sd: float = 0.0  # Of a node's membership, in total variation.
+    standard_errors: tuple[float, float] = (0.0, 0.0)  # Of B and of α, relatively.
 
 
 class Progress:
@@ -57,13 +57,12 @@ class Progress:
         """Call after every sweep. True once two windows running, and four sweeps, were still."""
         self._sweeps += 1
         window = self._sweeps - self._checked
-        if self._earlier and window < (
-            WINDOW if self._is_strict else min(self._checked * GROWTH, WINDOW)
-        ):
+        least = WINDOW if self._is_strict else min(self._checked * GROWTH, WINDOW)
+        if self._earlier and window < least:
             return False
         earlier, now = self._earlier, point()
         self._earlier, self._checked = now, self._sweeps
-        self._is_strict = self._tol is not None or not now.doubt
+        self._is_strict = self._tol is not None or not now.posterior_sd
         if earlier is None:
             return False
         parts = np.array(
@@ -76,12 +75,11 @@ class Progress:
         parts[1] = np.abs(now.others - earlier.others).max(initial=parts[1])
         tolerance = self._tol
         if tolerance is None:
-            tolerance = max(TOLERANCE, SHARE_OF_DOUBT * now.doubt)
-            parts[1:] *= tolerance / np.maximum(
-                tolerance, np.divide(now.noise, [1, ALPHA_SLACK]) * 2
-            )
+            tolerance = max(TOLERANCE, SHARE_OF_SD * now.posterior_sd)
+            by_chance = np.divide(now.standard_errors, [1, ALPHA_SLACK]) * 2
+            parts[1:] *= tolerance / np.maximum(tolerance, by_chance)
         before, self._movement = self._movement, parts.max() / window
-        # The sum of a geometric series that slows as the last two windows did.
+        # Aitken's rule: the sum of a geometric series that slows as the last two windows did.
         slowing = 1 - self._movement / before if before > 0 else 1
         remaining = parts.max() / max(slowing, window / HORIZONS[self._is_strict])
         self._record.append((self._done + self._sweeps, *parts, remaining, tolerance))

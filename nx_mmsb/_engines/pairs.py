@@ -1,6 +1,7 @@
 """Sums over the observed pairs, in the form that the kernels of the finish and the sampler read."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -33,21 +34,19 @@ class PairLayout:
     def __init__(self, sides: Sequence[Side]) -> None:
         self.sides, n = sides, sides[0].relation.n
         self.layers = [(s, seen) for s, side in enumerate(sides) for seen in side.relation.present]
-        cells, rows, columns, mirror, first_cell, totals = [], [], [], [], 1, 0
+        cells, rows, columns, transposed, first_cell, totals = [], [], [], [], 1, 0
         for s, present in self.layers:
             sums = sides[s].relation.sums
             cells.append(np.where(present, first_cell + sums.cells, 0))
             rows.append(first_cell + sums.cover.rows)
             columns.append(totals + sums.cover.columns)
-            mirror.append(totals + sums.mirror)
-            first_cell, totals = first_cell + sums.cover.shape[0], totals + len(sums.mirror)
+            transposed.append(totals + sums.transposed)
+            first_cell, totals = first_cell + sums.cover.shape[0], totals + len(sums.transposed)
         #: For each total, the one that faces it.
-        self.transposed = np.concatenate(mirror)
-        sizes = [len(side.relation.present) * len(side.relation.sums.mirror) for side in sides]
+        self.transposed = np.concatenate(transposed)
+        sizes = [len(x.relation.present) * len(x.relation.sums.transposed) for x in sides]
         #: Each side's totals.
-        self.totals = [
-            slice(stop - size, stop) for size, stop in zip(sizes, np.cumsum(sizes), strict=True)
-        ]
+        self.totals = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))]
         self._writes = ByRow(np.concatenate(rows), np.concatenate(columns), first_cell)
         ends = []
         for s, side in enumerate(sides):
@@ -76,7 +75,9 @@ class PairLayout:
         sides = self.sides
         return self._blank.replace(
             theta=np.array(theta, float),
-            partner_theta=np.array([theta[x.opposite] * x.relation.coverage for x in sides], float),
+            partner_theta=np.array(
+                [theta[x.opposite] * x.relation.retention for x in sides], float
+            ),
             weights=self._writes.sorted([weights[sides[s].j].U.data for s, _ in self.layers]),
             correction_weights=self._corrections.sorted([weights[x.j].S.data for x in sides]),
         )

@@ -7,14 +7,13 @@ import numpy as np
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._fitting.problem import Problem, caps_of, within_caps
 from nx_mmsb._fitting.runs import Run, as_jobs
-from nx_mmsb._model import matching
+from nx_mmsb._model import NOTABLE, Estimate, Network, Settings, matching
 from nx_mmsb._model.data.encoding import Encoding, structural_positions
 from nx_mmsb._model.data.modes import modes_of
-from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.data.timeline import Timeline
-from nx_mmsb._model.estimate import NOTABLE, SLIGHT, Estimate
+from nx_mmsb._model.estimate import SLIGHT
 from nx_mmsb._model.matching import largest_first
-from nx_mmsb._model.settings import Settings, Start
+from nx_mmsb._model.settings import Start
 from nx_mmsb._types import Array
 
 
@@ -49,9 +48,8 @@ def fit_over_time(
     if (m := _from_one_period(timeline, settings, whole, entropy, workers)) is not None:
         other = aligned_fit(m)
         whole = other if _score(network, other) > _score(network, whole) + NOTABLE else whole
-    whole = replace(
-        whole, alpha_learned=settings.alpha is None, support=pooled.support, rivals=pooled.rivals
-    )
+    whole = replace(whole, alpha_learned=settings.alpha is None, rivals=pooled.rivals)
+    whole = replace(whole, log_bayes_factor=pooled.log_bayes_factor)
     if not settings.orders_blocks:
         whole = largest_first(whole, network.covariates)
     parts = (timeline.estimate_in(t, whole) for t in range(len(timeline.present)))
@@ -74,10 +72,9 @@ def _from_one_period(
     corrected, effort = whole.propensities is not None, replace(settings.effort, n_init=1)
     model = replace(settings, degree_correction=corrected, effort=effort)
     alone = Problem(network, model).solve(entropy, workers)
-    moved = matching.distance(
-        alone.memberships, whole.memberships[timeline.rows_in(t)], alone.modes
-    )
-    if alone.support < NOTABLE or moved < SLIGHT:
+    together = whole.memberships[timeline.rows_in(t)]
+    moved = matching.distance(alone.memberships, together, alone.modes)
+    if alone.log_bayes_factor < NOTABLE or moved < SLIGHT:
         return None
     m = np.zeros((timeline.ties.n, whole.k))
     m[nodes] = alone.memberships

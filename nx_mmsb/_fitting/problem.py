@@ -8,13 +8,11 @@ from nx_mmsb._compute.costs import BATCH
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._fitting.race import FAR_BEHIND, Race, by_evidence, by_score, contenders, far_behind
 from nx_mmsb._fitting.runs import Run, as_jobs
-from nx_mmsb._model import matching
+from nx_mmsb._model import NOTABLE, SPARSE, Estimate, Settings, Shape, matching
 from nx_mmsb._model.data.encoding import Encoding, activity_of, structural_positions
-from nx_mmsb._model.data.modes import Shape
 from nx_mmsb._model.data.network import Network
-from nx_mmsb._model.estimate import NOTABLE, SAME_SOLUTION, Estimate, margin_among
+from nx_mmsb._model.estimate import SAME_SOLUTION, margin_among
 from nx_mmsb._model.matching import largest_first
-from nx_mmsb._model.settings import SPARSE, Settings
 from nx_mmsb._model.treatment import treatments
 from nx_mmsb._types import Array
 
@@ -51,21 +49,15 @@ class Problem:
         return self.encoding.network
 
     def solve(
-        self,
-        entropy: int,
-        workers: Workers,
-        k: Shape | None = None,
-        known: Estimate | None = None,
+        self, entropy: int, workers: Workers, k: Shape | None = None, known: Estimate | None = None
     ) -> Estimate:
         """`known` is the fit by which k was chosen."""
-        model, score = (
-            self.settings.with_k(k or self.settings.shape),
-            by_score if known else by_evidence,
-        )
+        model = self.settings.with_k(k or self.settings.shape)
+        score = by_score if known else by_evidence
         race = Race(self.network, as_jobs(self.network, workers), entropy, score)
         best = first = race.fit(model, 2 * BATCH if known else np.inf, known)
         for _ in range(DIVISIONS if self.encoding.needs_refreshing else 0):
-            self.encoding.refresh(best)
+            self.encoding.network = self.encoding.split(best)
             (best,) = as_jobs(self.network, workers)([Run(model, 0).resuming(best, search=0)])
         return self.present(replace(best, rivals=first.rivals, spread=first.spread))
 
@@ -115,8 +107,9 @@ def other_solutions(
         return []
     problem, found = Problem(network, settings), []
     runner = as_jobs(problem.network, workers)
-    # Without runs of its own to show what chance does, the margin is a small part of the support.
-    margin = 2 * margin_among(fit.rivals[:, 1]) if len(fit.rivals) else FAR_BEHIND**2 * fit.support
+    # Without runs of its own to show what chance does, it is a small part of what the blocks add.
+    margin = FAR_BEHIND**2 * fit.log_bayes_factor
+    margin = 2 * margin_among(fit.rivals[:, 1]) if len(fit.rivals) else margin
     for seed in np.random.default_rng(entropy).integers(2**62, size=count).tolist():
         other = problem.present(Race(problem.network, runner, seed).fit(problem.settings, BATCH))
         differs = matching.distance(fit.memberships, other.memberships, fit.modes) > SAME_SOLUTION

@@ -1,4 +1,4 @@
-"""The whole strategy for finding good blocks: a race of candidates.
+"""The whole strategy for finding good blocks: a race of candidates, by successive halving.
 
 A *candidate* is a model with its k, and somewhere to begin: a fresh start, an average of other
 candidates, or a merge. All get the same few sweeps. The duplicates and all but the best quarter are
@@ -18,11 +18,9 @@ from nx_mmsb._compute import costs
 from nx_mmsb._compute.costs import BATCH, DRAFT_SWEEPS, MOST_SEARCHED
 from nx_mmsb._engines.sparse.search.starts import kinds_of_start
 from nx_mmsb._fitting.runs import Run, Runner
-from nx_mmsb._model import matching
+from nx_mmsb._model import Network, Settings, matching
 from nx_mmsb._model.data import bursts
-from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import NOTABLE, SAME_SOLUTION, Estimate, margin_among
-from nx_mmsb._model.settings import Settings
 
 #: Enough sweeps to tell a far better optimum from the others, and enough to tell any two apart.
 FIRST_SWEEPS, LAST_SWEEPS = 2, 24
@@ -78,9 +76,8 @@ class Race:
             last = replace(run, settings=start)
         else:
             average, *others = self.second_round(run, best, known, margin)
-            last = run.resuming(
-                self.run([average, *others], FACTOR * FIRST_SWEEPS, NOTABLE).estimate
-            )
+            winner = self.run([average, *others], FACTOR * FIRST_SWEEPS, NOTABLE)
+            last = run.resuming(winner.estimate)
         (fit,) = self.runner([last.with_effort(margin=margin)])  # It is repaired, and converges.
         # If what the runs have in common is far behind, those that differ are failures.
         if average.estimate.evidence < fit.evidence - far_behind(fit):
@@ -92,21 +89,20 @@ class Race:
     ) -> list[Candidate]:
         """The average of the `best`, any `known` fit, and the runs that stand out by a `margin`."""
         weights, sweeps = np.sqrt(self.network.degrees), FACTOR * FIRST_SWEEPS
-        mean = matching.average(
-            [x.estimate.memberships for x in best], weights, best[0].estimate.modes
-        )
+        runs = [x.estimate for x in best]
+        mean = matching.average([x.memberships for x in runs], weights, runs[0].modes)
         entrants = [replace(run, settings=run.settings.starting(guess=mean))]
         entrants += [] if known is None else [run.resuming(known.restarted())]
         entered = self.enter(entrants, sweeps)
-        if (average := entered[0]).estimate.support < margin:  # Its blocks have blurred away.
+        if (
+            average := entered[0]
+        ).estimate.log_bayes_factor < margin:  # Its blocks have blurred away.
             margin = 0
         typical = min(self.score(best[len(best) // 2]), self.score(average))
         leaders = [x for x in self.survivors(best, margin) if self.score(x) >= typical + margin]
         # The best of many has been favoured by chance, so it has to win by twice the margin.
-        return [
-            *(replace(x, head_start=2 * margin) for x in entered),
-            *self.advance(leaders, sweeps),
-        ]
+        entered = [replace(x, head_start=2 * margin) for x in entered]
+        return entered + self.advance(leaders, sweeps)
 
     def run(self, field: Sequence[Candidate], sweeps: int, margin: float) -> Candidate:
         """The winner of a field that has had so many `sweeps`. Chance explains gaps of `margin`."""
@@ -147,10 +143,9 @@ class Race:
             fruitful = {x.run.settings.start.kinds for x in best}
             turns = [(kind,) for kind in kinds if (kind,) in fruitful or not field]
             stop = min(len(field) + max(BATCH if field else AGREEING, len(turns)), most)
-            starts = {
-                i: model.starting(kinds=turns[i % len(turns)]) for i in range(len(field), stop)
-            }
-            field += self.enter([Run(x, self.entropy, i + 1) for i, x in starts.items()], sweeps)
+            starts = (model.starting(kinds=turns[i % len(turns)]) for i in range(len(field), stop))
+            runs = [Run(x, self.entropy, i) for i, x in enumerate(starts, len(field) + 1)]
+            field += self.enter(runs, sweeps)
             model, best = model.starting(hint=None), contenders(field)
         return field
 
@@ -179,10 +174,8 @@ class Race:
         field = self.enter([Run(model, self.entropy) for model in models], DRAFT_SWEEPS)
         if len(field) == 1:
             return field[0], np.inf
-        swapped = (
-            model.starting(guess=x.estimate.memberships)
-            for model, x in zip(models, field[::-1], strict=True)
-        )
+        found = [x.estimate.memberships for x in field]
+        swapped = corrected.starting(guess=found[1]), plain.starting(guess=found[0])
         field += self.enter([Run(model, self.entropy) for model in swapped], DRAFT_SWEEPS)
         first, second = (max(field[i::2], key=self.score) for i in (0, 1))
         lead = self.lead(second, first)
@@ -219,18 +212,18 @@ def with_rivals(fit: Estimate, field: Sequence[Candidate]) -> Estimate:
     """
     ranked = [x.estimate for x in sorted(field, key=by_score, reverse=True)]
     count = max(len(contenders(field)), len(ranked) // 2 if len(ranked) > BATCH else 0)
-    rivals = [
-        (_distance(fit, x), fit.evidence - x.evidence) for x in ranked[:count] if x is not fit
-    ]
-    # A run that lacks half of the support had the wrong kind of start, and not bad luck.
-    evidence = [x.evidence for x in ranked if not x.support < ranked[0].support / 2]
+    others = (x for x in ranked[:count] if x is not fit)
+    rivals = [(_distance(fit, x), fit.evidence - x.evidence) for x in others]
+    # A run that lacks half of what the blocks add had the wrong kind of start, and not bad luck.
+    least = ranked[0].log_bayes_factor / 2 if ranked else 0
+    evidence = [x.evidence for x in ranked if not x.log_bayes_factor < least]
     spread = float(np.std(evidence)) if len(evidence) > 1 else np.nan
     return replace(fit, rivals=np.reshape(rivals, (-1, 2)), spread=spread)
 
 
 def far_behind(best: Estimate) -> float:
     """The gap in evidence that puts a run out of contention."""
-    return np.fmax(NOTABLE, FAR_BEHIND * best.support)
+    return np.fmax(NOTABLE, FAR_BEHIND * best.log_bayes_factor)
 
 
 def _agree(ranked: Sequence[Candidate], count: float) -> bool:

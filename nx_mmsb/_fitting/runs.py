@@ -11,10 +11,9 @@ from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines.all_pairs import fit_all_pairs
 from nx_mmsb._engines.sparse.engine import fit_bursty, fit_sparse
+from nx_mmsb._model import Network, Settings
 from nx_mmsb._model.data import bursts
-from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -43,19 +42,18 @@ Runner: TypeAlias = Callable[[Sequence[Run]], list[Estimate]]
 
 def run_engine(network: Network, run: Run, threads: Threads) -> Estimate:
     if run.settings.method.visits_every_pair:
-        return run.settings.start.earlier or fit_all_pairs(
-            network, run.settings, threads, run.rng()
-        )
+        earlier = run.settings.start.earlier
+        return earlier or fit_all_pairs(network, run.settings, threads, run.rng())
     engine = fit_bursty if bursts.is_bursty(network) else fit_sparse
     return engine(network, run.settings, threads, run.rng())
 
 
 def as_jobs(network: Network, workers: Workers) -> Runner:
     def runner(runs: Sequence[Run]) -> list[Estimate]:
-        models = [run.settings for run in runs]
-        return (
-            workers.run(run_engine, network, runs, costs.dearest(network, models)) if runs else []
-        )
+        if not runs:
+            return []
+        cost = costs.dearest(network, (run.settings for run in runs))
+        return workers.run(run_engine, network, runs, cost)
 
     return runner
 

@@ -2,21 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from nx_mmsb._compute import costs
-from nx_mmsb._compute.costs import Cost
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._engines.convergence import TOLERANCE
 from nx_mmsb._engines.sampler.chain import Chain, Target
-from nx_mmsb._model import matching
+from nx_mmsb._model import Network, Settings, matching
 from nx_mmsb._model.data.encoding import Encoding
-from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import AGREED, SAME_SOLUTION, Draws, Sample
-from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
 #: A chain first makes, and forgets, this many sweeps for each draw.
@@ -34,16 +33,6 @@ ENOUGH_DRAWS, AFFORDABLE = 1000, 12.0
 
 
 @dataclass(frozen=True, eq=False)
-class _Task:
-    target: Target
-    entropy: int
-    chain: int
-    draws: int
-    kept: int
-    thinning: int
-
-
-@dataclass(frozen=True, eq=False)
 class _Record:
     """What one chain saw of one parameter."""
 
@@ -58,8 +47,14 @@ def sample(
     model, thinning = Settings(targets[0].estimate.k, targets[0].rules), 1
     most = int(AFFORDABLE / len(targets) / draws / costs.seconds_a_draw(network, model))
     cost = costs.dearest(network, [model])  # Threads pay for a chain only where they do for a fit.
+    fit, chains = targets[0].estimate, len(targets)
+    size = fit.gamma.size + fit.rates.size + (fit.effects.beta.size if fit.effects else 0)
+    kept = min(draws, max(MOST_NUMBERS // size, LEAST_KEPT + chains - 1) // chains)
+    tasks = [(target, [entropy, i]) for i, target in enumerate(targets)]
     while True:
-        found = _sample(network, targets, draws, thinning, entropy, workers, cost)
+        job = partial(_run_chain, draws, kept, thinning)
+        records = workers.run(job, network, tasks, cost)
+        found = _joined(records, draws, thinning, Encoding(network, model.rules).centres)
         have_mixed = found.r_hat <= (1 + AGREED) / 2 and not found.spans_solutions
         if have_mixed or draws < ENOUGH_DRAWS or 2 * thinning > most:
             return found
@@ -67,24 +62,7 @@ def sample(
         thinning = int(min(needed, most))
 
 
-def _sample(
-    network: Network,
-    targets: Sequence[Target],
-    draws: int,
-    thinning: int,
-    entropy: int,
-    workers: Workers,
-    cost: Cost,
-) -> Sample:
-    estimate, chains = targets[0].estimate, len(targets)
-    size = (
-        estimate.gamma.size
-        + estimate.rates.size
-        + (estimate.effects.beta.size if estimate.effects else 0)
-    )
-    kept = min(draws, max(MOST_NUMBERS // size, LEAST_KEPT + chains - 1) // chains)
-    tasks = [_Task(target, entropy, i, draws, kept, thinning) for i, target in enumerate(targets)]
-    records = workers.run(_run_chain, network, tasks, cost)
+def _joined(records: list[dict[str, _Record]], draws: int, thinning: int, centres: Array) -> Sample:
     halves = np.array([record["memberships"].moments[0] for record in records])
     groups, means = _solutions(halves), halves.reshape(-1, *halves.shape[2:])
     moved = max(matching.moved(m, other.argmax(axis=1)).mean() for m in means for other in means)
@@ -92,7 +70,7 @@ def _sample(
         name: _pooled([record.pop(name) for record in records], groups, draws)
         for name in list(records[0])
     }
-    rates, centres = pooled["rates"], Encoding(network, targets[0].rules).centres
+    rates = pooled["rates"]
     if centres.any():  # The chains drew B without them, which single precision needs.
         pooled["rates"] = Draws(rates.mean + centres, rates.kept + centres, rates.r_hat)
     # A chain can also pass from one solution to another, too seldom for any run to weigh them. Then
@@ -118,24 +96,27 @@ def sweeps_of_a_chain(draws: int) -> int:
     return int(WARM_UP * draws) + draws
 
 
-def _run_chain(network: Network, task: _Task, threads: Threads) -> dict[str, _Record]:
-    chain = Chain(network, task.target, np.random.default_rng([task.entropy, task.chain]))
-    for _ in range(sweeps_of_a_chain(task.draws) - task.draws):
+def _run_chain(
+    draws: int, kept: int, thinning: int, network: Network, task: Any, threads: Threads
+) -> dict[str, _Record]:
+    target, seed = task
+    chain = Chain(network, target, np.random.default_rng(seed))
+    for _ in range(sweeps_of_a_chain(draws) - draws):
         chain.sweep(threads, warming=True)
     records = {
-        name: _Record(np.zeros((2, 2, *now.shape)), np.empty((task.kept, *now.shape), np.float32))
+        name: _Record(np.zeros((2, 2, *now.shape)), np.empty((kept, *now.shape), np.float32))
         for name, now in chain.snapshot().items()
     }
-    halves = [task.draws // 2, task.draws - task.draws // 2]
-    for draw in range(task.draws):
-        for _ in range(task.thinning):
+    halves = [draws // 2, draws - draws // 2]
+    for draw in range(draws):
+        for _ in range(thinning):
             chain.sweep(threads)
         half = int(draw >= halves[0])
         for name, now in chain.snapshot().items():
             record = records[name]
             record.moments[0, half] += now
             record.moments[1, half] += now * now
-            record.kept[draw * task.kept // task.draws] = now  # The last of each stretch stays.
+            record.kept[draw * kept // draws] = now  # The last of each stretch stays.
     for record in records.values():
         for half, count in enumerate(halves):
             record.moments[:, half] /= count

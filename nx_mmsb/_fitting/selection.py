@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,13 +15,12 @@ from nx_mmsb._fitting.problem import Problem
 from nx_mmsb._fitting.race import Candidate, Race, by_score
 from nx_mmsb._fitting.runs import Run, as_jobs, in_turn
 from nx_mmsb._fitting.validation import Trial, score_fold
-from nx_mmsb._model.data import bursts, modes
-from nx_mmsb._model.data.modes import Shape
+from nx_mmsb._model import NOTABLE, Estimate, Settings, Shape, modes
+from nx_mmsb._model.data import bursts
 from nx_mmsb._model.data.network import Network
-from nx_mmsb._model.estimate import NOTABLE, Comparison, Estimate
-from nx_mmsb._model.merging import joining, merged, merges_of
+from nx_mmsb._model.estimate import Comparison
+from nx_mmsb._model.merging import coarser
 from nx_mmsb._model.prediction.likelihood import bic, log_likelihood
-from nx_mmsb._model.settings import Settings
 from nx_mmsb._types import Array
 
 #: The climb ends once this many rungs above the best have scored worse.
@@ -47,8 +45,8 @@ class Selector:
     workers: Workers
     scores: dict[Shape, Array] = field(default_factory=dict)
     fits: dict[Shape, Estimate] = field(default_factory=dict)
-    _levels: set[Any] = field(default_factory=set)  # The k whose best fit came from merges.
-    _searched: set[Any] = field(default_factory=set)  # Those that have had fresh starts.
+    merged_ks: set[Any] = field(default_factory=set)  # Those whose best fit came from merges.
+    searched_ks: set[Any] = field(default_factory=set)  # Those that have had fresh starts.
     _fold_blocks: Sequence[Array] = ()
 
     @property
@@ -64,14 +62,22 @@ class Selector:
         """The fit with the best of some `ks`, or of all up to the `most`."""
         if ks:
             self.evaluate(ks, runs=BATCH)
-        else:
-            self = self._with_the_better_model(most)
-            self._refine(most)
-            if self.best not in self._levels:  # The descent missed the blocks, so it says nothing.
-                self.scores = {k: x for k, x in self.scores.items() if k in self._searched}
+            return self._conclude()
+        better = self._with_the_better_model(most)
+        better._refine(most)
+        if better.best not in better.merged_ks:  # The descent missed the blocks, so it is ignored.
+            better.scores = {k: better.scores[k] for k in better.scores if k in better.searched_ks}
+        return better._conclude()
+
+    def _conclude(self) -> tuple[Estimate, Comparison]:
         if self.criterion == "evidence":
             self._race_the_leaders()
-        fit, tried = self._winner(), sorted(self.scores)
+        if self.criterion == "bic":
+            fit = self.problem.present(self.fits[self.best])
+        else:  # The best k is fitted in full, and to all the data.
+            known = self.fits.get(self.best)
+            fit = self.problem.solve(self.entropy, self.workers, self.best, known)
+        tried = sorted(self.scores)
         # Two runs differ by chance, as the winner's own runs show.
         noise = np.sqrt(2) * np.nan_to_num(fit.spread) * (self.criterion == "evidence")
         scores = np.array([self.scores[k] for k in tried])
@@ -83,7 +89,7 @@ class Selector:
         runs = costs.runs(self.problem.network, self.model.with_k(max(self.model.k, 2)))
         entropy = self.race.for_choosing(runs).entropy if len(models) > 1 else self.entropy
         first, *others = (
-            replace(self, model=x, entropy=entropy, scores={}, fits={}, _searched=set())
+            replace(self, model=x, entropy=entropy, scores={}, fits={}, searched_ks=set())
             for x in models
         )
         for selector in (first, *others):
@@ -104,7 +110,7 @@ class Selector:
             run = Run(model.with_effort(sweeps=SWEEPS), self.entropy)
             (levels,) = self.workers.run(_descent, network, [run], costs.dearest(network, [model]))
             self._record(levels)
-            self._levels = {level.shape for level in levels}
+            self.merged_ks = {level.shape for level in levels}
 
     def _climb(self, most: int) -> None:
         """Start afresh at 1, 2, 3, 4, 6, 8, 12, …, which finds faint blocks and cyclic ones.
@@ -132,13 +138,13 @@ class Selector:
                 self.evaluate(between, is_near=True)
             return
         while True:
-            if (best := self.best) not in self._levels:
-                between = self._beside(self._searched, RESOLUTION, most)
-            elif merges := self._beside(set(self.scores), 2 * RESOLUTION, max(self._levels)):
+            if (best := self.best) not in self.merged_ks:
+                between = self._beside(self.searched_ks, RESOLUTION, most)
+            elif merges := self._beside(set(self.scores), 2 * RESOLUTION, max(self.merged_ks)):
                 self._merge_to(merges)
                 continue
             else:
-                near = {modes.width(best) + step for step in (-1, 1)} - self._searched
+                near = {modes.width(best) + step for step in (-1, 1)} - self.searched_ks
                 between = [k for k in sorted(near) if self.model.k <= k <= most]
             if not between:
                 return
@@ -160,11 +166,10 @@ class Selector:
         network, runs = self.problem.network, []
         for k in ks:
             finer = self.fits[min(other for other in self.fits if modes.width(other) > k)]
-            order = merges_of(network, finer)
-            start = merged(network, finer, [joining(finer.k, list(islice(order, finer.k - k)))])
+            start = coarser(network, finer, finer.k - k)
             runs.append(Run(self.model, self.entropy).resuming(start, sweeps=SWEEPS))
         self._record(self.race.runner(runs))
-        self._levels |= set(ks)
+        self.merged_ks |= set(ks)
 
     def _neighbours(self) -> list[Shape]:
         """With two modes, untried pairs a long step from the best, or else a short one."""
@@ -172,9 +177,7 @@ class Selector:
         for parts in (4, RESOLUTION):
             steps = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (-1, -1), (1, 1)])
             pairs = (best + steps * np.maximum(best // parts, 1)).tolist()
-            allowed = [
-                (a, b) for a, b in pairs if self.model.k <= min(a, b) and (most >= (a, b)).all()
-            ]
+            allowed = (tuple(x) for x in pairs if self.model.k <= min(x) and all(most >= x))
             if untried := [pair for pair in allowed if pair not in self.scores]:
                 return list(untried)
         return []
@@ -183,7 +186,7 @@ class Selector:
         """Score each k, in a job of its own. Near the best k, its blocks are one more start."""
         network, models = self.problem.network, [self.model.with_k(k) for k in sorted(ks)[::-1]]
         cost = costs.dearest(network, models)
-        self._searched |= {model.shape for model in models}
+        self.searched_ks |= {model.shape for model in models}
         if self.criterion != "cv":
             hint = self.fits[self.best].memberships if is_near else None
             effort: dict[str, Any] = {"sweeps": SWEEPS}
@@ -191,14 +194,11 @@ class Selector:
                 effort, runs = {}, BATCH
             elif runs > 1:  # These have no descent beside them, so they are repaired.
                 effort = {"max_iter": min(self.model.effort.max_iter, 2 * SWEEPS)}
-            tasks = [
-                (Run(x.starting(hint=hint), self.entropy).with_effort(**effort), runs)
-                for x in models
-            ]
+            starts = (Run(x.starting(hint=hint), self.entropy) for x in models)
+            tasks = [(run.with_effort(**effort), runs) for run in starts]
             found = self.workers.run(_fit, network, tasks, cost)
-            self._levels -= {
-                x.shape for x in found if x.score > self.scores.get(x.shape, -np.inf) + NOTABLE
-            }
+            better = (x for x in found if x.score > self.scores.get(x.shape, -np.inf) + NOTABLE)
+            self.merged_ks -= {x.shape for x in better}
             self._record(found)
             return
         trials = [
@@ -225,7 +225,7 @@ class Selector:
 
     def _race_the_leaders(self) -> None:
         """A draft on a flat ridge understates its evidence, which a spare block can make up."""
-        race, margin = self.race, max(2 * NOTABLE, CLOSE * self.fits[self.best].support)
+        race, margin = self.race, max(2 * NOTABLE, CLOSE * self.fits[self.best].log_bayes_factor)
 
         def runner(runs: Sequence[Run]) -> list[Estimate]:
             self._record(found := race.runner(runs))
@@ -235,13 +235,6 @@ class Selector:
 
     def _candidate(self, k: Shape) -> Candidate:
         return Candidate(Run(self.model, self.entropy), self.fits[k])
-
-    def _winner(self) -> Estimate:
-        """The best k, fitted to all the data."""
-        if self.criterion == "bic":
-            return self.problem.present(self.fits[self.best])
-        known = self.fits[self.best] if self.criterion == "evidence" else None
-        return self.problem.solve(self.entropy, self.workers, self.best, known)
 
 
 def _fit(network: Network, task: tuple[Run, int], threads: Threads) -> Estimate:

@@ -9,10 +9,9 @@ from nx_mmsb._compute.threads import Threads
 from nx_mmsb._fitting.problem import caps_of, within_caps
 from nx_mmsb._fitting.race import Race
 from nx_mmsb._fitting.runs import Run, in_turn
+from nx_mmsb._model import Estimate, Network, Relation
 from nx_mmsb._model.data.encoding import scramble
-from nx_mmsb._model.data.network import Network, Relation, sorted_pairs
-from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.parameters.families import NegativeBinomial
+from nx_mmsb._model.data.network import sorted_pairs
 from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._types import Array
 
@@ -44,24 +43,17 @@ def score_fold(network: Network, trial: Trial, threads: Threads) -> tuple[float,
     """One fold's held-out log-likelihood, and the memberships fitted without it."""
     run = trial.run
     may_thin = not run.settings.method.visits_every_pair
-    splits = [
-        split(relation, trial.fold, trial.folds, run.entropy, may_thin)
-        for relation in network.relations
-    ]
+    splits = [split(x, trial.fold, trial.folds, run.entropy, may_thin) for x in network.relations]
     train = replace(network, relations=tuple(part.train for part in splits))
     estimate = fit_fold(train, trial, threads)
     total = 0.0
     for j, part in enumerate(splits):
         model, (sources, targets, _) = Predictor(train, estimate, j), part.pairs
-        if part.thinned and isinstance(model.family, NegativeBinomial):
+        if part.thinned and model.family.is_bursty:
             # The held-out ties are the points of a process, and each carries its weight.
-            bursts = (
-                model.raw_means(sources, targets).sum() - model.total_over_pairs() / trial.folds
-            )
-            total += (
-                model.log_densities(sources, targets, part.values).sum()
-                + bursts / model.family.burst
-            )
+            held = model.raw_means(sources, targets).sum() - model.total_over_pairs() / trial.folds
+            logs = model.log_densities(sources, targets, part.values)
+            total += logs.sum() + held / model.family.burst
         elif part.thinned:
             # The held-out ties are a Poisson process with 1/folds of the model's rate.
             rates = np.maximum(model.raw_means(sources, targets) / trial.folds, 1e-300)
@@ -81,7 +73,7 @@ def split(relation: Relation, fold: int, folds: int, entropy: int, may_thin: boo
     held = _fold_of(relation.ties, relation.n, folds, entropy) == fold
     train = replace(relation, ties=relation.ties[:, ~held], values=relation.values[~held])
     if may_thin and not (relation.is_dense or relation.is_valued):
-        train = replace(train, coverage=1 - 1 / folds)
+        train = replace(train, retention=1 - 1 / folds)
         return Split(train, relation.ties[:, held], relation.values[held], thinned=True)
 
     pairs, values = relation.every_pair()

@@ -25,9 +25,8 @@ def keyed(option: str, given: Any, nodes: Sequence[Node], everyone: Collection[N
             table = table.labelled_by(key)
         elif not table.is_labelled:
             _question_row_numbers(option, table, list(everyone or nodes), len(nodes))
-    table = table.take(
-        np.array([x in known or not columns.is_missing(x) for x in table.rows], bool)
-    )
+    is_named = [x in known or not columns.is_missing(x) for x in table.rows]
+    table = table.take(np.array(is_named, bool))
     _refuse_mismatch(option, table.rows, nodes)
     return table
 

@@ -67,11 +67,11 @@ class Source:
         return [(rows, given[period], part) for period, (rows, part) in self.periods.items()]
 
 
-def joined(parts: Sequence[tuple[Array, Column]]) -> Column:
+def joined(places: Sequence[Array], parts: Sequence[Column]) -> Column:
     """One column from those of some sets of rows."""
     if len(parts) == 1:
-        return parts[0][1]
-    name, known = parts[0][1].name, [column for _, column in parts if len(column.known)]
+        return parts[0]
+    name, known = parts[0].name, [column for column in parts if len(column.known)]
     if len({column.levels is None for column in known}) > 1:
         raise ValueError(
             f"The covariate {name!r} holds numbers in some periods and categories in others. "
@@ -81,8 +81,8 @@ def joined(parts: Sequence[tuple[Array, Column]]) -> Column:
     if len(every := {x for column in known for x in column.levels or ()}) > len(levels):
         levels = tuple(sorted(every, key=natural_order))
         _refuse_near_twins(name, levels)
-    values = np.full(sum(len(rows) for rows, _ in parts), np.nan)
-    for rows, column in parts:
+    values = np.full(sum(map(len, places)), np.nan)
+    for rows, column in zip(places, parts, strict=True):
         codes = np.array([levels.index(level) for level in column.levels or ()])
         found = codes[column.known.astype(int)] if levels else column.known
         values[rows[~np.isnan(column.values)]] = found
@@ -110,9 +110,7 @@ def attribute_values(option: str, name: Hashable, source: Source) -> list[Any]:
             "values themselves, in a table with a row for each node."
         )
     if not any(name in x for G in graphs for _, x in G.nodes(data=True)):
-        existing = sorted(
-            {key for G in graphs for _, x in G.nodes(data=True) for key in x}, key=str
-        )
+        existing = sorted({key for G in graphs for x in G.nodes.values() for key in x}, key=str)
         have = f"have {checks.listing(existing)}" if existing else "have no attributes"
         raise ValueError(
             f"{option} names {name!r}, but no node has that attribute. The nodes {have}."
@@ -128,8 +126,12 @@ def attribute_values(option: str, name: Hashable, source: Source) -> list[Any]:
     return values
 
 
-def read_column(name: Hashable, values: Sequence[Any], nodes: Sequence[Node]) -> Column:
-    """Numbers are numbers. Text and booleans are categories."""
+def read_column(
+    name: Hashable, values: Sequence[Any], nodes: Sequence[Node], categorical: bool = False
+) -> Column:
+    """Numbers are numbers, unless it is `categorical`. Text and booleans are categories."""
+    if categorical:
+        return categories(name, values)
     rows = [i for i, value in enumerate(values) if not is_missing(value)]
     examples = {type(values[i]): i for i in reversed(rows)}
     kinds = {_kind(name, values[i], nodes[i]): i for i in examples.values()}
@@ -171,10 +173,8 @@ def categories(name: Hashable, values: Sequence[Any], order: Collection[Any] = (
 
 def natural_order(text: str) -> list[tuple[int, Any]]:
     """A key that puts "2" before "10", and "wave 2" before "wave 10"."""
-    return [
-        (1, part) if i % 2 == 0 else (0, int(part))
-        for i, part in enumerate(re.split(r"(\d+)", text))
-    ] + [(-1, text)]
+    parts = re.split(r"(\d+)", text)
+    return [(0, int(x)) if i % 2 else (1, x) for i, x in enumerate(parts)] + [(-1, text)]
 
 
 def as_seen(label: Any) -> str:

@@ -14,20 +14,13 @@ from nx_mmsb._input.covariates.coding import Coding
 from nx_mmsb._input.covariates.of_nodes import read_covariates
 from nx_mmsb._input.covariates.of_pairs import TermLabel, read_pair_covariates
 from nx_mmsb._input.graphs import remarks
-from nx_mmsb._input.graphs.alignment import (
-    Alignment,
-    is_flag,
-    looks_two_mode,
-    modes_again,
-    own_order,
-    read_modes,
-)
+from nx_mmsb._input.graphs.alignment import Alignment, is_flag, modes_again, own_order, read_modes
 from nx_mmsb._input.graphs.layers import Layer, read_layers
 from nx_mmsb._input.graphs.measurements import Measurement, as_replicates
 from nx_mmsb._input.time.periods import Periods
-from nx_mmsb._model.data.network import Network
+from nx_mmsb._model import Network
 from nx_mmsb._model.data.timeline import Timeline
-from nx_mmsb._model.parameters.families import FAMILIES, Family
+from nx_mmsb._model.parameters.families import FAMILIES, Custom, Distribution, Family
 from nx_mmsb._types import Array, Node
 
 
@@ -58,9 +51,7 @@ class Observations:
 
     @property
     def nodes_as_given(self) -> Sequence[Node]:
-        return (
-            self.nodes if self.order is None else [self.nodes[row] for row in self.order.tolist()]
-        )
+        return self.nodes if self.order is None else [self.nodes[p] for p in self.order.tolist()]
 
     @cached_property
     def index(self) -> dict[Node, int]:
@@ -111,9 +102,8 @@ def observe(
     relations, loops, said = [], 0, list[str]()
     for name, own in grid.items():
         also = _missing_before(earlier, name, alignment)
-        measured = [
-            Measurement(x, alignment, np.hstack([unseen[x.name], also]), second) for x in own
-        ]
+        gaps = {x.name: np.hstack([unseen[x.name], also]) for x in own}
+        measured = [Measurement(x, alignment, gaps[x.name], second) for x in own]
         directed = _direction(measured, earlier, name, kind)
         by = {one: weights[one.layer.name if reading.replicates else name] for one in measured}
         family = _family(families[name])
@@ -124,15 +114,15 @@ def observe(
             tied = [(one.layer, by[one]) for one in measured if one.usable.any()]
             said += remarks.about_weights(tied, relations[-1], reading.relation)
     network = Network(tuple(relations))
-    data = Observations(
-        alignment.nodes, tuple(names), network, reading, loops, order=alignment.order
-    )
+    data = Observations(alignment.nodes, tuple(names), network, reading, loops)
+    data = replace(data, order=alignment.order)
     if earlier is not None:
         return data
 
     remarks.about_nodes(data.nodes)
     said = said[:1]  # One relation speaks for all.
-    if options["bipartite"] is None and looks_two_mode(layers):
+    is_marked = ("bipartite" in next(iter(x.nodes.values()), ()) for x in _graphs(layers))
+    if options["bipartite"] is None and any(is_marked):
         said.append(
             "The nodes have the attribute 'bipartite', but were fitted as one mode, so blocks may "
             "only tell the modes apart. Pass bipartite=True, or bipartite=False if you mean this."
@@ -167,9 +157,8 @@ def _layers(
         if reading.replicates:
             return {None: layers}, layers
         if earlier is not None:
-            layers = [
-                replace(x, name=earlier.names[earlier.relation_index(x.name)]) for x in layers
-            ]
+            names = (earlier.names[earlier.relation_index(x.name)] for x in layers)
+            layers = [replace(x, name=name) for x, name in zip(layers, names, strict=True)]
         return {x.name: [x] for x in layers}, layers
 
     grid: dict[Hashable, list[Layer]] = {}
@@ -241,10 +230,10 @@ def _by_row(source: Source, timeline: Timeline, grid: Mapping[Hashable, list[Lay
     return replace(source, periods=periods)
 
 
-def _family(family: Any) -> Family:
+def _family(family: Any) -> Distribution:
     if isinstance(family, type):
         raise TypeError(f"family is a class. Pass an instance: {family.__name__}().")
     if isinstance(family, Family):
-        return family
+        return family if isinstance(family, Distribution) else Custom(family)
     other = ", or an object with a log_density(values, B) method"
     return FAMILIES[checks.choice("family", family, list(FAMILIES), other)]()

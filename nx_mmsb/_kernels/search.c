@@ -1,4 +1,4 @@
-/* The inner loops of the starts and of smoothed EM. A dense row has `width` lanes. */
+/* The inner loops of the starts and of MAP-EM. A dense row has `width` lanes. */
 #include <stdlib.h>
 
 #include "lanes.h"

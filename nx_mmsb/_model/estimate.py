@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from nx_mmsb._model.data.modes import Mode, Shape, modes_of
-from nx_mmsb._model.parameters.families import Family
+from nx_mmsb._model.parameters.families import Distribution
 from nx_mmsb._model.settings import Method
 from nx_mmsb._types import Array
 
@@ -27,6 +27,8 @@ MOST_ALPHA = 10.0
 AGREED = 1.1
 #: Of the intervals in pictures, and in the check of fit.
 LEVEL = 0.9
+#: The fields of an estimate that have an entry for each node, and the axis along which.
+BY_NODE = {"gamma": 0, "node_alpha": 0, "second": 0, "activity": 0, "propensities": -1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class Effects:
 
     beta: Array  # (columns, k), for one unit of each column of the design. Rows sum to 0.
     ridges: tuple[float, ...]  # The precision of its prior, in each mode.
-    free: float  # How many of its numbers the data decide.
+    free: float  # Its effective degrees of freedom.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ class Estimate:
     gamma: Array  # (n, k)
     alpha: Array  # (k,), or with two modes (2, k)
     rates: Array  # (relations, k, k): (1 − ρ) B
-    families: tuple[Family, ...]
+    families: tuple[Distribution, ...]
     propensities: Array | None  # (relations, 2, n): θ_out and θ_in; None in the plain model.
     trace: Array
     converged: bool
@@ -60,7 +62,7 @@ class Estimate:
     #: What the sparse engine's rates are charged where k is open. It is not saved.
     complexity: float = 0.0
     #: How far the sparse engine's evidence is above that of one block; NaN if not known.
-    support: float = np.nan
+    log_bayes_factor: float = np.nan
     #: (other runs, 2): the share of these nodes that each one moves, and its evidence below.
     rivals: Array = field(default_factory=lambda: np.empty((0, 2)))
     #: The standard deviation of those runs' evidence. It is not saved.
@@ -114,7 +116,7 @@ class Estimate:
 
     def restarted(self) -> Self:
         """As a place to begin, without what belongs to the run that led here."""
-        blank: dict[str, Any] = dict.fromkeys(("evidence", "support", "spread"), np.nan)
+        blank: dict[str, Any] = dict.fromkeys(("evidence", "log_bayes_factor", "spread"), np.nan)
         blank |= {"trace": np.empty(0), "movements": np.empty((0, 6)), "rivals": np.empty((0, 2))}
         return replace(self, converged=False, **blank)
 
@@ -123,20 +125,10 @@ class Estimate:
         alpha = self.alpha if self.node_alpha is None else self.node_alpha
         return np.broadcast_to(alpha if known is None else alpha + known, self.gamma.shape)
 
-    def renumbered(self, position: Array) -> Self:
-        """The same estimate with node p called position[p]."""
-        order = np.argsort(position)
-        theta = None if self.propensities is None else self.propensities[..., order]
-        activity = None if self.activity is None else self.activity[order]
-        own = None if self.node_alpha is None else self.node_alpha[order]
-        second = None if self.second is None else self.second[order]
-        moved: dict[str, Any] = {
-            "propensities": theta,
-            "activity": activity,
-            "node_alpha": own,
-            "second": second,
-        }
-        return replace(self, gamma=self.gamma[order], **moved)
+    def take(self, rows: Array) -> Self:
+        """The same estimate for these nodes."""
+        own = {name: x for name in BY_NODE if (x := getattr(self, name)) is not None}
+        return replace(self, **{name: x.take(rows, BY_NODE[name]) for name, x in own.items()})
 
 
 def margin_among(evidence: Sequence[float] | Array) -> float:

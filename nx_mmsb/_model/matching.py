@@ -89,16 +89,13 @@ def largest_first(estimate: Estimate, design: Design | None) -> Estimate:
         affinity = (rates / np.maximum(rates.mean(axis=(1, 2), keepdims=True), 1e-300)).sum(axis=0)
         larger = int(own[1].k >= own[0].k)
         matched = linear_sum_assignment(affinity if larger else affinity.T, maximize=True)[1]
-        orders[larger] = np.concatenate(
-            [orders[larger][matched], np.delete(orders[larger], matched)]
-        )
+        orders[larger] = np.append(orders[larger][matched], np.delete(orders[larger], matched))
     return in_order(estimate, orders, design)
 
 
 def in_order(estimate: Estimate, orders: list[Array], design: Design | None) -> Estimate:
     """The estimate with each mode's blocks in its order."""
-    own = estimate.modes
-    effects = estimate.effects
+    own, effects, priors = estimate.modes, estimate.effects, estimate.node_alpha
     if effects is not None and design is not None:
         beta = effects.beta.copy()
         for mode, order in zip(own, orders, strict=True):
@@ -111,9 +108,7 @@ def in_order(estimate: Estimate, orders: list[Array], design: Design | None) -> 
         gamma=modes.reordered(estimate.gamma, own, orders),
         alpha=modes.stacked(alpha),
         rates=modes.squared(estimate.rates[:, orders[0]][:, :, orders[-1]]),
-        node_alpha=None
-        if estimate.node_alpha is None
-        else modes.reordered(estimate.node_alpha, own, orders),
+        node_alpha=None if priors is None else modes.reordered(priors, own, orders),
         effects=effects,
     )
 

@@ -7,6 +7,7 @@ whole rows and columns of B, so it serves any pattern, and not only communities.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +15,13 @@ from scipy import sparse
 from scipy.special import entr
 
 from nx_mmsb._model.batches import batches
-from nx_mmsb._model.data.modes import (
-    Mode,
-    cropped,
-    joined,
-    squared,
-    stacked,
-)
+from nx_mmsb._model.data.modes import Mode, cropped, joined, squared, stacked
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._types import TINY, Array
+
+#: A level of a descent loses the blocks that are useless, within these shares of all.
+FEWEST_MERGED, MOST_MERGED = 0.15, 0.5
 
 
 class Merge(NamedTuple):
@@ -52,9 +50,8 @@ def merges(
     losses, members = np.zeros((k, k)), np.zeros(k) if members is None else members.astype(float)
     for columns in batches(stack.shape[3], 8 * k * k):
         _add_columns(losses, stack[..., columns], 1)
-    losses += _corner_losses(stack, np.arange(k)[:, None], is_square) - _label_costs(
-        members[:, None], members
-    )
+    corners = _corner_losses(stack, np.arange(k)[:, None], is_square)
+    losses += corners - _label_costs(members[:, None], members)
     np.fill_diagonal(losses, np.inf if dissolving is None else dissolving)
     is_lost = np.zeros(k, bool)
     for _ in range(k - 1):
@@ -72,9 +69,8 @@ def merges(
         left = np.flatnonzero(~is_lost)
         row = np.full(k, np.inf)
         row[left] = _pooling(stack[:, :, [g]], stack[:, :, left]).sum(axis=(0, 2))
-        losses[g] = losses[:, g] = (
-            row + _corner_losses(stack, g, is_square) - _label_costs(members[g], members)
-        )
+        row += _corner_losses(stack, g, is_square)
+        losses[g] = losses[:, g] = row - _label_costs(members[g], members)
         losses[h] = losses[:, h] = own[g] = own[h] = np.inf
         np.fill_diagonal(losses, own)
 
@@ -88,26 +84,32 @@ def merges_of(network: Network, fit: Estimate, mode: int = 0) -> Iterator[Merge]
     own, m, tables = fit.modes[mode], fit.memberships, []
     members = sparse.csr_array((np.ones(len(m)), m.argmax(axis=1), np.arange(len(m) + 1)), m.shape)
     for j, relation in enumerate(network.relations):
-        theta = fit.node_factors[j]
-        senders, receivers = (
-            members * (x * y)[:, None] for x, y in zip(theta, relation.factors, strict=True)
-        )
+        senders, receivers = (members * x[:, None] for x in fit.node_factors[j] * relation.factors)
         among, values = relation.ties, [relation.values]
-        if (
-            relation.is_valued
-        ):  # How far each is above the mean, and how far below, are like counts.
+        if relation.is_valued:  # How far each is above the mean, and below it, are like counts.
             among, excess = relation.every_pair()
             excess = (excess - relation.density) / (excess.std() or 1)
             values = [np.maximum(excess, 0), np.maximum(-excess, 0)]
-        pairs = (
-            np.outer(senders.sum(axis=0), receivers.sum(axis=0)) - (senders.T @ receivers).toarray()
-        )
+        pairs = np.outer(senders.sum(axis=0), receivers.sum(axis=0))
+        pairs -= (senders.T @ receivers).toarray()
         sides = [side for side in [False, True][: 1 + relation.directed] if own.acts_on(side)]
         for counts in values:
             ties = (members.T @ relation.matrix(among, counts) @ members).toarray()
             table = cropped(np.array([ties, np.maximum(pairs, 0)]), fit.shape)
             tables += [table.swapaxes(1, 1 + side) for side in sides]
     return merges(tables, own.index is None, own.of(m).sum(axis=0))
+
+
+def coarser(network: Network, level: Estimate, count: int | None = None) -> Estimate:
+    """Where the next level of a descent begins, which may have exactly `count` blocks fewer."""
+    joins = []
+    for i, mode in enumerate(level.modes):
+        fewest, most = (count or max(int(x * mode.k), 1) for x in (FEWEST_MERGED, MOST_MERGED))
+        order = merges_of(network, level, i)
+        chosen = list(islice(order, fewest))
+        chosen += takewhile(lambda merge: not merge.loss > 0, islice(order, most - fewest))
+        joins.append(joining(mode.k, chosen))
+    return merged(network, level, joins)
 
 
 def summed(X: Array, old: list[Mode], joins: Sequence[Array]) -> Array:
@@ -121,7 +123,7 @@ def merged(network: Network, fit: Estimate, joins: Sequence[Array]) -> Estimate:
     Shares and α add up, because merging blocks keeps a Dirichlet a Dirichlet. A rate is the
     expected ties of its cells over their expected pairs.
     """
-    factors = fit.node_factors * [relation.factors for relation in network.relations]
+    factors = fit.node_factors * network.for_each_part([x.factors for x in network.relations])
     senders, receivers = (factors @ fit.memberships + 1e-12).swapaxes(0, 1)
     pairs = senders[:, :, None] * receivers[:, None]
     ties, pairs = joins[0].T @ cropped(np.array([fit.rates * pairs, pairs]), fit.shape) @ joins[-1]
@@ -167,9 +169,8 @@ def _add_columns(losses: Array, columns: Array, sign: int) -> None:
     """Their part in the loss of every two rows. Two cells without ties lose nothing."""
     tied = np.flatnonzero(columns[:, 0].any(axis=(0, 2)))
     cells = np.ascontiguousarray(columns.swapaxes(2, 3))
-    part = sign * _pooling(cells.take(tied, axis=3)[..., None], cells[..., None, :]).sum(
-        axis=(0, 1)
-    )
+    part = _pooling(cells.take(tied, axis=3)[..., None], cells[..., None, :])
+    part = sign * part.sum(axis=(0, 1))
     part[:, tied] /= 2
     losses[tied] += part
     losses[:, tied] += part.T

@@ -1,4 +1,4 @@
-"""How the finish, the sampler and the intervals treat one relation. They all ask this record."""
+"""One relation's observation model, which the finish, the sampler and the intervals share."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from nx_mmsb._model.data.network import Network, Relation
-from nx_mmsb._model.parameters.families import FLOOR, Bernoulli, Family, log_table
+from nx_mmsb._model.parameters.families import FLOOR, Distribution
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import Array
 
@@ -39,7 +39,7 @@ class Treatment:
     def has_exact_form(self) -> bool:
         """Whether, without propensities, the Bernoulli likelihood is worth visiting every pair."""
         r = self.relation
-        is_plain = isinstance(r.family, Bernoulli) and r.coverage == 1 and not r.terms
+        is_plain = r.family.is_binary and r.retention == 1 and not r.terms
         is_small = r.observed_pairs <= (DENSE_PAIRS if r.is_dense else FEW_PAIRS)
         return is_plain and is_small and r.periods is None and r.n <= LISTED_NODES
 
@@ -54,7 +54,7 @@ class Treatment:
         Unless a fixed ρ caps the means at 1 − ρ, counts have none. Nor have ties with pair
         covariates, where a cap on the pairs whose covariates are 0 would bias the effects.
         """
-        is_probability = isinstance(self.relation.family, Bernoulli) and not self.relation.terms
+        is_probability = self.relation.family.is_binary and not self.relation.terms
         return 1.0 if is_probability or self.rule.rho else np.inf
 
     @property
@@ -74,7 +74,7 @@ class Treatment:
         if self.visits_every_pair:
             yield self.relation.absences()
 
-    def tables(self, rates: Array, family: Family) -> tuple[Array, float]:
+    def tables(self, rates: Array, family: Distribution) -> tuple[Array, float]:
         """By level, a link's likelihood. Also what scaling those took from the log-likelihood."""
         tied = self.floored(rates)[None]
         if self.visits_every_pair:
@@ -120,20 +120,20 @@ class ValuedTreatment(Treatment):
         for own in np.split(np.argsort(levels.codes, kind="stable"), levels.counts.cumsum()[:-1]):
             yield pairs[:, own], np.ones(len(own))
 
-    def tables(self, rates: Array, family: Family) -> tuple[Array, float]:
+    def tables(self, rates: Array, family: Distribution) -> tuple[Array, float]:
         levels = self.relation.rounded
-        logs = log_table(family, levels.typical, rates)
+        logs = family.log_table(levels.typical, rates)
         tops = logs.max(axis=(1, 2))
         tables = np.maximum(np.exp(logs - tops[:, None, None]), FLOOR)
         return tables.astype(np.float32), float(levels.counts @ tops)
 
-    def lost_in_rounding(self, family: Family) -> float:
+    def lost_in_rounding(self, family: Distribution) -> float:
         """Of the log-likelihood, with every B at the overall mean."""
         relation, levels = self.relation, self.relation.rounded
         zeros = round(relation.observed_pairs) - len(relation.values)
         values = np.concatenate([relation.values, levels.typical, [0.0] * (zeros > 0)])
         times = np.concatenate([np.ones(len(relation.values)), -levels.counts, [zeros]])
-        logs = log_table(family, values, np.array([[relation.density]]))[:, 0, 0]
+        logs = family.log_table(values, np.array([[relation.density]]))[:, 0, 0]
         return float(times[: len(logs)] @ logs)
 
     def floored(self, rates: Array) -> Array:

@@ -3,35 +3,34 @@
 import os
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from nx_mmsb._input import checks
-from nx_mmsb._model.estimate import Draws
+from nx_mmsb._model import Draws
+from nx_mmsb._results.export.coefficients import HasCoefficients
 from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.history import ByPeriod, History
 from nx_mmsb._results.inference import links
-from nx_mmsb._results.posterior import Posterior, run_chains, warn_if_apart
+from nx_mmsb._results.posterior import Posterior, checked, run_chains
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.storage import periods as stored_history
 from nx_mmsb._results.summary import periods as history_summary
-from nx_mmsb._types import Array, Node, Seed
-
-if TYPE_CHECKING:
-    import pandas as pd
+from nx_mmsb._results.summary.words import Printed, Report
+from nx_mmsb._types import Array, DataFrame, Node, Seed
 
 SHARED = "persistence", "alpha", "coefficients", "pair_coefficients"
 
 
-class DynamicPosterior(ByPeriod[Posterior]):
+class DynamicPosterior(HasCoefficients, ByPeriod[Posterior]):
     """Draws from the posterior of a fit over time: a mapping from each period to its `Posterior`.
 
     Its own members are about what the periods share.
     """
 
     def __init__(self, _history: History, _draws: Mapping[str, Draws]) -> None:
-        self._history, self._persistence = _history, _draws["persistence"]
+        self._whole, self._by_period = Posterior(_history.whole, _draws), {}
+        self._fitted, self._persistence = _history.whole, _draws["persistence"]
         draws = {name: own for name, own in _draws.items() if name != "persistence"}
-        self._whole, self._by_period = Posterior(_history.whole, draws), {}
         m, rates = draws["memberships"], draws["rates"]
         for t, (period, fitted) in enumerate(_history.periods.items()):
             rows, scales = _history.stacked_rows[t], _history.scales_in(t)
@@ -47,19 +46,9 @@ class DynamicPosterior(ByPeriod[Posterior]):
         return float(self._persistence.mean[0])
 
     @property
-    def coefficients(self) -> dict[Hashable, Array]:
-        """The posterior means of the node covariates' effects."""
-        return self._whole.coefficients
-
-    @property
-    def pair_coefficients(self) -> dict[Hashable, Any]:
-        """The posterior means of the pair covariates' effects."""
-        return self._whole.pair_coefficients
-
-    @property
     def r_hat(self) -> float:
         """The worst split R-hat of any number in any period. It nears 1 as the chains agree."""
-        return max(self._whole.r_hat, float(self._persistence.r_hat[0]))
+        return self._whole.r_hat
 
     def interval(
         self,
@@ -73,7 +62,7 @@ class DynamicPosterior(ByPeriod[Posterior]):
         low, high = self._persistence.interval(checks.number("level", level, "(0, 1)"))[:, 0]
         return float(low), float(high)
 
-    def to_pandas(self, table: str = "nodes", *, level: float = 0.9) -> "pd.DataFrame":
+    def to_pandas(self, table: str = "nodes", *, level: float = 0.9) -> DataFrame:
         """As `Posterior.to_pandas`. ``"nodes"`` and ``"blocks"`` are indexed by period first."""
         name: Any = table
         if name not in ("nodes", "blocks"):
@@ -85,8 +74,11 @@ class DynamicPosterior(ByPeriod[Posterior]):
     def __repr__(self) -> str:
         return f"<DynamicPosterior: {len(self)} periods, R-hat {self.r_hat:.2f}>"
 
+    def _effects(self) -> tuple[Array, Array]:
+        return self._whole._effects()
 
-class DynamicResult(ByPeriod[MMSBResult]):
+
+class DynamicResult(HasCoefficients, Printed, ByPeriod[MMSBResult]):
     """A blockmodel over time: a mapping from each period, in order, to an ordinary `MMSBResult`.
 
     The periods' blocks correspond, and share one B up to each period's level of activity. A
@@ -95,7 +87,7 @@ class DynamicResult(ByPeriod[MMSBResult]):
     """
 
     def __init__(self, _history: History) -> None:
-        self._history = _history
+        self._history, self._fitted = _history, _history.first
         self._by_period = {period: MMSBResult(fit) for period, fit in _history.periods.items()}
 
     @property
@@ -117,21 +109,10 @@ class DynamicResult(ByPeriod[MMSBResult]):
         """
         return self._history.persistence
 
-    @property
-    def coefficients(self) -> dict[Hashable, Array]:
-        """As `MMSBResult.coefficients`. The periods share them."""
-        return next(iter(self.values())).coefficients
-
-    @property
-    def pair_coefficients(self) -> dict[Hashable, Any]:
-        """As `MMSBResult.pair_coefficients`. The periods share them."""
-        return next(iter(self.values())).pair_coefficients
-
     def trajectory(self, node: Node) -> Array:
         """A node's memberships, periods×k, with NaN where it is absent."""
-        return self._history.memberships[
-            :, checks.rows_of("The call", [node], self._history.index)[0]
-        ].copy()
+        (row,) = checks.rows_of("The call", [node], self._history.index)
+        return self._history.memberships[:, row].copy()
 
     def movers(self, *, by: Literal["ends", "path"] = "ends") -> list[tuple[Node, float]]:
         """``(node, distance)``, furthest first.
@@ -168,15 +149,14 @@ class DynamicResult(ByPeriod[MMSBResult]):
         history = self._history
         options = draws, chains, seed, n_jobs, progress
         found = run_chains(history.whole, *options, history.persistence_learned)
-        warn_if_apart(found, draws)
-        return DynamicPosterior(history, found.draws)
+        return DynamicPosterior(history, checked(found, draws))
 
     def with_names(self, names: Any, colors: Any = None) -> "DynamicResult":
         """The same fit, with `MMSBResult.with_names` applied to every period."""
         periods = {t: result.with_names(names, colors)._fitted for t, result in self.items()}
         return DynamicResult(replace(self._history, periods=periods))
 
-    def to_pandas(self) -> "pd.DataFrame":
+    def to_pandas(self) -> DataFrame:
         """A long table, with ``period``, ``node`` and the columns of `MMSBResult.to_pandas`."""
         tables = [result.to_pandas().reset_index() for result in self.values() if result.nodes]
         table = pandas().concat(tables, ignore_index=True)
@@ -193,8 +173,5 @@ class DynamicResult(ByPeriod[MMSBResult]):
     def __repr__(self) -> str:
         return f"<DynamicResult: {history_summary.headline(self._history)}>"
 
-    def __str__(self) -> str:
-        return history_summary.report(self._history).as_text()
-
-    def _repr_html_(self) -> str:
-        return history_summary.report(self._history).as_html()
+    def _report(self) -> Report:
+        return history_summary.report(self._history)

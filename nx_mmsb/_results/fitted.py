@@ -1,8 +1,9 @@
 """Everything that a fit leaves behind. `MMSBResult` is its public face."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import ne
 from typing import Any, Self
 
 import numpy as np
@@ -10,16 +11,30 @@ from scipy.special import entr
 
 from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Observations
-from nx_mmsb._model.data import dyads, modes
-from nx_mmsb._model.data.network import Relation
+from nx_mmsb._model import Mode, Predictor, Relation
+from nx_mmsb._model.data import dyads
+from nx_mmsb._model.data.modes import cropped
 from nx_mmsb._model.estimate import Comparison, Estimate
 from nx_mmsb._model.parameters import blocks
-from nx_mmsb._model.parameters.families import Family
+from nx_mmsb._model.parameters.families import Distribution
 from nx_mmsb._model.prediction import likelihood
 from nx_mmsb._model.prediction.dyads import predictor
-from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._model.settings import BlockRule, Settings
 from nx_mmsb._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks(Mode):
+    """One mode's part of a fit, without spare columns. A one-mode fit has one of these."""
+
+    rows: Array
+    memberships: Array
+    labels: Sequence[Any]  # The blocks' names if they have any, and otherwise their numbers.
+    colors: Sequence[str | None]
+
+    @cached_property
+    def tops(self) -> Array:
+        return self.memberships.argmax(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +44,9 @@ class Fitted:
     prior: Array | None
     estimate: Estimate
     comparison: Comparison | None = None
-    #: One for each block or, where two modes have their own, a tuple of those for each mode.
-    names: tuple[Any, ...] | None = None
-    colors: tuple[Any, ...] | None = None
+    #: By mode, one for each block.
+    names: Sequence[Sequence[str]] | None = None
+    colors: Sequence[Sequence[str | None]] | None = None
 
     @property
     def k(self) -> int:
@@ -45,27 +60,34 @@ class Fitted:
         corrected = estimate.propensities is not None
         return Settings(estimate.shape, self.rules, estimate.method, alpha, corrected, self.prior)
 
-    def mode(self, index: Any) -> modes.Mode:
+    @cached_property
+    def modes(self) -> list[Blocks]:
+        found, everyone = [], np.arange(len(self.data.nodes))
+        for i, x in enumerate(self.estimate.modes):
+            labels = self.names[i] if self.names else range(x.k)
+            colors, m = self.colors[i] if self.colors else [None] * x.k, x.of(self.memberships)
+            found.append(Blocks(x.index, everyone[x.rows], x.k, m, labels, colors))
+        return found
+
+    @property
+    def all_modes(self) -> Blocks:
+        """All the nodes as if they were one mode, with the memberships' columns for blocks."""
+        return Blocks(None, np.arange(len(self.data.nodes)), self.k, self.memberships, (), ())
+
+    def mode(self, index: Any) -> Blocks:
         """The mode that the user asks for."""
-        if self.estimate.second is None:
+        if len(self.modes) == 1:
             raise ValueError("The fit has one kind of node, so leave mode= out.")
-        return self.estimate.modes[checks.integer("mode", index, 0, 1)]
-
-    def labels_of(self, mode: modes.Mode) -> list[Any]:
-        """The names of a mode's blocks if they have any, and otherwise their numbers."""
-        return _part(self.names or tuple(range(self.k)), mode)
-
-    def colors_of(self, mode: modes.Mode) -> list[str | None]:
-        return _part(self.colors or (None,) * self.k, mode)
+        return self.modes[checks.integer("mode", index, 0, 1)]
 
     @property
     def has_names_by_mode(self) -> bool:
-        return self.names is not None and isinstance(self.names[0], tuple)
+        return any(map(ne, self.modes[0].labels, self.modes[-1].labels))
 
     @cached_property
     def block_labels(self) -> list[Any]:
         """The labels of all the modes, each once."""
-        return list(dict.fromkeys(x for mode in self.estimate.modes for x in self.labels_of(mode)))
+        return list(dict.fromkeys(x for mode in self.modes for x in mode.labels))
 
     @cached_property
     def shares_by_label(self) -> Array:
@@ -73,16 +95,11 @@ class Fitted:
         if not self.has_names_by_mode:
             return self.memberships
         shares = np.zeros((len(self.data.nodes), len(self.block_labels)))
-        for mode in self.estimate.modes:
-            for label, column in zip(
-                self.labels_of(mode), mode.of(self.memberships).T, strict=True
-            ):
-                shares[mode.rows, self.block_labels.index(label)] = column
+        for mode in self.modes:
+            shares[mode.rows[:, None], list(map(self.block_labels.index, mode.labels))] = (
+                mode.memberships
+            )
         return shares
-
-    @property
-    def block_names(self) -> list[str]:
-        return list(map(str, self.block_labels))
 
     @property
     def memberships(self) -> Array:
@@ -101,7 +118,7 @@ class Fitted:
         return np.clip(entropies, 0, 1)
 
     @property
-    def families(self) -> tuple[Family, ...]:
+    def families(self) -> tuple[Distribution, ...]:
         """By relation. The estimate's are by part."""
         return self.estimate.families[: len(self.rules)]
 
@@ -113,18 +130,14 @@ class Fitted:
     @property
     def rates(self) -> Array:
         """By relation, without spare blocks."""
-        return dyads.chances(
-            self.data.network, modes.cropped(self.estimate.rates, self.estimate.shape)
-        )[0]
+        rates = cropped(self.estimate.rates, self.estimate.shape)
+        return dyads.chances(self.data.network, rates)[0]
 
     @property
     def mutual_rates(self) -> list[Array | None]:
         """By relation, the chances of both ties, where they are modelled."""
         both = dyads.chances(self.data.network, self.estimate.rates)[1]
-        return [
-            x if r.reciprocal else None
-            for x, r in zip(both, self.data.network.relations, strict=True)
-        ]
+        return [None if np.isnan(x).all() else x for x in both]
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -146,11 +159,10 @@ class Fitted:
         if rows is None or (rows[1:] > rows[:-1]).all():
             return replace(self, data=replace(self.data, order=None))
         position, nodes = np.argsort(rows), tuple(self.data.nodes[row] for row in rows.tolist())
-        data = replace(
-            self.data, nodes=nodes, network=self.data.network.renumbered(position), order=None
-        )
+        network = self.data.network.renumbered(position)
+        data = replace(self.data, nodes=nodes, network=network, order=None)
         prior = None if self.prior is None else self.prior[rows]
-        return replace(self, data=data, prior=prior, estimate=self.estimate.renumbered(position))
+        return replace(self, data=data, prior=prior, estimate=self.estimate.take(rows))
 
     def by_relation(self, values: Iterable[Any]) -> Any:
         """A dict by the relations' names, or the one value of a lone relation."""
@@ -184,7 +196,3 @@ class Fitted:
     @cached_property
     def _predictors(self) -> dict[int, Predictor]:
         return {}
-
-
-def _part(values: tuple[Any, ...], mode: modes.Mode) -> list[Any]:
-    return list(values[mode.index or 0] if isinstance(values[0], tuple) else values[: mode.k])

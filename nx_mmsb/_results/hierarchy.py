@@ -6,18 +6,17 @@ from typing import Any
 import numpy as np
 
 from nx_mmsb._input import checks
-from nx_mmsb._model import merging
-from nx_mmsb._model.data import dyads, modes
+from nx_mmsb._model import BlockRule, merging
+from nx_mmsb._model.data.encoding import Encoding
 from nx_mmsb._model.merging import Merge
-from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array
 
 
 def orders_of(fitted: Fitted) -> list[list[Merge]]:
     """By mode, all the merges."""
-    fit, network = fitted.estimate, dyads.split(fitted.data.network, fitted.estimate)
-    return [list(merging.merges_of(network, fit, i)) for i in range(len(fit.modes))]
+    network = Encoding(fitted.data.network, fitted.rules).split(fitted.estimate)
+    return [list(merging.merges_of(network, fitted.estimate, i)) for i in range(len(fitted.modes))]
 
 
 def linkage(order: list[Merge]) -> Array:
@@ -37,39 +36,27 @@ def merged(fitted: Fitted, orders: list[list[Merge]], k: Any) -> Fitted:
     wanted = [_most_modular(fitted, orders[0])] if k is None else _checked(fitted, k)
     if wanted == [mode.k for mode in fit.modes]:
         return fitted
-    joins = []
-    for mode, order, count in zip(fit.modes, orders, wanted, strict=True):
+    joins, names, colors = [], [], []
+    for mode, order, count in zip(fitted.modes, orders, wanted, strict=True):
         J = merging.joining(mode.k, order[: mode.k - count])
-        joins.append(J[:, np.argsort(-mode.of(fit.memberships).sum(axis=0) @ J, kind="stable")])
-    names, colors = [], []
-    for mode, J in zip(fit.modes, joins, strict=True):
+        joins.append(J := J[:, np.argsort(-mode.memberships.sum(axis=0) @ J, kind="stable")])
         members = [np.flatnonzero(column).tolist() for column in J.T]
-        labels, shades = fitted.labels_of(mode), fitted.colors_of(mode)
-        names.append(tuple(" + ".join(str(labels[g]) for g in own) for own in members))
-        colors.append(tuple(shades[own[0]] for own in members))
+        names.append([" + ".join(str(mode.labels[g]) for g in own) for own in members])
+        colors.append([mode.colors[own[0]] for own in members])
     return Fitted(
         fitted.data,
         tuple(rule if rule.is_learned else BlockRule(rho=rule.rho) for rule in fitted.rules),
         None if fitted.prior is None else merging.summed(fitted.prior, fit.modes, joins),
-        replace(
-            merging.merged(dyads.split(fitted.data.network, fit), fit, joins),
-            converged=fit.converged,
-        ),
-        names=fitted.names and (tuple(names) if len(names) > 1 else names[0]),
-        colors=fitted.colors and (tuple(colors) if len(colors) > 1 else colors[0]),
+        replace(merging.merged(fitted.data.network, fit, joins), converged=fit.converged),
+        names=fitted.names and names,
+        colors=fitted.colors and colors,
     )
 
 
 def _checked(fitted: Fitted, k: Any) -> list[int]:
-    own = fitted.estimate.modes
-    if len(own) == 1:
-        return [checks.integer("k", k, 1, fitted.k)]
-    if isinstance(k, tuple | list) and len(k) == len(own):
-        return [
-            checks.integer(f"The {x}'s k", y, 1, z.k)
-            for x, y, z in zip(modes.NAMES, k, own, strict=True)
-        ]
-    return [min(checks.integer("k", k, 1, fitted.k), mode.k) for mode in own]
+    if len(fitted.modes) == 2 and isinstance(k, tuple | list) and len(k) == 2:
+        return [checks.integer(f"k{x.whose}", k[i], 1, x.k) for i, x in enumerate(fitted.modes)]
+    return [min(checks.integer("k", k, 1, fitted.k), mode.k) for mode in fitted.modes]
 
 
 def _most_modular(fitted: Fitted, order: list[Merge]) -> int:

@@ -54,6 +54,13 @@ class History:
     def persistence(self) -> float:
         return float(self.first.estimate.persistence or 0)
 
+    @property
+    def period_names(self) -> list[str]:
+        """Times that are all at midnight are shown as dates."""
+        names = list(map(str, self.periods))
+        dates = [name.removesuffix(" 00:00:00") for name in names]
+        return dates if set(dates).isdisjoint(names) else names
+
     @cached_property
     def index(self) -> dict[Node, int]:
         return {node: row for row, node in enumerate(self.nodes)}

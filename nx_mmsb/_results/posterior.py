@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,21 +10,17 @@ from nx_mmsb._compute.workers import watched_workers
 from nx_mmsb._engines.sampler.chain import Target
 from nx_mmsb._fitting import problem, sampling
 from nx_mmsb._input import checks
-from nx_mmsb._model.data import dyads, modes
-from nx_mmsb._model.estimate import AGREED, Draws, Sample
-from nx_mmsb._model.parameters.families import Counts
+from nx_mmsb._model import Draws, Predictor, modes
+from nx_mmsb._model.data import dyads
+from nx_mmsb._model.estimate import AGREED, Sample
 from nx_mmsb._model.prediction.dyads import predictor
-from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._model.settings import SPARSE
 from nx_mmsb._results.export import coefficients, frames
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.summary.words import plural
-from nx_mmsb._types import Array, Node, Seed
+from nx_mmsb._types import Array, DataFrame, Node, Seed
 from nx_mmsb._warnings import ConvergenceWarning, warn
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 #: Among thousands of nodes, a few make a rare move that only one chain sees. This share may.
 STRAGGLERS = 0.05
@@ -32,6 +28,7 @@ STRAGGLERS = 0.05
 LEAST_DRAWS = 4
 #: What has to be computed afresh for each draw uses at most this many, evenly spaced.
 BAND_DRAWS = 200
+NUMBERED = "mode", "block", "sender", "receiver"
 #: From the public name of a parameter to the sampler's.
 NAMES = {
     "memberships": "memberships",
@@ -43,7 +40,7 @@ NAMES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
+class Posterior(coefficients.HasCoefficients):
     """Draws from the posterior of a fit, as `MMSBResult.sample` returns them.
 
     Means and R-hat use every draw. Intervals, predictions and exports use evenly spaced ones:
@@ -67,16 +64,6 @@ class Posterior:
     def alpha(self) -> Array:
         """The posterior mean of α."""
         return read_only(self._draws["alpha"].mean)
-
-    @property
-    def coefficients(self) -> dict[Hashable, Array]:
-        """The posterior means of the node covariates' effects."""
-        return self._shaped("beta", self._reported("beta").mean)
-
-    @property
-    def pair_coefficients(self) -> dict[Hashable, Any]:
-        """The posterior means of the pair covariates' effects."""
-        return self._shaped("pair_effects", self._reported("pair_effects").mean)
 
     @property
     def r_hat(self) -> float:
@@ -109,7 +96,7 @@ class Posterior:
         table: Literal["nodes", "blocks", "alpha", "coefficients", "effects"] = "nodes",
         *,
         level: float = 0.9,
-    ) -> "pd.DataFrame":
+    ) -> DataFrame:
         """A row for each number, with the columns ``mean``, ``low``, ``high`` and ``r_hat``.
 
         ``"nodes"`` is indexed by node and block, ``"blocks"`` by any relation, the sender's block
@@ -132,9 +119,7 @@ class Posterior:
             return coefficients.regression_table(self._fitted, draws, level)
         if table == "coefficients":
             nodes, pairs = columns("beta"), columns("pair_effects")
-            return coefficients.table(
-                self._fitted, {key: (nodes[key], pairs[key]) for key in nodes}
-            )
+            return coefficients.table(self._fitted, {x: (nodes[x], pairs[x]) for x in nodes})
         frame = frames.product_table(self._axes(tables[table]), columns(tables[table]))
         if table == "blocks" or not self._fitted.has_names_by_mode:
             return frame
@@ -149,16 +134,11 @@ class Posterior:
             raise ImportError("to_arviz needs ArviZ. Install it: pip install arviz") from None
         variables, dims = {}, {}
         coords: dict[str, list[Any]] = {}
-        for public, name in (
-            (public, name) for public, name in NAMES.items() if name in self._draws
-        ):
+        for public, name in (item for item in NAMES.items() if item[1] in self._draws):
             axes, kept = self._axes(name), self._reported(name).kept
             variables[public] = kept.reshape(*kept.shape[:2], *map(len, axes.values())).copy()
             dims[public] = list(axes)
-            coords |= {
-                a: x if a in ("mode", "block", "sender", "receiver") else list(map(str, x))
-                for a, x in axes.items()
-            }
+            coords |= {a: x if a in NUMBERED else list(map(str, x)) for a, x in axes.items()}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(variables, coords=coords, dims=dims)
         return arviz.from_dict({"posterior": variables}, coords=coords, dims=dims)
@@ -168,15 +148,15 @@ class Posterior:
         draws = f"{plural(chains, 'chain')}, {kept:,} draws kept of each"
         return f"<Posterior: {draws}, R-hat {self.r_hat:.2f}>"
 
+    def _effects(self) -> tuple[Array, Array]:
+        return self._reported("beta").mean, self._reported("pair_effects").mean
+
     def _reported(self, name: str) -> Draws:
         """The draws in the user's units. With one block, any node covariates' effects are 0."""
         fitted, draws = self._fitted, self._draws.get(name)
         if draws is None:
-            fixed = (
-                coefficients.raw_effects(fitted)
-                if name == "beta"
-                else coefficients.pair_effects(fitted)
-            )
+            of = coefficients.raw_effects if name == "beta" else coefficients.pair_effects
+            fixed = of(fitted)
             shape = *self._draws["alpha"].kept.shape[:2], *fixed.shape
             return Draws(fixed, np.broadcast_to(fixed, shape), np.ones(fixed.shape))
         if name == "rates":  # A relation's R-hat is the worst of its parts'.
@@ -198,7 +178,7 @@ class Posterior:
         parts, family = dyads.split(fitted.data.network), fitted.families[j]
         for i in range(0, len(draws["alpha"]), step):
             m, rates = draws["memberships"][i].astype(float), modes.squared(draws["rates"][i])
-            if in_bursts and "burst_sizes" in draws and isinstance(family, Counts):
+            if in_bursts and "burst_sizes" in draws and family.is_count:
                 rates = rates * family.burst / draws["burst_sizes"][i, j]
             eta = draws["pair_effects"][i] if "pair_effects" in draws else None
             drawn = replace(fitted.estimate, gamma=m, rates=rates, pair_effects=eta)
@@ -232,14 +212,6 @@ class Posterior:
         return axes[name]
 
 
-def sample_posterior(
-    fitted: Fitted, draws: int, chains: int, seed: Seed, n_jobs: int | None, progress: bool | None
-) -> Posterior:
-    found = run_chains(fitted, draws, chains, seed, n_jobs, progress)
-    warn_if_apart(found, draws)
-    return Posterior(fitted, found.draws)
-
-
 def run_chains(
     fitted: Fitted,
     draws: int,
@@ -259,21 +231,16 @@ def run_chains(
     n_jobs, progress = checks.running(n_jobs, progress)
     with watched_workers(n_jobs, progress, "Looking for other solutions", True) as workers:
         model = replace(fitted.settings, method=SPARSE)
-        starts = [
-            estimate,
-            *problem.other_solutions(network, model, estimate, chains - 1, entropy, workers),
-        ]
-    starts += [estimate] * (chains - len(starts))
-    targets = [
-        Target(start, fitted.rules, fitted.prior, estimate.memberships, learns_persistence)
-        for start in starts
-    ]
+        others = problem.other_solutions(network, model, estimate, chains - 1, entropy, workers)
+    given = fitted.rules, fitted.prior, estimate.memberships, learns_persistence
+    targets = [Target(x, *given) for x in [estimate, *others, *[estimate] * chains][:chains]]
     total = chains * sampling.sweeps_of_a_chain(draws)
     with watched_workers(n_jobs, progress, "Sampling", False, total) as workers:
         return sampling.sample(network, targets, draws, entropy, workers)
 
 
-def warn_if_apart(found: Sample, draws: int) -> None:
+def checked(found: Sample, draws: int) -> dict[str, Draws]:
+    """The draws, after a warning if the chains disagree."""
     if found.spans_solutions:
         warn(
             "The chains disagree because they describe different solutions, which more draws will "
@@ -281,7 +248,7 @@ def warn_if_apart(found: Sample, draws: int) -> None:
             f"nodes and blocks they share. The worst among like chains is R-hat {found.r_hat:.2f}.",
             ConvergenceWarning,
         )
-        return
+        return found.draws
     r_hats = {name: own.r_hat for name, own in found.draws.items()}
     worst = {
         "the memberships": np.quantile(r_hats["memberships"].max(axis=1), 1 - STRAGGLERS),
@@ -301,3 +268,4 @@ def warn_if_apart(found: Sample, draws: int) -> None:
             f"Try draws={enough:.0f}. Chains move slowly where k is too large or counts are high.",
             ConvergenceWarning,
         )
+    return found.draws

@@ -4,7 +4,7 @@ import os
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import networkx as nx
 import numpy as np
@@ -12,7 +12,6 @@ import numpy as np
 from nx_mmsb._input import checks
 from nx_mmsb._input.graphs.layers import graphs_in
 from nx_mmsb._model.merging import Merge
-from nx_mmsb._model.parameters.families import Counts, counts_ties
 from nx_mmsb._model.prediction import likelihood
 from nx_mmsb._results import hierarchy as _hierarchy
 from nx_mmsb._results.evaluation import goodness
@@ -22,19 +21,17 @@ from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.inference import links, newcomers
 from nx_mmsb._results.inference.marginals import Marginals, SampledMarginals, marginals_of
-from nx_mmsb._results.posterior import Posterior, sample_posterior
+from nx_mmsb._results.posterior import Posterior, checked, run_chains
 from nx_mmsb._results.selection import Selection
 from nx_mmsb._results.stability import Stability, aligned, measure
 from nx_mmsb._results.storage import one_fit as storage
 from nx_mmsb._results.summary import one_fit as summary
-from nx_mmsb._types import Array, Node, Seed
-
-if TYPE_CHECKING:
-    import pandas as pd
+from nx_mmsb._results.summary.words import Printed, Report
+from nx_mmsb._types import Array, DataFrame, Node, Seed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MMSBResult:
+class MMSBResult(coefficients.HasCoefficients, Printed):
     """A fitted blockmodel, as `fit` and `load` return it.
 
     It is immutable, can be pickled, and is unaffected by later changes to the graph. Blocks are
@@ -121,28 +118,7 @@ class MMSBResult:
 
         It is 1 for the Poisson family, and None for families that are not of counts.
         """
-        families = self._fitted.families
-        return self._fitted.by_relation(
-            f.dispersion if isinstance(f, Counts) else None for f in families
-        )
-
-    @property
-    def coefficients(self) -> dict[Hashable, Array]:
-        """For each node covariate, its k effects on the log expected shares. They sum to 0.
-
-        A number's are for one of its own units. A category has an entry for each level, such as
-        ``"office=Boston"``, which is measured against the average level. ``"age missing"`` compares
-        the nodes that lack a value with those at the mean. A matrix's columns are numbered.
-        """
-        return coefficients.by_covariate(self._fitted, coefficients.node_effects(self._fitted))
-
-    @property
-    def pair_coefficients(self) -> dict[Hashable, Any]:
-        """Each pair covariate's effect on the log rate of ties; by relation, with several.
-
-        With ``reciprocity=True``, ``"x"`` acts on one-way ties and ``"x (mutual)"`` on mutual ones.
-        """
-        return coefficients.by_term(self._fitted, coefficients.pair_effects(self._fitted))
+        return self._fitted.by_relation(family.dispersion for family in self._fitted.families)
 
     @property
     def degree_corrected(self) -> bool:
@@ -197,10 +173,8 @@ class MMSBResult:
     @property
     def bic(self) -> float:
         """The paper's approximate BIC, which counts only what was learned. Higher is better."""
-        fitted = self._fitted
-        return likelihood.bic(
-            fitted.data.network, fitted.rules, fitted.estimate, self.log_likelihood
-        )
+        fit = self._fitted
+        return likelihood.bic(fit.data.network, fit.rules, fit.estimate, self.log_likelihood)
 
     @property
     def selection(self) -> "Selection[MMSBResult] | None":
@@ -211,14 +185,8 @@ class MMSBResult:
         ks = compared.candidates
         scores = dict(zip(ks, compared.scores.mean(axis=1).tolist(), strict=True))
         errors = dict(zip(ks, compared.standard_errors().tolist(), strict=True))
-        return Selection(
-            self._fitted.estimate.shape,
-            compared.criterion,
-            scores,
-            errors,
-            self,
-            compared.plausible(),
-        )
+        k = self._fitted.estimate.shape
+        return Selection(k, compared.criterion, scores, errors, self, compared.plausible())
 
     def membership(self, node: Node) -> Array:
         """One node's membership vector."""
@@ -273,7 +241,8 @@ class MMSBResult:
         >>> bool(low[0, 0] < result.block_probabilities[0, 0] < high[0, 0])
         True
         """
-        return sample_posterior(self._fitted, draws, chains, seed, n_jobs, progress)
+        found = run_chains(self._fitted, draws, chains, seed, n_jobs, progress)
+        return Posterior(self._fitted, checked(found, draws))
 
     def stability(
         self,
@@ -324,7 +293,7 @@ class MMSBResult:
 
     def goodness_of_fit(
         self, simulations: int | None = None, *, seed: Seed = None, relation: Hashable = None
-    ) -> "pd.DataFrame":
+    ) -> DataFrame:
         """Compare the network with networks simulated from the fit, as ergm's ``gof`` does.
 
         The statistics are degrees, the partners that the two ends of a tie share (in either
@@ -464,11 +433,10 @@ class MMSBResult:
         ``"pi"`` scores a pair by π′Bπ, as `predict` does. ``"phi"`` uses the pair's own roles,
         φ′Bφ, and so stays closer to the data. The score is the edge attribute ``"probability"``.
         """
-        ties = counts_ties(self._fitted.relation(relation)[1].family)
+        ties = self._fitted.relation(relation)[1].family.has_ties
         threshold = checks.number("threshold", threshold, "[0, 1]" if ties else "(-inf, inf)")
-        return links.denoise(
-            self._fitted, relation, threshold, checks.choice("using", using, ["pi", "phi"])
-        )
+        using = checks.choice("using", using, ["pi", "phi"])
+        return links.denoise(self._fitted, relation, threshold, using)
 
     def transform(
         self,
@@ -564,9 +532,8 @@ class MMSBResult:
         With named blocks, ``mmsb_block_name`` is the top one's name.
         What an earlier fit wrote under the same `prefix` is removed.
         """
-        attributes.attach_to_nodes(
-            [(self._fitted, self._graphs(G, attach, prefix))], attach, prefix
-        )
+        graphs = self._graphs(G, attach, prefix)
+        attributes.attach_to_nodes([(self._fitted, graphs)], attach, prefix)
 
     def annotate_edges(
         self,
@@ -595,13 +562,12 @@ class MMSBResult:
         and GEXF can hold it. Any name is its ``"label"``. Ties within a block are its self-loop.
         With two modes, the second's blocks are numbered on from the first's.
         """
-        return views.block_graph(
-            self._fitted, relation, checks.choice("attach", attach, ["vector", "columns"])
-        )
+        attach = checks.choice("attach", attach, ["vector", "columns"])
+        return views.block_graph(self._fitted, relation, attach)
 
     def to_pandas(
         self, table: Literal["nodes", "blocks", "coefficients", "effects"] = "nodes"
-    ) -> "pd.DataFrame":
+    ) -> DataFrame:
         """The fit as a table.
 
         ``"nodes"`` has a column for each block, then ``block`` and ``entropy``.
@@ -616,16 +582,13 @@ class MMSBResult:
         `Posterior.to_pandas` adds the intervals.
         ``"coefficients"`` has a row for every level, measured against the average level.
         """
-        fitted = self._fitted
         makers: dict[str, Any] = {
             "nodes": frames.of_nodes,
             "blocks": frames.of_blocks,
+            "coefficients": lambda x: coefficients.table(x, {"estimate": self._effects()}),
             "effects": coefficients.regression_table,
         }
-        if checks.choice("table", table, [*makers, "coefficients"]) in makers:
-            return makers[table](fitted)
-        effects = coefficients.node_effects(fitted), coefficients.pair_effects(fitted)
-        return coefficients.table(fitted, {"estimate": effects})
+        return makers[checks.choice("table", table, list(makers))](self._fitted)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, ties included, to one ``.npz`` file that `load` reads.
@@ -638,11 +601,8 @@ class MMSBResult:
     def __repr__(self) -> str:
         return f"<MMSBResult: {summary.headline(self._fitted)}>"
 
-    def __str__(self) -> str:
-        return summary.report(self._fitted).as_text()
-
-    def _repr_html_(self) -> str:
-        return summary.report(self._fitted).as_html()
+    def _report(self) -> Report:
+        return summary.report(self._fitted)
 
     @cached_property
     def _marginals(self) -> Marginals | SampledMarginals:

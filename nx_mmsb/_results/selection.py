@@ -1,19 +1,17 @@
 """What `select_k` returns."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from nx_mmsb._results.export.frames import pandas
-from nx_mmsb._results.summary.words import CRITERIA, Report, Table
-
-if TYPE_CHECKING:
-    import pandas as pd
+from nx_mmsb._results.summary.words import CRITERIA, Printed, Report, Table
+from nx_mmsb._types import DataFrame
 
 Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
-class Selection(Generic[Result]):
+class Selection(Printed, Generic[Result]):
     """The outcome of `select_k`.
 
     Attributes
@@ -41,21 +39,12 @@ class Selection(Generic[Result]):
     best: Result = field(repr=False)
     plausible: list[Any] = field(default_factory=list)
 
-    def to_pandas(self) -> "pd.DataFrame":
+    def to_pandas(self) -> DataFrame:
         """A row for each k, with the columns ``score``, ``standard_error`` and ``plausible``."""
         pd, ks = pandas(), list(self.scores)
         rows = [(self.scores[k], self.standard_errors[k], k in self.plausible) for k in ks]
-        return pd.DataFrame(
-            rows,
-            pd.Index(ks, name="k", tupleize_cols=False),
-            ["score", "standard_error", "plausible"],
-        )
-
-    def __str__(self) -> str:
-        return self._report().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._report().as_html()
+        index = pd.Index(ks, name="k", tupleize_cols=False)
+        return pd.DataFrame(rows, index, ["score", "standard_error", "plausible"])
 
     def _report(self) -> Report:
         folded = self.criterion == "cv"

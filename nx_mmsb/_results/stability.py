@@ -1,32 +1,28 @@
 """What `MMSBResult.stability` returns, and putting one fit's blocks in the order of another's."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from nx_mmsb._compute.workers import watched_workers
 from nx_mmsb._fitting.problem import fresh_runs
 from nx_mmsb._input import checks
-from nx_mmsb._model import matching
-from nx_mmsb._model.data import modes
-from nx_mmsb._model.matching import in_order
+from nx_mmsb._model import matching, modes
 from nx_mmsb._results.export import frames
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.summary import cautions
-from nx_mmsb._results.summary.words import MOST_ROWS, Report, Table, plural, short
-from nx_mmsb._types import Array, Seed
-
-if TYPE_CHECKING:
-    import pandas as pd
+from nx_mmsb._results.summary.notes import about_disagreement
+from nx_mmsb._results.summary.words import MOST_ROWS, Printed, Report, Table, plural, short
+from nx_mmsb._types import Array, DataFrame, Seed
 
 #: A node or a block is called firm from this stability on.
 FIRM = 0.9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Stability:
+class Stability(Printed):
     """How far other runs agree with a fit, as `MMSBResult.stability` returns it.
 
     It prints as a short report. `draw_stability` draws it.
@@ -52,13 +48,9 @@ class Stability:
         sizes. A node that the fit divides about equally between two blocks hardly counts, whether
         it moves or stays.
         """
-        scores = [
-            2 * np.diag(flows) / np.maximum(flows.sum(axis=0) + flows.sum(axis=1), 1e-300)
-            for flows in self._flows()
-        ]
-        return read_only(modes.stacked(scores))
+        return read_only(modes.stacked([np.diag(shares) for shares in self._trades]))
 
-    def to_pandas(self, table: Literal["nodes", "blocks"] = "nodes") -> "pd.DataFrame":
+    def to_pandas(self, table: Literal["nodes", "blocks"] = "nodes") -> DataFrame:
         """A row for each node or block, with its ``stability`` and whether that is ``firm``.
 
         ``"nodes"`` also has the top ``block``. ``"blocks"`` has its ``size``, and the block that it
@@ -69,9 +61,8 @@ class Stability:
             frame = frames.of_nodes(fitted)[["block"]].assign(stability=self.nodes.copy())
         else:
             rows = self._rows()
-            frame = pd.DataFrame(
-                rows, columns=["mode", "block", "size", "trades_with", "stability"]
-            )
+            names = ["mode", "block", "size", "trades_with", "stability"]
+            frame = pd.DataFrame(rows, columns=names)
             frame["trades_with"] = np.array([row[3] for row in rows], object)  # Not floats.
             frame = frame.set_index(["mode", "block"])
             frame = frame.droplevel("mode") if len(fitted.estimate.modes) == 1 else frame
@@ -80,40 +71,28 @@ class Stability:
     def __repr__(self) -> str:
         return f"<Stability: {self._headline()}>"
 
-    def __str__(self) -> str:
-        return self._report().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._report().as_html()
-
-    def _flows(self) -> list[Array]:
-        """By mode, how many of each block's members an average run puts in each block."""
-        found, fitted = [], self._fitted
-        for mode in fitted.estimate.modes:
-            m, own = mode.of(fitted.memberships), fitted.top_blocks[mode.rows]
-            flows = np.zeros((mode.k, mode.k))
+    @cached_property
+    def _trades(self) -> list[Array]:
+        """By mode, the share of each block's members that it keeps, or trades with each other."""
+        found = []
+        for mode in self._fitted.modes:
+            m, flows = mode.memberships, np.zeros((mode.k, mode.k))
             second = np.partition(np.pad(m, [(0, 0), (1, 0)]), -2, axis=1)[:, -2]
-            clarity = (1 - second / m.max(axis=1)) * ~fitted.data.network.isolated[mode.rows]
+            clarity = (1 - second / m.max(axis=1)) * ~self._fitted.data.network.isolated[mode.rows]
             for tops in self._tops[:, mode.rows]:
-                np.add.at(flows, (own, tops), clarity)
-            found.append(flows / len(self._tops))
+                np.add.at(flows, (mode.tops, tops), clarity)
+            flows = flows + flows.T
+            found.append(flows / np.maximum(flows.sum(axis=1, keepdims=True), 1e-300))
         return found
 
     def _rows(self) -> list[tuple[int, object, int, object, float]]:
         rows = []
-        for i, (flows, scores) in enumerate(
-            zip(self._flows(), np.atleast_2d(self.blocks), strict=True)
-        ):
-            labels = self._fitted.labels_of(self._fitted.estimate.modes[i])
-            traded = (flows + flows.T) * (1 - np.eye(len(flows)))
-            tops = self._fitted.top_blocks[self._fitted.estimate.modes[i].rows]
-            for g, size in enumerate(np.bincount(tops, minlength=len(flows)).tolist()):
-                partner = (
-                    labels[traded[g].argmax()]
-                    if traded[g].max() > (1 - FIRM) * flows[g].sum() / 2
-                    else None
-                )
-                rows.append((i, labels[g], size, partner, float(scores[g])))
+        for i, mode in enumerate(self._fitted.modes):
+            traded = self._trades[i] * (1 - np.eye(mode.k))
+            for g, size in enumerate(np.bincount(mode.tops, minlength=mode.k).tolist()):
+                other = traded[g].argmax()
+                partner = mode.labels[other] if traded[g, other] > (1 - FIRM) / 4 else None
+                rows.append((i, mode.labels[g], size, partner, float(self._trades[i][g, g])))
         return rows
 
     def _headline(self) -> str:
@@ -133,13 +112,11 @@ class Stability:
         if np.sum(self.nodes >= FIRM) <= np.sum(~self._fitted.data.network.isolated) / 2:
             verdict = "Most nodes are divided about equally, so their top blocks are chance."
         notes = [
-            cautions.about_disagreement(moved) or verdict,
+            about_disagreement(moved) or verdict,
             f"A node is firm if at least {FIRM:.0%} of the runs give it the same top block.",
         ]
-        table = Table(
-            "Blocks, the least firm first (1 means that every run finds it again)", lines, 3
-        )
-        return Report("Stability", self._headline(), [table], notes)
+        caption = "Blocks, the least firm first (1 means that every run finds it again)"
+        return Report("Stability", self._headline(), [Table(caption, lines, 3)], notes)
 
 
 def measure(
@@ -153,9 +130,7 @@ def measure(
         )
     with watched_workers(*checks.running(n_jobs, progress), "Other runs", True, runs) as workers:
         found = fresh_runs(fitted.data.network, fitted.settings, estimate, runs, entropy, workers)
-    others = (
-        matching.matched(fitted.memberships, run.memberships, estimate.modes) for run in found
-    )
+    others = (matching.matched(fitted.memberships, x.memberships, estimate.modes) for x in found)
     return Stability(fitted, np.array([m.argmax(axis=1) for m in others]))
 
 
@@ -163,8 +138,7 @@ def aligned(fitted: Fitted, other: Fitted) -> Fitted:
     """The fit with its blocks in the order, and under the names, of the other's."""
     estimate, index = fitted.estimate, other.data.index
     theirs = np.array([index.get(node, -1) for node in fitted.data.nodes], int)
-    shared, names, colors = theirs >= 0, other.names, other.colors
-    their_modes = other.estimate.modes
+    shared, way = theirs >= 0, 1
     if estimate.second is not None and other.estimate.second is not None:
         is_swapped = estimate.second[shared] != other.estimate.second[theirs[shared]]
         if is_swapped.any() and not is_swapped.all():
@@ -172,20 +146,15 @@ def aligned(fitted: Fitted, other: Fitted) -> Fitted:
                 "The two fits divide the nodes into modes differently, so their blocks cannot be "
                 "paired. Fit both with the same bipartite=."
             )
-        if is_swapped.any():
-            their_modes = their_modes[::-1]
-            names, colors = (
-                x[::-1] if x and isinstance(x[0], tuple) else x for x in (names, colors)
-            )
-    if [mode.k for mode in estimate.modes] != [mode.k for mode in their_modes]:
+        way = -1 if is_swapped.any() else 1
+    if [mode.k for mode in fitted.modes] != [mode.k for mode in other.modes[::way]]:
         raise ValueError(
             f"This fit has k={estimate.shape} and the other k={other.estimate.shape}, so their "
             "blocks cannot be paired. Fit both with one k."
         )
     orders = []
-    for mode in estimate.modes:
-        rows = np.arange(len(theirs))[mode.rows]
-        if len(rows := rows[shared[rows]]) < mode.k:
+    for mode in fitted.modes:
+        if len(rows := mode.rows[shared[mode.rows]]) < mode.k:
             raise ValueError(
                 f"The other fit lacks {'too many' if len(rows) else 'all'} nodes, such as "
                 f"{checks.listing([x for x in fitted.data.nodes if x not in index], 3)}. Blocks "
@@ -193,17 +162,12 @@ def aligned(fitted: Fitted, other: Fitted) -> Fitted:
             )
         ours = fitted.memberships[rows, : mode.k]
         orders.append(matching.order_like(other.memberships[theirs[rows], : mode.k], ours))
-    cells = np.ix_(orders[0], orders[-1])
-    rules = tuple(
-        replace(rule, B=None if rule.B is None else rule.B[cells]) for rule in fitted.rules
-    )
+    cells, prior = np.ix_(orders[0], orders[-1]), fitted.prior
     return replace(
         fitted,
-        rules=rules,
-        prior=None
-        if fitted.prior is None
-        else modes.reordered(fitted.prior, estimate.modes, orders),
-        estimate=in_order(estimate, orders, fitted.data.network.covariates),
-        names=names,
-        colors=colors,
+        rules=tuple(x if x.B is None else replace(x, B=x.B[cells]) for x in fitted.rules),
+        prior=None if prior is None else modes.reordered(prior, estimate.modes, orders),
+        estimate=matching.in_order(estimate, orders, fitted.data.network.covariates),
+        names=other.names and other.names[::way],
+        colors=other.colors and other.colors[::way],
     )

@@ -5,8 +5,8 @@ from itertools import permutations
 
 import numpy as np
 
-from nx_mmsb._model.data.modes import Mode, joined
-from nx_mmsb._model.settings import Settings
+from nx_mmsb._model import Mode, Settings
+from nx_mmsb._model.data.modes import joined
 from nx_mmsb._starts.spectral import SOFTENING, soften
 from nx_mmsb._types import TINY, Array
 

@@ -13,8 +13,8 @@ from scipy.special import xlogy
 from nx_mmsb._compute.sides import Pattern, Side
 from nx_mmsb._compute.threads import Threads, row_chunks
 from nx_mmsb._kernels import move_nodes
+from nx_mmsb._model import Mode
 from nx_mmsb._model.batches import NUMBERS_AT_ONCE, SAMPLE
-from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._types import TINY, Array
 
 #: Each of a node's partners is linked to this many of its others.
@@ -25,22 +25,6 @@ STALLED = 0.95  # A level that keeps over this share of the parts is the last.
 #: The resolution of a fine cut. At 1, modularity joins groups that have fewer than √(ties / 2).
 FINE = 16
 ABSORBED = 0.3  # The share of the parts that one round joins to larger ones.
-
-
-def modules(sides: Sequence[Side], k: int, threads: Threads, rng: np.random.Generator) -> Array:
-    """Parts whose nodes are tied to each other."""
-    return partition_into(_together(sides), k, threads, rng)
-
-
-def fine_modules(
-    sides: Sequence[Side], most: int, threads: Threads, rng: np.random.Generator
-) -> Array:
-    return fine_partition(_together(sides), most, threads, rng)
-
-
-def _together(sides: Sequence[Side]) -> sparse.csr_array:
-    first, *others = (side.ties.matrix() for side in sides)
-    return sum(others, first)
 
 
 def twins(
@@ -85,7 +69,7 @@ def score(sides: Sequence[Side], parts: Array) -> float:
 def partition_into(
     A: sparse.csr_array, k: int, threads: Threads, rng: np.random.Generator
 ) -> Array:
-    """Each node's part, of k, for a symmetric A."""
+    """Each node's part, of k, for a symmetric A. Its nodes are tied to each other."""
     labels, resolution = np.arange(A.shape[0]), 1
     while (linked := np.count_nonzero(volumes := A.sum(axis=1, dtype=float))) > k:
         parts = _local_optimum(A, volumes, resolution, threads, rng)

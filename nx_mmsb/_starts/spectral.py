@@ -10,9 +10,10 @@ from scipy import sparse
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._kernels import LANES
+from nx_mmsb._model import Design, Mode
 from nx_mmsb._model.batches import batches, sample_of
-from nx_mmsb._model.covariates.design import DIRECTIONS, Design
-from nx_mmsb._model.data.modes import Mode, joined
+from nx_mmsb._model.covariates.design import DIRECTIONS
+from nx_mmsb._model.data.modes import joined
 from nx_mmsb._types import Array
 
 ITERATIONS = 6

@@ -12,8 +12,8 @@ from scipy.special import gammaln, softmax, xlogy
 
 from nx_mmsb._engines.sparse.finish import evidence
 from nx_mmsb._engines.sparse.finish.messages import History
-from nx_mmsb._engines.sparse.search import smoothed
-from nx_mmsb._engines.sparse.search.smoothed import State
+from nx_mmsb._engines.sparse.search import map_em
+from nx_mmsb._engines.sparse.search.map_em import State
 from nx_mmsb._model.parameters import propensities
 from nx_mmsb._model.settings import BlockRule
 
@@ -60,10 +60,10 @@ def test_a_sweep_of_the_search(kind, k):
     state.update_rates([part.totals(m)[0] for part in case.parts])
     parts = [replace(part, B=B) for part, B in zip(case.parts, state.rates, strict=True)]
     objective = sum(part.log_likelihood(m) for part in parts) + (case.prior * np.log(m)).sum()
-    found = smoothed.objective(state, case.alpha[case.mode]) - state.multiplier_terms()
+    found = map_em.objective(state, case.alpha[case.mode]) - state.multiplier_terms()
     assert found == pytest.approx(objective, rel=1e-4)
 
-    smoothed.sweep(state, case.alpha[case.mode])
+    map_em.sweep(state, case.alpha[case.mode])
     phi = [(part, part.roles(m)[0]) for part in parts]
     counts = sum(x.sum(axis=(1, 3)) + part.directed * x.sum(axis=(0, 2)) for part, x in phi)
     assert_allclose(state.counts, counts, rtol=1e-3, atol=1e-5)
@@ -208,7 +208,7 @@ def test_a_propensity_is_the_degree_over_its_baseline_shrunk(kind, fixed):
         means = means * (case.m @ part.B @ case.m.T if fixed else part.R.sum() / means.sum())
         degrees = part.R.sum(axis=1 - end)
         baseline = means.sum(axis=1 - end) / own**parameters.adapts_propensities
-        acts, shape = baseline > 0, side.shape
+        acts, shape = baseline > 0, side.gamma_shape
         assert_allclose(own[acts], ((shape + degrees) / (shape + baseline))[acts], rtol=1e-3)
         terms += propensities.log_evidence(degrees[acts], own[acts], shape)
     for part, relation in zip(case.parts, parameters.network.relations, strict=True):

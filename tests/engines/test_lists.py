@@ -38,7 +38,7 @@ def test_short_lists_find_what_full_ones_find(name, corrected, monkeypatch):
     cells = np.ix_(*[order_like(full.memberships, short.memberships)] * 2)
     off = np.abs(short.block_probabilities[cells] - full.block_probabilities).sum()
     assert off < 0.08 * full.block_probabilities.sum()
-    ours, theirs = (result._fitted.estimate.support for result in (short, full))
+    ours, theirs = (result._fitted.estimate.log_bayes_factor for result in (short, full))
     assert ours == pytest.approx(theirs, rel=0.03)
 
 
@@ -47,7 +47,7 @@ def test_two_hundred_overlapping_groups_in_two_relations():
     first = rng.permutation(n) % k
     second = np.where(rng.random(n) < 0.2, rng.integers(k, size=n), first)
     groups = [np.flatnonzero((first == g) | (second == g)) for g in range(k)]
-    graphs = [nx.empty_graph(n + 300, kind) for kind in (nx.Graph, nx.DiGraph)]  # With hermits.
+    graphs = [nx.empty_graph(n + 300, kind) for kind in (nx.Graph, nx.DiGraph)]  # With isolates.
     for G in graphs:
         G.add_edges_from(
             np.vstack([rng.choice(members, (4 * len(members), 2)) for members in groups]).tolist()

@@ -40,7 +40,7 @@ def one_node(heard, weights, prior, exposure):
         b.m[0, used],
         b.mixing[0, used],
         b.messages[:links, used],
-        evidence.node_factors(*arrays)[0],
+        evidence.log_chib_ratios(*arrays)[0],
     )
 
 
@@ -76,7 +76,7 @@ def test_ties_with_certain_roles_give_the_conjugate_dirichlet(counts):
     a = prior + counts
     assert_allclose(m, a / a.sum(), rtol=0.04)
     assert_allclose(sent[-1], (a - np.eye(4)[roles[-1]]) / (a.sum() - 1), rtol=0.06)
-    assert evidence.dirichlet_weight(m[None], mixing.sum()) == pytest.approx(a.sum(), rel=0.1)
+    assert evidence.concentration(m[None], mixing.sum()) == pytest.approx(a.sum(), rel=0.1)
     exact = (gammaln(a) - gammaln(prior)).sum() - gammaln(a.sum()) + gammaln(prior.sum())
     assert factor + np.log(m) @ counts == pytest.approx(exact, abs=0.1)
 

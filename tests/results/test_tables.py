@@ -9,7 +9,6 @@ import pytest
 from scipy.stats import entropy
 
 import nx_mmsb
-from nx_mmsb._results.evaluation.labels import adjusted_mutual_information
 
 
 @pytest.mark.parametrize("directed", [True, False])
@@ -69,8 +68,11 @@ def test_adjusted_mutual_information_against_every_permutation():
     first, second = [0, 0, 0, 1, 1, 2, 2], [0, 0, 0, 0, 1, 1, 1]
     by_chance = np.mean([mutual(table(first, other)) for other in set(permutations(second))])
     room = (entropy([3, 2, 2]) + entropy([4, 3])) / 2 - by_chance
-    counts = table(first, second)
-    assert adjusted_mutual_information(counts) == pytest.approx((mutual(counts) - by_chance) / room)
+    counts, G = table(first, second), nx.disjoint_union(nx.complete_graph(4), nx.complete_graph(3))
+    result = nx_mmsb.fit(G, 2, seed=0)
+    assert result.memberships.argmax(axis=1).tolist() == second
+    score = result.compare(dict(enumerate(first))).score
+    assert score == pytest.approx((mutual(counts) - by_chance) / room)
 
 
 def test_overlapping_labels_are_scored_by_f1(monks):

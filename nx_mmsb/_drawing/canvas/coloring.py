@@ -14,9 +14,8 @@ from nx_mmsb._drawing.canvas import style
 from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._input import by_node, checks, columns, tables
 from nx_mmsb._input.graphs.layers import graphs_in
-from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._results.export import naming
-from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.fitted import Blocks, Fitted
 from nx_mmsb._types import Array
 
 #: Numbers get a colour scale if they have more distinct values than this. Integers are taken for
@@ -41,23 +40,9 @@ class Groups:
             frame.legend(handles, self.names, self.title, side)
 
 
-def look_and_groups(
-    fitted: Fitted,
-    G: Any,
-    option: str,
-    attribute: Any,
-    names: style.BlockNames,
-    colors: style.Colors,
-    cmap: Any = None,
-) -> tuple[style.Look, Groups]:
-    """Of all nodes together, whatever their modes."""
-    whole = Mode(None, slice(None), fitted.k)
-    return by_mode(fitted, [whole], G, option, attribute, names, colors, cmap)[0]
-
-
 def by_mode(
     fitted: Fitted,
-    modes: list[Mode],
+    modes: list[Blocks],
     G: Any,
     option: str,
     attribute: Any,
@@ -73,20 +58,18 @@ def by_mode(
     is_by_value = attribute is not None and isinstance(colors, Mapping) and option == "color_by"
     chosen: Any = colors if is_by_value else {}
     given = fitted, names, None if is_by_value else colors, spelt_up_to
-    rows = [np.arange(len(fitted.data.nodes))[mode.rows] for mode in modes]
-    values, title = _values(fitted, np.concatenate(rows), G, option, attribute)
+    values, title = _values(fitted, np.concatenate([x.rows for x in modes]), G, option, attribute)
     for value in (value for value in chosen if value not in values.values()):
         known = checks.listing(dict.fromkeys(values.values()))
         raise ValueError(f"colors has {value!r}, but the values of {option} are {known}.")
     found = []
-    for mode, own in zip(modes, rows, strict=True):
-        look = (
-            style.Look.of(*given) if mode.index is None else style.Look.by_mode(*given)[mode.index]
-        )
-        groups = Groups(fitted.top_blocks[own], look.names, look.colors)
-        if not values.keys().isdisjoint(own):
-            m, seen = mode.of(fitted.memberships), list(map(values.get, own.tolist()))
-            groups = _by_value(m, look, seen, title, chosen, cmap)
+    for mode in modes:
+        i = mode.index
+        look = style.Look.of(*given) if i is None else style.Look.by_mode(*given)[i]
+        groups = Groups(mode.tops, look.names, look.colors)
+        if not values.keys().isdisjoint(mode.rows):
+            seen = list(map(values.get, mode.rows.tolist()))
+            groups = _by_value(mode.memberships, look, seen, title, chosen, cmap)
         found.append((look, groups))
     return found
 
@@ -96,16 +79,13 @@ def _by_value(
 ) -> Groups:
     distinct = {value for value in values if value is not None}
     numeric = all(isinstance(value, numbers.Real) for value in distinct)
-    ordered: list[Any] = sorted(
-        distinct, key=None if numeric else lambda x: columns.natural_order(str(x))
-    )
+    key = None if numeric else lambda x: columns.natural_order(str(x))
+    ordered: list[Any] = sorted(distinct, key=key)
     place = {value: i for i, value in enumerate(ordered)}
     of_node = np.array([place.get(value, len(ordered)) for value in values])
 
     scale = None
-    if numeric and (
-        cmap is not None or (len(ordered) > MOST_NUMBERS and not _are_codes(ordered, values))
-    ):
+    if numeric and (cmap is not None or not _are_codes(ordered, values)):
         scale = ScalarMappable(Normalize(float(ordered[0]), float(ordered[-1])), cmap or "viridis")
         shades = scale.to_rgba(np.array(ordered, dtype=float))
     else:
@@ -119,6 +99,8 @@ def _by_value(
 
 
 def _are_codes(distinct: list[Any], values: list[Any]) -> bool:
+    if len(distinct) <= MOST_NUMBERS:
+        return True
     are_few = len(distinct) <= min(MOST_CODES, len(values) / NODES_A_CODE)
     are_close = distinct[-1] - distinct[0] < MOST_CODES
     return (are_few or are_close) and all(value % 1 == 0 for value in distinct)

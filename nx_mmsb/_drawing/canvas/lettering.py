@@ -39,6 +39,10 @@ def wrapped(text: str, size: float, width: float) -> str:
     return "\n".join(lines)
 
 
+def can_name(nodes: int, points_each: float) -> bool:
+    return nodes <= style.NAMED_NODES and points_each >= LEAST_SCALE * style.small() * SLACK
+
+
 def name_ticks(
     ax: Any,
     axis: str,

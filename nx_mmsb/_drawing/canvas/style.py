@@ -11,10 +11,10 @@ from matplotlib.artist import Artist
 from matplotlib.colors import hsv_to_rgb, to_rgba, to_rgba_array
 from matplotlib.patches import Patch
 
-from nx_mmsb._model.data import modes
+from nx_mmsb._model import modes
 from nx_mmsb._model.estimate import Draws
 from nx_mmsb._results.export import naming
-from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.fitted import Blocks, Fitted
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array
@@ -90,24 +90,17 @@ class Look:
 
         With more than `spelt_up_to` blocks, a default name is just the number.
         """
-        own_modes, form = fitted.estimate.modes, "Block {}" if fitted.k <= spelt_up_to else "{}"
-        earlier = [fitted.labels_of(x) if fitted.names else [None] * x.k for x in own_modes]
+        form = "Block {}" if fitted.k <= spelt_up_to else "{}"
+        earlier = fitted.names or [list(map(form.format, range(x.k))) for x in fitted.modes]
         texts = naming.for_modes(fitted, "block_names", names, earlier)
-        given = naming.for_modes(fitted, "colors", colors, list(map(fitted.colors_of, own_modes)))
-        defaults = iter(block_colors(sum(mode.k for mode in own_modes)))
-        return [
-            cls(
-                [form.format(g) if name is None else str(name) for g, name in enumerate(own)],
-                to_rgba_array(
-                    [
-                        default if color is None else naming.as_hex(color)
-                        for color, default in zip(shades, defaults, strict=False)
-                    ]
-                ),
-                "Block" if mode.index is None else modes.NAMES[mode.index].capitalize(),
-            )
-            for mode, own, shades in zip(own_modes, texts, given, strict=True)
-        ]
+        given = naming.for_modes(fitted, "colors", colors, [x.colors for x in fitted.modes])
+        defaults, looks = iter(block_colors(sum(mode.k for mode in fitted.modes))), []
+        for mode, own, chosen in zip(fitted.modes, texts, given, strict=True):
+            both = zip(chosen, defaults, strict=False)
+            shades = [default if x is None else naming.as_hex(x) for x, default in both]
+            title = "Block" if mode.index is None else modes.NAMES[mode.index].capitalize()
+            looks.append(cls(list(map(str, own)), to_rgba_array(shades), title))
+        return looks
 
     @classmethod
     def of(cls, fitted: Fitted, names: BlockNames, colors: Colors, spelt_up_to: int = 12) -> Self:
@@ -137,8 +130,8 @@ def fitted_of(result: Any) -> Fitted:
     return result._fitted
 
 
-def modes_of(fitted: Fitted, mode: Any) -> list[modes.Mode]:
-    return fitted.estimate.modes if mode is None else [fitted.mode(mode)]
+def modes_of(fitted: Fitted, mode: Any) -> list[Blocks]:
+    return fitted.modes if mode is None else [fitted.mode(mode)]
 
 
 def side_by_side(fitted: Fitted) -> Array:
@@ -176,9 +169,3 @@ def ring_order(m: Array) -> list[int]:
     apart = np.maximum(1 - np.sqrt(shared[np.triu_indices(k, 1)]), 0)
     order = leaves_list(linkage(apart, "average", optimal_ordering=k <= 100)).tolist()
     return order[order.index(0) :] + order[: order.index(0)]
-
-
-def polygon(k: int) -> Array:
-    """The corners of a regular polygon one unit across, clockwise from the top."""
-    angles = 2 * np.pi * np.arange(k) / k
-    return np.column_stack([np.sin(angles), np.cos(angles)]) / 2

@@ -11,18 +11,14 @@ from nx_mmsb import _kernels as kernels
 from nx_mmsb._compute.sides import MOST_WORK, Side, sides_of
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.pairs import ByRow, PairLayout
-from nx_mmsb._engines.sampler.pair_effects import PairEffects
 from nx_mmsb._engines.sampler.priors import Concentration, NodeEffects, Spells
-from nx_mmsb._engines.sampler.relations import Bursts, Rates, Values
+from nx_mmsb._engines.sampler.relations import Bursts, PairEffects, Rates, Values
 from nx_mmsb._kernels import LEAST_SHARE, Record, widened
+from nx_mmsb._model import BlockRule, Estimate, Mode, modes
 from nx_mmsb._model.batches import pair_products
-from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.encoding import Encoding
-from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._model.data.network import Network, Relation
-from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import FLOOR
-from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._model.treatment import ValuedTreatment, treatments
 from nx_mmsb._types import Array
 
@@ -113,7 +109,7 @@ class Chain:
             self.absent.append(absences(r) if is_exact else None)
             if isinstance(x, ValuedTreatment):  # The other steps see it as never observed.
                 self.valued[j] = Values(x, estimate.families[j], estimate.shape)
-                relations[j] = replace(r, ties=r.ties[:, :0], values=r.values[:0], coverage=0.0)
+                relations[j] = replace(r, ties=r.ties[:, :0], values=r.values[:0], retention=0.0)
             elif x.rule.free_parameters(estimate.k, r.directed) and len(r.values):
                 start = modes.cropped(self.rates[j], estimate.shape)
                 self.free[j] = Rates.of(start, x.rule, r.symmetry, x.cap, r.density)
@@ -145,9 +141,8 @@ class Chain:
             prior = prior + np.zeros((n, k))
             for j, values in self.valued.items():
                 values.draw(self.pi, self.rates[j], prior, rng)
-        tables = np.array(
-            [self.rates[s.j].T if s.incoming else self.rates[s.j] for s in self.sides]
-        )
+        by_side = (self.rates[s.j].T if s.incoming else self.rates[s.j] for s in self.sides)
+        tables = np.array(list(by_side))
         np.maximum(tables, FLOOR * tables.max(axis=(1, 2), keepdims=True), out=tables)
         likelihoods = self.pi @ tables.swapaxes(1, 2)
         state = Memberships(
@@ -190,9 +185,8 @@ class Chain:
         j, relation, pi, k = self.sides[s].j, self.sides[s].relation, self.pi, state.k
         roles, given = np.zeros((k + 2, k)), (pi, state.likelihoods[s], state.tables[s])
         kernels.count_roles(relation.ties[:2], self.values[j], *given, roles, self.rng)
-        senders, receivers = (
-            pi * x[s, :, None] for x in (self.pairs.theta, self.pairs.partner_theta)
-        )
+        senders = pi * self.pairs.theta[s, :, None]
+        receivers = pi * self.pairs.partner_theta[s, :, None]
         pairs = senders.T @ self.weights[j].times(receivers) / relation.ends
         absent = (None, None) if self.absent[j] is None else (self.absent[j], state.shares)
         work = np.empty(3 * self.free[j].n_values + 2 * k * k + 2 * k)
@@ -219,11 +213,8 @@ class Chain:
         if self.pair_effects:
             draw["pair_effects"] = np.array([effects.effects for effects in self.pair_effects])
         if self.bursts:
-            sizes = [
-                self.bursts[j].family.burst if j in self.bursts else 1
-                for j in range(len(self.rates))
-            ]
-            draw["burst_sizes"] = np.array(sizes)
+            draw["burst_sizes"] = np.ones(len(self.rates))
+            draw["burst_sizes"][list(self.bursts)] = [x.family.burst for x in self.bursts.values()]
             draw["rates"] = draw["rates"] * draw["burst_sizes"][:, None, None]
         return draw
 
@@ -256,11 +247,8 @@ class Chain:
 
     def _draw_bursts(self, s: int, likelihoods: Array) -> None:
         j, (p, q, _), pairs = self.sides[s].j, self.sides[s].relation.ties, self.pairs
-        means = (
-            pair_products(self.pi, likelihoods, p, q)
-            * pairs.theta[s, p]
-            * pairs.partner_theta[s, q]
-        )
+        means = pair_products(self.pi, likelihoods, p, q) * pairs.theta[s, p]
+        means *= pairs.partner_theta[s, q]
         effects = self.pair_effects[j] if self.pair_effects else None
         means *= 1 if effects is None else np.exp(effects.d @ effects.effects)
         self.values[j] = self.bursts[j].draw(means, self.rng)

@@ -8,7 +8,8 @@ from scipy.special import digamma, expit, gammaincc, gammainccinv, gammaln, logi
 
 from nx_mmsb._engines.sampler.relations import Rng, accepts
 from nx_mmsb._kernels import ALPHA_STEPS, LEAST_SHARE, STRIDE, draw_alpha
-from nx_mmsb._model.covariates.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
+from nx_mmsb._model import Design
+from nx_mmsb._model.covariates.design import LEAST_RIDGE, Curvature, ridge_prior, softmax
 from nx_mmsb._model.estimate import MOST_ALPHA
 from nx_mmsb._types import TINY, Array
 

@@ -14,13 +14,12 @@ from nx_mmsb._engines.convergence import TOLERANCE
 from nx_mmsb._engines.sparse.finish.evidence import evidence_without_blocks
 from nx_mmsb._engines.sparse.finish.loop import Finish
 from nx_mmsb._engines.sparse.search import moves
-from nx_mmsb._engines.sparse.search.smoothed import State
+from nx_mmsb._engines.sparse.search.map_em import State
 from nx_mmsb._engines.sparse.search.starts import Beginning, Starter, starts_for_values
+from nx_mmsb._model import BlockRule, Network, Settings
 from nx_mmsb._model.data import bursts
-from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import NOTABLE, Estimate
-from nx_mmsb._model.merging import Merge, joining, merged, merges_of
-from nx_mmsb._model.settings import BlockRule, Settings
+from nx_mmsb._model.merging import coarser
 
 #: A descent ends once so many levels running have scored below its best.
 PATIENCE = 3
@@ -28,8 +27,6 @@ PATIENCE = 3
 SETTLING = 4
 #: With bursts, each search is followed by rough refits, until its evidence is fit to be compared.
 SEARCHES, REFITS, ROUGH_SWEEPS = 2, 2, 5
-#: A level of a descent loses the blocks that are useless, within these shares of all.
-FEWEST_MERGED, MOST_MERGED = 0.15, 0.5
 REPAIRS = 2
 #: What losing a block costs, in nats for each member of an average block. Below the first figure
 #: the block is useless, and below the second a better use for it is worth looking for.
@@ -58,10 +55,10 @@ def fit_sparse(
         drafts = (finish.run(sweeps) for finish in map(_begun, _beginnings(starter, settings)))
         best = reduce(partial(max, key=lambda finish: finish.evidence), drafts)
     if effort.sweeps is None:
-        best = repair(best, rng).run_to_the_end()
+        best = repair(best, rng).converge()
     estimate = best.conclude()
     del best
-    return _with_support(estimate, starter, settings)
+    return _with_bayes_factor(estimate, starter, settings)
 
 
 def descend(
@@ -69,12 +66,10 @@ def descend(
 ) -> list[Estimate]:
     """Fit too many blocks, merge some, and so on down to where the score has clearly fallen."""
     starter, levels = Starter(network, threads, rng), []
-    finish, sweeps = (
-        _begun(starter.fine_cut(settings), True),
-        settings.effort.sweeps or DRAFT_SWEEPS,
-    )
+    finish = _begun(starter.fine_cut(settings), is_cut=True)
     while True:
-        levels.append(level := _with_support(finish.run(sweeps).conclude(), starter, settings))
+        level = finish.run(settings.effort.sweeps or DRAFT_SWEEPS).conclude()
+        levels.append(level := _with_bayes_factor(level, starter, settings))
         if level.k == 1 or np.argmax([x.score for x in levels]) < len(levels) - PATIENCE:
             return levels
         finish = _resumed(starter, settings, coarser(network, level))
@@ -99,19 +94,18 @@ def _begun(beginning: Beginning, is_cut: bool = False) -> Finish:
     return Finish(start, m, alpha, is_partition=is_cut or start.k > MOST_SEARCHED)
 
 
-def _with_support(estimate: Estimate, starter: Starter, settings: Settings) -> Estimate:
+def _with_bayes_factor(estimate: Estimate, starter: Starter, settings: Settings) -> Estimate:
     known, corrected = starter.prepared.one_block, estimate.propensities is not None
     if corrected not in known:
         one = Settings(1, tuple(BlockRule() for _ in settings.rules), degree_correction=corrected)
         known[corrected] = evidence_without_blocks(starter.parameters(one).for_the_finish("draft"))
-    return replace(estimate, support=estimate.evidence - known[corrected])
+    return replace(estimate, log_bayes_factor=estimate.evidence - known[corrected])
 
 
 def fit_bursty(
     network: Network, settings: Settings, threads: Threads, rng: np.random.Generator
 ) -> Estimate:
     """For bursty weights: expect the bursts, fit them as counts, and repeat."""
-
     start, effort = settings.start, settings.effort
     is_fresh = start.earlier is None and start.guess is None and start.memberships is None
     most = effort.max_iter if effort.sweeps else min(effort.max_iter, DRAFT_SWEEPS)
@@ -120,9 +114,8 @@ def fit_bursty(
     def fit_to_bursts(model: Settings, given: Estimate | None) -> tuple[Network, Estimate]:
         counts = bursts.expected(network, given)
         if given is not None and model.start.earlier is not None:
-            model = model.starting(
-                earlier=bursts.in_counts(counts, replace(given, converged=False))
-            )
+            earlier = bursts.in_counts(counts, replace(given, converged=False))
+            model = model.starting(earlier=earlier)
         return counts, bursts.in_weights(counts, fit_sparse(counts, model, threads, rng))
 
     def refit(given: Estimate, is_rough: bool) -> tuple[Network, Estimate]:
@@ -144,21 +137,11 @@ def fit_bursty(
         now = np.concatenate([relation.values for relation in counts.relations])
         is_still = before is not None and np.abs(now - before).sum() <= tolerance * now.sum()
         before, still = now, still + 1 if is_still else 0
-    return replace(estimate, support=found.support, converged=estimate.converged and still == 2)
-
-
-def coarser(network: Network, level: Estimate) -> Estimate:
-    """Where the next level of a descent begins."""
-    joins = []
-    for i, mode in enumerate(level.modes):
-        fewest, most = (max(int(share * mode.k), 1) for share in (FEWEST_MERGED, MOST_MERGED))
-        chosen: list[Merge] = []
-        for merge in islice(merges_of(network, level, i), most):
-            if merge.loss > 0 and len(chosen) >= fewest:
-                break
-            chosen.append(merge)
-        joins.append(joining(mode.k, chosen))
-    return merged(network, level, joins)
+    return replace(
+        estimate,
+        log_bayes_factor=found.log_bayes_factor,
+        converged=estimate.converged and still == 2,
+    )
 
 
 def repair(best: Finish, rng: np.random.Generator) -> Finish:
@@ -173,14 +156,10 @@ def repair(best: Finish, rng: np.random.Generator) -> Finish:
         return best
     rounds = ceil(REPAIRS * settings.effort.search)
     for i, mode in enumerate(best.parameters.modes):
-        if mode.k <= 2:
-            continue
-        for _ in range(rounds):
+        for _ in range(rounds if mode.k > 2 else 0):
             state = best.state()
-            losses = np.array(
-                [x.loss for x in islice(moves.cheapest_losses(state, mode), mode.k // 2)]
-            )
-            losses /= len(mode.of(state.m)) / mode.k
+            cheapest = islice(moves.cheapest_losses(state, mode), mode.k // 2)
+            losses = np.array([x.loss for x in cheapest]) / (len(mode.of(state.m)) / mode.k)
             if losses[0] > DOUBTFUL:
                 break
             freed = int(np.clip((losses < USELESS).sum(), 1, mode.k // 2))

@@ -14,19 +14,17 @@ from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.pairs import Pairs
 from nx_mmsb._engines.sparse.finish.links import Prepared
+from nx_mmsb._model import Network, Settings, modes
 from nx_mmsb._model.covariates.pair_sums import PairWeights
-from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.modes import SPARE, Mode, Shape
-from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.parameters import blocks, propensities
-from nx_mmsb._model.parameters.families import Family, Normal
-from nx_mmsb._model.settings import Settings
+from nx_mmsb._model.parameters.families import Distribution
 from nx_mmsb._model.treatment import Treatment, treatments
 from nx_mmsb._types import Array
 
 #: Products of two pseudo-counts must not underflow in float32.
 LEAST_PRIOR = 1e-8
-TRACE = 1e-6
+PSEUDO_COUNT = 1e-6
 
 
 class Parameters:
@@ -46,9 +44,9 @@ class Parameters:
     pairs: list[Array]  # Likewise the expected pairs, each weighted by its two θ.
     exact_rates: list[Array]  # Likewise (1 − ρ) B.
     rates: list[Array]  # The same, for ties in float32 and never 0.
-    families: list[Family]
+    families: list[Distribution]
     phase: Literal["search", "draft", "converge"]
-    listed: frozenset[int]  # The relations in which every pair is visited.
+    visited: frozenset[int]  # The relations in which every pair is visited.
     _theta_terms: float | None = None
     _pairs: Pairs | None = None
 
@@ -57,7 +55,7 @@ class Parameters:
     ) -> None:
         self.network, self.prepared, self.threads = network, prepared, threads
         self.sides = sides = prepared.sides
-        self.phase, self.listed, self.rates = "search", frozenset(), []
+        self.phase, self.visited, self.rates = "search", frozenset(), []
         self.families = [r.family for r in network.relations]
         self.adopt_settings(settings)
         self.set_shape(settings.shape)
@@ -82,7 +80,7 @@ class Parameters:
     def for_the_finish(self, phase: Literal["draft", "converge"]) -> "Parameters":
         new = self.without_memberships()
         new.phase = phase
-        new.listed = frozenset(j for j, x in enumerate(self.treatments) if x.visits_every_pair)
+        new.visited = frozenset(j for j, x in enumerate(self.treatments) if x.visits_every_pair)
         return new
 
     def pairs_between(self, j: int, m: Array) -> Array:
@@ -120,16 +118,16 @@ class Parameters:
                 self.pairs[j] = (self.pairs[j] + self.pairs[j].T) / 2
             rule, seen, exposed = self.settings.rules[j], self.ties[j], self.pairs[j]
             if relation.is_valued:  # A trace of the mean gives two empty blocks a valid one.
-                seen, exposed = seen + TRACE * relation.density, exposed + TRACE
+                seen, exposed = seen + PSEUDO_COUNT * relation.density, exposed + PSEUDO_COUNT
             if rule.form == "full":
                 parts = modes.cropped(seen, self.shape), modes.cropped(exposed, self.shape)
                 if not relation.is_valued:
                     parts = blocks.shrink(*parts, relation.symmetry, self.phase != "search")
                 seen, exposed = map(modes.squared, parts)
             rates.append(blocks.estimate_rates(seen, exposed, rule, self.cap(j)))
-            if isinstance(relation.family, Normal) and self.settings.start.frozen is None:
-                normal = blocks.normal_given(relation, self.ties[j], self.pairs[j], rates[j])
-                self.families = [*self.families[:j], normal, *self.families[j + 1 :]]
+            if self.settings.start.frozen is None:
+                family = self.families[j].refitted(relation, self.ties[j], self.pairs[j], rates[j])
+                self.families = [*self.families[:j], family, *self.families[j + 1 :]]
         self.set_rates(rates)
 
     def cap(self, j: int) -> float:
@@ -138,7 +136,7 @@ class Parameters:
         A cap of 1 would reward splitting a block that is denser than its mixed members suggest,
         so it waits until the blocks are chosen, unless the exact likelihood or a fixed ρ needs it.
         """
-        waits = self.phase != "converge" and j not in self.listed
+        waits = self.phase != "converge" and j not in self.visited
         return np.inf if waits and self.settings.rules[j].rho is None else self.treatments[j].cap
 
     def set_rates(self, rates: Sequence[Array]) -> None:
@@ -150,7 +148,7 @@ class Parameters:
         return sum(
             float((self.rates[j] * self.pairs[j]).sum()) / relation.ends
             for j, relation in enumerate(self.network.relations)
-            if j not in self.listed
+            if j not in self.visited
         )
 
     def multiplier_terms(self) -> float:
@@ -161,7 +159,7 @@ class Parameters:
         if self.settings.degree_correction and self._theta_terms is None:
             self._theta_terms = sum(
                 propensities.log_evidence(
-                    side.degrees[theta > 0], own_part(side, theta)[theta > 0], side.shape
+                    side.degrees[theta > 0], own_part(side, theta)[theta > 0], side.gamma_shape
                 )
                 for side, theta in zip(self.sides, self.theta, strict=True)
             )
@@ -203,15 +201,14 @@ class Parameters:
 
     def partners_of(self, side: Side, m: Array) -> Array:
         """Σ w_pq θ_q m_q over each node's observed pairs on one side."""
-        others = m * (side.relation.coverage * self.theta[side.opposite].astype(float))[:, None]
+        others = m * (side.relation.retention * self.theta[side.opposite].astype(float))[:, None]
         return self.weights[side.j].times(others, side.incoming).astype(np.float32)
 
     @property
     def adapts_propensities(self) -> bool:
         learned = all(rule.is_learned for rule in self.settings.rules)
-        return bool(self.settings.degree_correction) and (
-            self.network.has_pair_terms or not learned
-        )
+        is_fixed = learned and not self.network.has_pair_terms
+        return bool(self.settings.degree_correction) and not is_fixed
 
     def adapt_propensities(self, m: Array) -> None:
         """Measure θ against what the blocks predict, in the relations whose B is given.
@@ -237,16 +234,13 @@ class Parameters:
 
     def _propensities(self, baselines: Sequence[Array]) -> Array:
         """Each θ's posterior mean, unless the settings hold it."""
-        theta = np.array(
-            [
-                propensities.posterior_mean(side.degrees, baseline, side.shape)
-                for side, baseline in zip(self.sides, baselines, strict=True)
-            ]
-        )
-        if (given := self.settings.start.propensities) is None:
-            return self._with_factors(theta)
-        held = np.array([given[side.j, int(side.incoming)] for side in self.sides], np.float32)
-        return self._with_factors(np.where(np.isnan(held), theta, held))
+        both = zip(self.sides, baselines, strict=True)
+        means = [propensities.posterior_mean(x.degrees, y, x.gamma_shape) for x, y in both]
+        theta = np.array(means, np.float32)
+        if (given := self.settings.start.propensities) is not None:
+            held = np.array([given[side.j, int(side.incoming)] for side in self.sides], np.float32)
+            theta = np.where(np.isnan(held), theta, held)
+        return self._with_factors(theta)
 
     def _with_factors(self, theta: Array) -> Array:
         for side, row in zip(self.sides, theta, strict=True):

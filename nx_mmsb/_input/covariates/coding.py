@@ -9,7 +9,7 @@ from scipy import sparse
 
 from nx_mmsb._input import checks, columns
 from nx_mmsb._input.columns import Column, Source
-from nx_mmsb._model.data import modes
+from nx_mmsb._model import modes
 from nx_mmsb._types import Array
 
 #: Whole numbers look like codes if they are within ± the first, and have up to so many values.
@@ -77,6 +77,52 @@ class Coding:
                 effects[..., [] if mark is None else [mark], :] -= average
         return effects
 
+    def encode(self, found: Sequence[Column], source: Source) -> sparse.csr_array:
+        entries, by_name = [], {column.name: column for column in found}
+        for variable, own, mark in self.places():
+            inside = source.rows_of(variable.mode)
+            column = columns.within(by_name[variable.name], inside)
+            gaps = np.flatnonzero(inside)[np.isnan(column.values)]
+            rows = np.flatnonzero(inside)[~np.isnan(column.values)]
+            if variable.levels is not None:
+                place = {level: own.start + i for i, level in enumerate(variable.levels)}
+                for level in (x for x in column.levels or () if x not in place):
+                    code = (column.levels or ()).index(level)
+                    hint = checks.suggestion(level, place) or " Refit, or use None for no value."
+                    raise ValueError(
+                        f"{source.nodes[rows[(column.known == code).argmax()]]!r} has "
+                        f"{variable.name} = {level!r}, a level that the fit has not seen. It knows "
+                        f"{checks.listing(place)}.{hint}"
+                    )
+                places = np.array([place[level] for level in column.levels or ()], int)
+                entries.append((np.ones(len(rows)), rows, places[column.known.astype(int)]))
+            elif column.levels:
+                raise ValueError(
+                    f"The covariate {column.name!r} held numbers in the fit, but now has "
+                    f"{column.levels[0]!r}. Convert it to numbers."
+                )
+            else:
+                values = (column.known - variable.origin) / variable.unit
+                kept = np.flatnonzero(values)
+                entries.append((values[kept], rows[kept], np.full(len(kept), own.start)))
+            if mark is not None:
+                entries.append((np.ones(len(gaps)), gaps, np.full(len(gaps), mark)))
+        values, rows, places = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, (rows, places)), (len(source.nodes), len(self.names)))
+
+    def encode_sparse(
+        self, values: sparse.csr_array, gaps: sparse.csr_array, source: Source
+    ) -> sparse.csr_array:
+        names, units = zip(*((v.name, v.unit) for v in self.variables), strict=True)
+        marks = gaps[:, np.array([v.name for v in self.variables if v.missing], int)]
+        X = sparse.hstack(
+            [values[:, names] @ sparse.diags_array(1 / np.array(units)), marks], "coo"
+        )
+        if source.second is not None:
+            X.data *= source.second[X.row] == self.modes()[X.col]
+            X.eliminate_zeros()
+        return sparse.csr_array(X)
+
 
 def variable_of(column: Column) -> Variable:
     known = column.known
@@ -86,66 +132,9 @@ def variable_of(column: Column) -> Variable:
     # The unit is a typical departure from the median: 1 for an indicator, however rare.
     median, distinct = np.quantile(known, 0.5, method="lower"), np.unique(known)
     departures = (known - median)[known != median]
-    unit = (
-        np.abs(departures).max() * np.sqrt(np.mean((departures / np.abs(departures).max()) ** 2))
-        if len(departures)
-        else 1.0
-    )
+    largest = np.abs(departures).max(initial=0)
+    unit = largest * np.sqrt(np.mean((departures / largest) ** 2)) if largest else 1.0
     few = 2 < len(distinct) <= min(MOST_CODES, len(known) / 2)
     like_codes = few and (distinct % 1 == 0).all() and np.abs(distinct).max() <= LARGEST_CODE
     origin = known.mean() if missing else median  # The median leaves most counts of words at 0.
     return Variable(column.name, None, float(origin), float(unit), missing, bool(like_codes))
-
-
-def encode(coding: Coding, found: Sequence[Column], source: Source) -> sparse.csr_array:
-    entries, by_name = [], {column.name: column for column in found}
-    for variable, own, mark in coding.places():
-        inside = source.rows_of(variable.mode)
-        column = columns.within(by_name[variable.name], inside)
-        gaps = np.flatnonzero(inside)[np.isnan(column.values)]
-        rows = np.flatnonzero(inside)[~np.isnan(column.values)]
-        if variable.levels is not None:
-            place = {level: own.start + i for i, level in enumerate(variable.levels)}
-            for code, level in (
-                (i, x) for i, x in enumerate(column.levels or ()) if x not in place
-            ):
-                node = source.nodes[rows[(column.known == code).argmax()]]
-                raise ValueError(
-                    f"{node!r} has {variable.name} = {level!r}, a level that the fit has not seen. "
-                    f"It knows {checks.listing(place)}."
-                    + (
-                        checks.suggestion(level, place)
-                        or " Refit, or use None for a missing value."
-                    )
-                )
-            places = np.array([place[level] for level in column.levels or ()], int)
-            entries.append((np.ones(len(rows)), rows, places[column.known.astype(int)]))
-        elif column.levels:
-            raise ValueError(
-                f"The covariate {column.name!r} held numbers in the fit, but now has "
-                f"{column.levels[0]!r}. Convert it to numbers."
-            )
-        else:
-            values = (column.known - variable.origin) / variable.unit
-            kept = np.flatnonzero(values)
-            entries.append((values[kept], rows[kept], np.full(len(kept), own.start)))
-        if mark is not None:
-            entries.append((np.ones(len(gaps)), gaps, np.full(len(gaps), mark)))
-    values, rows, places = map(np.concatenate, zip(*entries, strict=True))
-    return sparse.csr_array((values, (rows, places)), (len(source.nodes), len(coding.names)))
-
-
-def encode_sparse(
-    coding: Coding, values: sparse.csr_array, gaps: sparse.csr_array, source: Source
-) -> sparse.csr_array:
-    variables = coding.variables
-    scaled = values[:, [v.name for v in variables]] @ sparse.diags_array(
-        [1 / v.unit for v in variables]
-    )
-    X = sparse.hstack(
-        [scaled, gaps[:, np.array([v.name for v in variables if v.missing], int)]], format="coo"
-    )
-    if source.second is not None:
-        X.data *= source.second[X.row] == coding.modes()[X.col]
-        X.eliminate_zeros()
-    return sparse.csr_array(X)

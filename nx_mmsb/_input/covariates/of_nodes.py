@@ -12,15 +12,8 @@ from scipy import sparse
 
 from nx_mmsb._input import by_node, checks, columns, tables
 from nx_mmsb._input.columns import Column, Source
-from nx_mmsb._input.covariates.coding import (
-    MOST_CODES,
-    Coding,
-    Variable,
-    encode,
-    encode_sparse,
-    variable_of,
-)
-from nx_mmsb._model.covariates.design import Design
+from nx_mmsb._input.covariates.coding import MOST_CODES, Coding, Variable, variable_of
+from nx_mmsb._model import Design
 from nx_mmsb._warnings import InputWarning, warn
 
 #: With more columns than this, such as words, constant and repeated ones are to be expected.
@@ -54,14 +47,9 @@ def read_covariates(given: Any, source: Source) -> tuple[Coding | None, Design |
                 if mode is None or counts[i]
             ]
     else:
-        parts = [
-            {x.name: x for x in _columns(*one, None)} for one in zip(each, sources, strict=True)
-        ]
+        parts = [_columns(*one, None) for one in zip(each, sources, strict=True)]
         _refuse_unlike(parts)
-        found = [
-            columns.joined([(own, part[name]) for own, part in zip(rows, parts, strict=True)])
-            for name in parts[0]
-        ]
+        found = [columns.joined(rows, [part[name] for part in parts]) for name in parts[0]]
         for column, mode in product(found, each_mode):
             own = columns.within(column, source.rows_of(mode))
             if mode is None or (len(own.known) and np.ptp(own.known)):
@@ -76,16 +64,13 @@ def read_covariates(given: Any, source: Source) -> tuple[Coding | None, Design |
     for twice, _ in (x for x in Counter(coding.names).most_common(1) if x[1] > 1):
         raise ValueError(f"Two covariates would both be called {twice!r}. Rename one of them.")
     if variables:
-        X = (
-            encode_sparse(coding, values, gaps, source)
-            if is_sparse
-            else encode(coding, found, source)
-        )
-        if source.second is None:
-            design = Design(X, X.sum(axis=0) / X.shape[0])
+        if is_sparse:
+            X = coding.encode_sparse(values, gaps, source)
         else:
-            owners = coding.modes()
-            design = Design(X, X.sum(axis=0) / np.bincount(source.second)[owners], owners)
+            X = coding.encode(found, source)
+        owners = None if source.second is None else coding.modes()
+        sizes = X.shape[0] if source.second is None else np.bincount(source.second)[owners]
+        design = Design(X, X.sum(axis=0) / sizes, owners)
         if (design.squares > 1e-9).any():
             return coding, design
     raise ValueError("covariates has no column that varies from node to node. Leave it out.")
@@ -100,15 +85,16 @@ def read_covariates_again(given: Any, source: Source, coding: Coding) -> sparse.
             "same columns, and rows for the new nodes."
         )
     if not sparse.issparse(given):
-        return encode(coding, _columns(names if given is None else given, source, coding), source)
-    if any(
-        v.levels or v.origin or v.name not in range(given.shape[-1]) for v in coding.variables
-    ) or (source.second is None and given.shape[-1] != len(names)):
+        found = _columns(names if given is None else given, source, coding)
+        return coding.encode(list(found.values()), source)
+    is_plain = not any(v.levels or v.origin for v in coding.variables)
+    has_all = set(names) <= set(range(given.shape[-1]))
+    if not (is_plain and has_all) or (source.second is None and given.shape[-1] != len(names)):
         raise ValueError(
             f"covariates must have the fit's form, with its {len(names)} columns; received a "
             f"sparse matrix of shape {given.shape}."
         )
-    return encode_sparse(coding, *_sparse_rows(given, source), source)
+    return coding.encode_sparse(*_sparse_rows(given, source), source)
 
 
 def _refuse_unlike(names: Sequence[Collection[Hashable]]) -> None:
@@ -120,12 +106,10 @@ def _refuse_unlike(names: Sequence[Collection[Hashable]]) -> None:
 
 
 def _names_attributes(given: Any) -> bool:
-    return isinstance(given, str | list | tuple) and all(
-        isinstance(name, Hashable) for name in given
-    )
+    return isinstance(given, str | list | tuple) and all(isinstance(x, Hashable) for x in given)
 
 
-def _columns(given: Any, source: Source, coding: Coding | None) -> list[Column]:
+def _columns(given: Any, source: Source, coding: Coding | None) -> dict[Hashable, Column]:
     """The columns that are given, or with a `coding` those that it names, in its order."""
     nodes = source.nodes
     categorical = {v.name for v in (coding.variables if coding else ()) if v.levels}
@@ -133,31 +117,20 @@ def _columns(given: Any, source: Source, coding: Coding | None) -> list[Column]:
     def chosen(names: Sequence[Any]) -> list[Any]:
         for twice in tables.repeated(names):
             raise ValueError(f"covariates has the column {twice!r} twice. Give it once.")
-        wanted = (
-            list(names) if coding is None else list(dict.fromkeys(v.name for v in coding.variables))
-        )
+        wanted = [v.name for v in coding.variables] if coding else list(names)
         if lacking := set(wanted) - set(names):
             raise ValueError(f"covariates lacks {checks.listing(lacking)}, which the fit had.")
         return wanted
 
     if _names_attributes(given):
-        found = []
-        for name in chosen([given] if isinstance(given, str) else given):
-            values = columns.attribute_values("covariates", name, source)
-            read = name not in categorical
-            found.append(
-                columns.read_column(name, values, nodes)
-                if read
-                else columns.categories(name, values)
-            )
-        return found
+        names = chosen([given] if isinstance(given, str) else given)
+        values = {x: columns.attribute_values("covariates", x, source) for x in names}
+        return {x: columns.read_column(x, values[x], nodes, x in categorical) for x in names}
     if tables.is_tabular(given):
         table = by_node.keyed("covariates", given, nodes, source.everyone)
         places = by_node.places_of("covariates", table.rows, nodes)
-        return [
-            by_node.column(table, name, places, nodes, name in categorical)
-            for name in chosen(list(table.columns))
-        ]
+        names = chosen(list(table.columns))
+        return {x: by_node.column(table, x, places, nodes, x in categorical) for x in names}
     if isinstance(given, Mapping) or not isinstance(given, np.ndarray | list):
         raise TypeError(
             "covariates must be a list of node attributes, a pandas or polars table, or a matrix "
@@ -166,13 +139,10 @@ def _columns(given: Any, source: Source, coding: Coding | None) -> list[Column]:
     matrix = np.array(given, dtype=object) if isinstance(given, list) else np.asarray(given)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     _check_rows(matrix, source)
-    return [
-        columns.number_column(i, values.astype(float), nodes)
-        if matrix.dtype.kind in "biuf"
-        else columns.read_column(i, values.tolist(), nodes)
-        for i in chosen(range(matrix.shape[1]))
-        for values in [matrix[source.places, i]]
-    ]
+    cells = {i: matrix[source.places, i] for i in chosen(range(matrix.shape[1]))}
+    if matrix.dtype.kind in "biuf":
+        return {i: columns.number_column(i, x.astype(float), nodes) for i, x in cells.items()}
+    return {i: columns.read_column(i, x.tolist(), nodes) for i, x in cells.items()}
 
 
 def _check_rows(matrix: Any, source: Source) -> None:
@@ -212,11 +182,8 @@ def _refuse_useless(found: Sequence[Column], used: set[Hashable], n: int) -> Non
         if len(found) > FEW_COLUMNS:
             continue
         if len(known) == 0 or np.ptp(known) == 0 or name not in used:
-            what = (
-                "is constant: every node with a value has the same"
-                if len(known)
-                else "has no values"
-            )
+            same = "is constant: every node with a value has the same"
+            what = same if len(known) else "has no values"
             raise ValueError(f"The covariate {name!r} {what}. Leave it out.")
         twin = seen.setdefault(_fingerprint(column), name)
         if twin != name:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -11,23 +11,29 @@ from scipy import sparse
 from nx_mmsb._input import by_node, columns, tables
 from nx_mmsb._input.columns import Source
 from nx_mmsb._input.covariates import pair_matrices
+from nx_mmsb._model import Network, Relation
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm, NodeTerm, Term
-from nx_mmsb._model.data.network import Network, Relation
 from nx_mmsb._model.data.timeline import node_term
 
 #: Two terms are duplicates if their correlation is this close to ±1, and likewise a constant.
 ROUNDING = 1e-9
+Names = Sequence[Hashable]
 
 
 @dataclass(frozen=True, eq=False)
 class _Comparison:
-    kind: Literal["same", "difference"]
+    kind: str  # "same" or "difference"
     attribute: Any
 
+    def __post_init__(self) -> None:
+        if not (_is_name(self.attribute) or _is_by_node(self.attribute)):
+            raise TypeError(
+                f"{self.kind} takes the name of one node attribute, or a mapping or table by "
+                f"node; received a {type(self.attribute).__name__}."
+            )
+
     def __repr__(self) -> str:
-        return (
-            f"{self.kind}({self.attribute!r})" if _is_name(self.attribute) else f"{self.kind}(...)"
-        )
+        return f"{self.kind}({repr(self.attribute) if _is_name(self.attribute) else '...'})"
 
 
 def same(attribute: Any) -> Any:
@@ -45,7 +51,7 @@ def same(attribute: Any) -> Any:
     >>> round(result.pair_coefficients["same club"], 1)
     1.9
     """
-    return _comparison("same", attribute)
+    return _Comparison("same", attribute)
 
 
 def difference(attribute: Any) -> Any:
@@ -56,16 +62,7 @@ def difference(attribute: Any) -> Any:
     attribute : hashable, mapping, Series or table
         The name of a node attribute, or the values themselves, by node.
     """
-    return _comparison("difference", attribute)
-
-
-def _comparison(kind: Literal["same", "difference"], attribute: Any) -> _Comparison:
-    if not (_is_name(attribute) or _is_by_node(attribute)):
-        raise TypeError(
-            f"{kind} takes the name of one node attribute, or a mapping or table by node; "
-            f"received a {type(attribute).__name__}."
-        )
-    return _Comparison(kind, attribute)
+    return _Comparison("difference", attribute)
 
 
 def _is_by_node(values: Any) -> bool:
@@ -90,13 +87,13 @@ class TermLabel:
 
 
 def read_pair_covariates(
-    given: Any, source: Source, network: Network, relations: Sequence[Hashable]
+    given: Any, source: Source, network: Network, relations: Names
 ) -> tuple[tuple[TermLabel, ...], Network]:
     """The terms' labels, and the network with the terms."""
     labels: list[TermLabel] = []
     terms: list[list[Term]] = []  # For each label, by relation.
     marked: set[bytes] = set()
-    for name, value in _named(given).items():
+    for name, value in named_terms(given).items():
         label, found, unknown = _read(name, value, source, network, relations, None)
         labels.append(label)
         terms.append(found)
@@ -111,15 +108,9 @@ def read_pair_covariates(
 
 
 def read_pair_covariates_again(
-    given: Any,
-    source: Source,
-    network: Network,
-    relations: Sequence[Hashable],
-    labels: Sequence[TermLabel],
-    graphs: Mapping[Hashable, Any],
+    given: Any, source: Source, network: Network, relations: Names, labels: Sequence[TermLabel]
 ) -> Network:
-    """A grown network with the fit's terms. `graphs` has the fit's own, should none be given."""
-    given = _named(given)
+    """A grown network with the fit's terms."""
     for name in given.keys() - {label.name for label in labels}:
         raise ValueError(f"pair_covariates has {name!r}, which the fit did not have. Leave it out.")
     terms: list[list[Term]] = []
@@ -130,11 +121,9 @@ def read_pair_covariates_again(
         elif label.kind == "reverse" and label.name not in given:
             terms.append([MatrixTerm(pair_matrices.reversed_ties(r)) for r in network.relations])
         else:
-            value = given.get(label.name, graphs.get(label.name))
+            value = given.get(label.name)
             if value is None and label.attribute is not None:
-                value = _Comparison(
-                    "same" if label.kind == "same" else "difference", label.attribute
-                )
+                value = _Comparison(label.kind, label.attribute)
             if value is None:
                 raise ValueError(
                     f"The fit was given {label.name!r} as a table or an array, so pass it again "
@@ -145,7 +134,7 @@ def read_pair_covariates_again(
     return _with_terms(network, terms)
 
 
-def _named(given: Any) -> Mapping[Hashable, Any]:
+def named_terms(given: Any) -> Mapping[Hashable, Any]:
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(
             "pair_covariates must map a name to each term, as in {'same office': "
@@ -162,12 +151,7 @@ def _with_terms(network: Network, terms: Sequence[Sequence[Term]]) -> Network:
 
 
 def _read(
-    name: Hashable,
-    value: Any,
-    source: Source,
-    network: Network,
-    relations: Sequence[Hashable],
-    origin: float | None,
+    name: Hashable, value: Any, source: Source, network: Network, relations: Names, origin: Any
 ) -> tuple[TermLabel, list[Term], list[Term]]:
     """A label, and by relation the term and the one that marks its missing values."""
     option, count = f"pair_covariates[{name!r}]", len(relations)
@@ -185,10 +169,8 @@ def _read(
                 f"{option} is a mapping, so it needs a graph or matrix for each relation, and has "
                 f"none for {lacking[0]!r}. For values by node, use nx_mmsb.same or difference."
             )
-        read = [
-            pair_matrices.read(option, one, source, [r], origin or 0.0)
-            for one, r in zip(values, network.relations, strict=True)
-        ]
+        both = zip(values, network.relations, strict=True)
+        read = [pair_matrices.read(option, x, source, [r], origin or 0.0) for x, r in both]
     else:
         values = [value]
         read = [pair_matrices.read(option, value, source, network.relations, origin)] * count
@@ -209,7 +191,8 @@ def _node_term(option: str, comparison: _Comparison, source: Source) -> NodeTerm
         parts = [(np.arange(len(nodes)), attribute, source)]
         if isinstance(attribute, Mapping) and all(map(_is_by_node, attribute.values())):
             parts = source.parts(option, attribute)
-        column = columns.joined([(rows, _column(option, x, own)) for rows, x, own in parts])
+        found = [_column(option, x, own) for _, x, own in parts]
+        column = columns.joined([rows for rows, _, _ in parts], found)
     if comparison.kind == "difference" and column.levels:
         raise ValueError(
             f"{option} is a difference, but {column.name!r} holds categories, such as "
@@ -240,22 +223,18 @@ def _refuse_useless(labels: Sequence[TermLabel], relation: Relation, where: str)
     if count == 0:  # There are no ties either, which has a message of its own.
         return
     covariance = second / count - np.outer(first, first) / count**2
-    variances = np.diag(covariance)
+    products = np.outer(variances := np.diag(covariance), variances)
     for i, (label, term) in enumerate(zip(labels, relation.terms, strict=True)):
         start = f"The pair covariate {label.name!r}"
         if variances[i] <= ROUNDING * max(second[i, i] / count, regression.units[i] ** 2 / count):
-            cause = ""
-            if label.kind == "same" and first[i] < 0.5:
-                cause = " No two nodes share a value, so it is an identifier."
+            is_unique = label.kind == "same" and first[i] < 0.5
+            cause = " No two nodes share a value, so it is an identifier." if is_unique else ""
             raise ValueError(
                 f"{start} is constant over the observed pairs{where}.{cause} Leave it out."
             )
-        twins = np.flatnonzero(
-            covariance[i, :i] ** 2 >= (1 - ROUNDING) * variances[i] * variances[:i]
-        )
-        if len(twins):
+        for twin in np.flatnonzero(covariance[i, :i] ** 2 >= (1 - ROUNDING) * products[i, :i]):
             raise ValueError(
-                f"{start} is a duplicate of {labels[twins[0]].name!r}{where}, so their effects "
+                f"{start} is a duplicate of {labels[int(twin)].name!r}{where}, so their effects "
                 "cannot be told apart. Leave one out."
             )
         if isinstance(term, MatrixTerm) and sparse.issparse(term.matrix):

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from nx_mmsb._input import by_node, columns, tables
 from nx_mmsb._input.columns import Source
+from nx_mmsb._model import Relation
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm, Term
-from nx_mmsb._model.data.network import Relation
 from nx_mmsb._types import Array
 
 #: B is for the pairs whose covariates are 0. A matrix whose mean is more standard deviations than

@@ -179,11 +179,6 @@ def modes_again(layers: Sequence[Layer], alignment: Alignment, known: Mapping[No
     return np.where(second < 0, in_second, second == 1)
 
 
-def looks_two_mode(layers: Sequence[Layer]) -> bool:
-    graphs = [layer.graph for layer in layers if layer.graph is not None and len(layer.graph)]
-    return any(ATTRIBUTE in next(iter(G.nodes.values())) for G in graphs)
-
-
 def is_flag(value: Any, which: bool) -> bool:
     return isinstance(value, bool | np.bool_) and bool(value) is which
 

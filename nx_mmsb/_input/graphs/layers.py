@@ -1,7 +1,7 @@
 """Take whatever was passed as G apart into layers: named lists of edges."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -44,6 +44,13 @@ class Layer:
     def where(self) -> str:
         """A phrase for error messages."""
         return "" if self.name is None else f" in {self.name!r}"
+
+    def edge(self, e: Any) -> tuple[Node, Node]:
+        return self.nodes[self.ends[0, e]], self.nodes[self.ends[1, e]]
+
+    def part(self, name: Hashable, edges: list[int]) -> "Layer":
+        data = None if self.data is None else [self.data[e] for e in edges]
+        return replace(self, name=name, ends=self.ends[:, edges], data=data)
 
 
 def named_inputs(G: Any) -> dict[Hashable, Any]:
@@ -115,10 +122,9 @@ def edge_attribute(layer: Layer, option: str, name: Hashable) -> list[Any]:
             + (checks.suggestion(name, existing) or f" Choose another, or leave {option}= out.")
         )
     if lacking:
-        u, v = (layer.nodes[end] for end in layer.ends[:, lacking[0]])
         raise ValueError(
             f"{option}={name!r}, but {len(lacking)} of {len(layer.data)} edges{layer.where} lack "
-            f"that attribute, such as {(u, v)!r}. Give them a value, or remove them."
+            f"that attribute, such as {layer.edge(lacking[0])!r}. Give each one, or remove them."
         )
     return [data[name] for data in layer.data]
 
@@ -165,48 +171,28 @@ def _from_matrix(name: Hashable, matrix: Any, two_mode: bool) -> Layer:
         tidy = sparse.csr_array(np.asarray(matrix, dtype=float))
     entries = tidy.tocoo(copy=False)
     ends = np.array([entries.row, entries.col], np.int32)
-    if not two_mode:
-        precision = (
-            max(ROUNDINGS * float(np.finfo(matrix.dtype).eps), 1e-9)
-            if matrix.dtype.kind == "f"
-            else 0
-        )
-        return Layer(
-            name, labels or range(matrix.shape[0]), ends, None, entries.data, precision=precision
-        )
-    ends[1] += matrix.shape[0]
-    return Layer(
-        name, labels or range(sum(matrix.shape)), ends, True, entries.data, rows=matrix.shape[0]
-    )
+    if two_mode:
+        ends[1] += (first := matrix.shape[0])
+        return Layer(name, labels or range(sum(matrix.shape)), ends, True, entries.data, rows=first)
+    rounding = ROUNDINGS * float(np.finfo(matrix.dtype).eps) if matrix.dtype.kind == "f" else 0
+    nodes, precision = labels or range(matrix.shape[0]), rounding and max(rounding, 1e-9)
+    return Layer(name, nodes, ends, None, entries.data, precision=precision)
 
 
 def _split(layer: Layer, relation: Hashable) -> list[Layer]:
-    assert layer.data is not None
     edges: dict[Hashable, list[int]] = {}
     for e, name in enumerate(edge_attribute(layer, "relation", relation)):
         if name is None or not isinstance(name, Hashable) or name != name:
-            u, v = (layer.nodes[end] for end in layer.ends[:, e])
             raise ValueError(
-                f"The edge {(u, v)!r} has {relation!r} = {name!r}, which cannot name a relation. "
-                "Use a string or a number."
+                f"The edge {layer.edge(e)!r} has {relation!r} = {name!r}, which cannot name a "
+                "relation. Use a string or a number."
             )
         edges.setdefault(name, []).append(e)
     try:
         names = sorted(edges)  # type: ignore[type-var]
     except TypeError:
         names = sorted(edges, key=repr)
-    return [
-        Layer(
-            name,
-            layer.nodes,
-            layer.ends[:, own],
-            layer.directed,
-            [layer.data[e] for e in own],
-            layer.graph,
-        )
-        for name in names
-        if (own := edges[name])
-    ] or [layer]
+    return [layer.part(name, edges[name]) for name in names] or [layer]
 
 
 def labelled_matrix(given: Any, two_mode: bool) -> tuple[list[Node], Array]:
@@ -223,21 +209,17 @@ def labelled_matrix(given: Any, two_mode: bool) -> tuple[list[Node], Array]:
             f"The table has the row {twice!r} twice. Give each node one or, if it is a list of "
             "edges, make it a graph first, with nx.from_pandas_edgelist."
         )
-    rows, columns, values = _without_totals(
-        table.rows, list(table.columns), table.numbers("An adjacency table")
-    )
+    values = table.numbers("An adjacency table")
+    rows, columns, values = _without_totals(table.rows, list(table.columns), values)
     if not two_mode:
         if table.is_bare and list(map(str, rows)) != columns and len(rows) == len(columns):
             return columns, values
         if (order := _order(columns, rows)) is not None:
             return rows, values[:, order]
         both = set(map(as_seen, rows)) & set(map(as_seen, columns))
-        odd = [[x for x in own if as_seen(x) not in both] for own in (rows, columns)]
-        found = (
-            f"only the {what} have {checks.listing(x, 3)}"
-            for what, x in zip(("rows", "columns"), odd, strict=True)
-            if x
-        )
+        axes = {"rows": rows, "columns": columns}
+        odd = {what: [x for x in own if as_seen(x) not in both] for what, own in axes.items()}
+        found = (f"only the {what} have {checks.listing(x, 3)}" for what, x in odd.items() if x)
         raise ValueError(
             "An adjacency table needs the same labels on its rows and its columns, but "
             f"{', and '.join(found) or 'some look alike'}. Write them alike. For a two-mode matrix "

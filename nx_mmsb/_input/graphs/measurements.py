@@ -1,6 +1,7 @@
 """Turn one layer into a relation, with one checked value for each pair, and stack replicates."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ from scipy import sparse
 
 from nx_mmsb._input.graphs.alignment import Alignment
 from nx_mmsb._input.graphs.layers import Layer, edge_attribute
-from nx_mmsb._model.data.network import Relation
-from nx_mmsb._model.parameters.families import Bernoulli, Counts, Family, counts_ties, family_name
+from nx_mmsb._model import Relation
+from nx_mmsb._model.parameters.families import Distribution
 from nx_mmsb._types import Array
 from nx_mmsb._warnings import InputWarning, warn
 
@@ -38,24 +39,21 @@ class Measurement:
         self.self_loops, self.usable = int((counted & loops).sum()), counted & ~loops
         self.second = second
         if second is not None:
-            self._orient(second, alignment)
+            self._orient(second)
 
-    def _orient(self, second: Array, alignment: Alignment) -> None:
+    def _orient(self, second: Array) -> None:
         """Make every edge and every unobserved pair run from the first mode to the second."""
         from_second, to_second = second[self.ends]
         if (within := self.usable & (from_second == to_second)).any():
-            edge = tuple(alignment.nodes[row] for row in self.ends[:, within.argmax()])
+            edge = self.layer.edge(within.argmax())
             raise ValueError(
                 f"The edge {edge!r}{self.layer.where} joins two nodes of one mode, as "
                 f"{within.sum()} do in all. Remove such edges, or check bipartite=."
             )
         if self.layer.directed is None and not self._is_asymmetric():
             self.usable &= to_second  # A symmetric matrix lists each edge twice.
-        if (
-            (self.usable & from_second).any()
-            and (self.usable & to_second).any()
-            and self.layer.directed is not False
-        ):
+        is_both_ways = (self.usable & from_second).any() and (self.usable & to_second).any()
+        if is_both_ways and self.layer.directed is not False:
             raise ValueError(
                 f"The edges{self.layer.where} run in both directions between the modes, and a "
                 "two-mode tie has none. Use to_undirected(), or pass the two directions as two "
@@ -83,15 +81,11 @@ class Measurement:
         typical = np.median(sizes) if len(sizes) else 0
         if typical and sizes.std() < 10 * precision * typical:  # So far from 0, any two are near.
             precision /= 1000
-        return not (
-            np.array_equal(matrix.indices, transpose.indices)
-            and np.allclose(
-                matrix.data, transpose.data, precision, precision * typical, equal_nan=True
-            )
-        )
+        is_close = np.allclose(matrix.data, transpose.data, precision, precision * typical, True)
+        return not (is_close and np.array_equal(matrix.indices, transpose.indices))
 
     def relation(
-        self, directed: bool, weight: Hashable, family: Family, splitter: Hashable
+        self, directed: bool, weight: Hashable, family: Distribution, splitter: Hashable
     ) -> Relation:
         """`splitter` is the edge attribute that names relations, and so is no weight."""
         layer = self.layer
@@ -130,15 +124,11 @@ def as_replicates(measurements: Sequence[Relation]) -> Relation:
     def stacked(lists: Sequence[Array]) -> Array:
         return np.hstack([np.vstack([pairs[:2], pairs[2] + i]) for i, pairs in enumerate(lists)])
 
-    return Relation(
-        first.directed,
-        first.family,
-        stacked([one.ties for one in measurements]),
-        np.concatenate([one.values for one in measurements]),
-        stacked([one.missing for one in measurements]),
-        np.vstack([one.present for one in measurements]),
-        second=first.second,
-    )
+    ties = stacked([one.ties for one in measurements])
+    missing = stacked([one.missing for one in measurements])
+    values = np.concatenate([one.values for one in measurements])
+    present = np.vstack([one.present for one in measurements])
+    return replace(first, ties=ties, values=values, missing=missing, present=present)
 
 
 def as_number(value: Any) -> float:
@@ -153,7 +143,7 @@ def as_number(value: Any) -> float:
         return np.nan
 
 
-def edge_values(layer: Layer, kept: Array, weight: Hashable, family: Family) -> Array:
+def edge_values(layer: Layer, kept: Array, weight: Hashable, family: Distribution) -> Array:
     """The values of the `kept` edges. The others, which are not fitted, may hold anything."""
     raw: Any
     if isinstance(layer.data, np.ndarray):
@@ -167,11 +157,10 @@ def edge_values(layer: Layer, kept: Array, weight: Hashable, family: Family) -> 
     def refuse(bad: Array, problem: str) -> None:
         if bad.any():
             e = kept[bad.argmax()]
-            edge = tuple(layer.nodes[end] for end in layer.ends[:, e])
             value = raw[e].item() if isinstance(raw[e], np.generic) else raw[e]
             more = f" ({bad.sum()} edges are like this)" if bad.sum() > 1 else ""
             raise ValueError(
-                f"The edge {edge!r}{layer.where} has the weight {value!r}{more}{problem}"
+                f"The edge {layer.edge(e)!r}{layer.where} has the weight {value!r}{more}{problem}"
             )
 
     refuse(
@@ -180,13 +169,13 @@ def edge_values(layer: Layer, kept: Array, weight: Hashable, family: Family) -> 
         "the pair in missing= if it was not observed.",
     )
     refuse(np.abs(values) > LARGEST, f", which is beyond ±{LARGEST:g}. Rescale the weights.")
-    if counts_ties(family):
+    if family.has_ties:
         refuse(
             values < 0,
-            f", but the {family_name(family)} family cannot be negative. Use family='normal', or "
+            f", but the {family.name} family cannot be negative. Use family='normal', or "
             "make the negative ties a relation of their own.",
         )
-    if isinstance(family, Bernoulli) and weight is None:
+    if family.is_binary and weight is None:
         if not np.isin(values, (0, 1)).all():
             warn(
                 f"The matrix{layer.where} has entries other than 0 and 1, and each counts as one "
@@ -195,7 +184,7 @@ def edge_values(layer: Layer, kept: Array, weight: Hashable, family: Family) -> 
                 InputWarning,
             )
         return (values != 0).astype(float)
-    if isinstance(family, Bernoulli):
+    if family.is_binary:
         refuse(
             values > 1,
             ", but a Bernoulli weight is a confidence in [0, 1]. Use family='poisson' for counts "
@@ -206,7 +195,7 @@ def edge_values(layer: Layer, kept: Array, weight: Hashable, family: Family) -> 
 
 
 def combine_parallel(
-    keys: Array, values: Array, family: Family, layer: Layer
+    keys: Array, values: Array, family: Distribution, layer: Layer
 ) -> tuple[Array, Array]:
     """One value for each key, sorted: the largest for a Bernoulli, the sum for counts."""
     order = np.argsort(keys, kind="stable")
@@ -214,28 +203,23 @@ def combine_parallel(
     starts = np.flatnonzero(np.diff(keys, prepend=-1))
     if len(starts) == len(keys):
         return keys, values
-    if not counts_ties(family):
+    if not family.has_ties:
         raise ValueError(
             f"The graph{layer.where} has {len(keys) - len(starts)} parallel edges, and the "
-            f"{family_name(family)} family needs one value for a pair. Add or average them "
+            f"{family.name} family needs one value for a pair. Add or average them "
             "yourself, or tell them apart with relation=."
         )
-    combine = np.add if isinstance(family, Counts) else np.maximum
+    combine = np.add if family.is_count else np.maximum
     return keys[starts], combine.reduceat(values, starts)
 
 
 def numeric_attributes(edges: Sequence[Mapping[Any, Any]], relation: Hashable) -> list[Any]:
     """The attributes that hold a number on every edge, and not always the same."""
-    names = sorted(
-        edges[0].keys() - BOOKKEEPING - {relation} if edges else [],
-        key=lambda x: (x != "weight", str(x)),
-    )
-    found = {name: np.array([as_number(data.get(name)) for data in edges]) for name in names}
-    return [
-        name
-        for name, values in found.items()
-        if np.isfinite(values).all() and np.ptp(values) > 0 and not str(name).startswith("mmsb_")
-    ]
+    names = edges[0].keys() - BOOKKEEPING - {relation} if edges else set()
+    own = (name for name in names if not str(name).startswith("mmsb_"))
+    found = {name: np.array([as_number(data.get(name)) for data in edges]) for name in own}
+    varied = (name for name, x in found.items() if np.isfinite(x).all() and np.ptp(x) > 0)
+    return sorted(varied, key=lambda name: (name != "weight", str(name)))
 
 
 def refuse_unused_weights(layer: Layer, relation: Hashable) -> None:
@@ -243,9 +227,8 @@ def refuse_unused_weights(layer: Layer, relation: Hashable) -> None:
     if isinstance(layer.data, np.ndarray):
         unused = [True] if np.ptp(layer.data[layer.ends[0] != layer.ends[1]]) > 0 else []
     else:
-        edges = layer.data or [
-            data for *_, data in (layer.graph.edges(data=True) if layer.graph else [])
-        ]
+        assert layer.graph is not None
+        edges = layer.data or [data for *_, data in layer.graph.edges(data=True)]
         unused = numeric_attributes(edges, relation)
     if unused:
         raise ValueError(

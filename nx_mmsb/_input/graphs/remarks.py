@@ -11,8 +11,7 @@ from nx_mmsb._input import checks, columns
 from nx_mmsb._input.covariates.of_pairs import TermLabel
 from nx_mmsb._input.graphs.layers import Layer
 from nx_mmsb._input.graphs.measurements import numeric_attributes
-from nx_mmsb._model.data.network import Relation
-from nx_mmsb._model.parameters.families import Bernoulli, family_name
+from nx_mmsb._model import Relation
 from nx_mmsb._types import Node
 from nx_mmsb._warnings import InputWarning, warn
 
@@ -50,15 +49,11 @@ def about_weights(
         return
     names = numeric_attributes(_sample(unweighted[0]), splitter)
     where = unweighted[0].where if len(layers) == 1 else ""
-    if not isinstance(relation.family, Bernoulli) and np.all(relation.values == 1):
+    if not relation.family.is_binary and np.all(relation.values == 1):
+        remedy = "Name their attribute in weight=, or leave family= out."
         warn(
-            f"family={family_name(relation.family)!r} models weights, but every edge{where} "
-            "counts as 1. "
-            + (
-                f"Pass weight={names[0]!r}."
-                if names
-                else "Name their attribute in weight=, or leave family= out."
-            ),
+            f"family={relation.family.name!r} models weights, but every edge{where} counts as 1. "
+            + (f"Pass weight={names[0]!r}." if names else remedy),
             InputWarning,
         )
     elif names:

@@ -7,9 +7,8 @@ import numpy as np
 
 from nx_mmsb._input import by_node, checks, columns, tables
 from nx_mmsb._input.observations import Observations
-from nx_mmsb._model.data import bursts, modes
-from nx_mmsb._model.data.modes import Shape
-from nx_mmsb._model.parameters.families import counts_ties
+from nx_mmsb._model import Shape, modes
+from nx_mmsb._model.data import bursts
 from nx_mmsb._types import Array
 
 
@@ -19,10 +18,8 @@ def known_nodes(prior: Any, data: Observations) -> dict[int, int | Array]:
         return {}
     if tables.is_tabular(prior):
         table = by_node.keyed("prior", prior, data.nodes_as_given)
-        prior = {
-            node: int(x) if isinstance(x, float) and x.is_integer() else x
-            for node, x in by_node.as_mapping("prior", table).items()
-        }
+        cells = by_node.as_mapping("prior", table).items()
+        prior = {p: int(x) if isinstance(x, float) and x.is_integer() else x for p, x in cells}
     if not isinstance(prior, Mapping):
         raise TypeError(
             "prior must map nodes to a block index or to k pseudo-counts, as in {'Ann': 0}; "
@@ -42,10 +39,8 @@ def known_nodes(prior: Any, data: Observations) -> dict[int, int | Array]:
 def pseudo_counts(known: Mapping[int, int | Array], shape: Shape, data: Observations) -> Array:
     """A block index weighs as much as an average node's ties, so the ties can still object."""
     network = data.network
-    weight = sum(
-        r.values.sum() if counts_ties(r.family) else len(r.values)
-        for r in bursts.expected(network).relations
-    )
+    relations = bursts.expected(network).relations
+    weight = sum(len(r.values) if r.is_valued else r.values.sum() for r in relations)
     counts = np.zeros((network.n, modes.width(shape)))
     for row, value in known.items():
         k = modes.sizes(shape)[0 if network.second is None else int(network.second[row])]

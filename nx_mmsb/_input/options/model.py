@@ -12,10 +12,8 @@ from nx_mmsb._compute.costs import machine_memory
 from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Observations
 from nx_mmsb._input.options.known import known_nodes, pseudo_counts, read_start
-from nx_mmsb._model.data import modes
+from nx_mmsb._model import Network, Relation, modes
 from nx_mmsb._model.data.modes import Shape
-from nx_mmsb._model.data.network import Network, Relation
-from nx_mmsb._model.parameters.families import Bernoulli, NegativeBinomial, counts_ties, family_name
 from nx_mmsb._model.settings import (
     METHODS,
     NESTED,
@@ -42,9 +40,7 @@ def read_settings(data: Observations, k: Any, options: Mapping[str, Any]) -> tup
     known = known_nodes(options["prior"], data)
     init = None if options["init"] is None else read_start(options["init"], data)
 
-    sizes: list[tuple[str, Shape]] = (
-        [] if init is None else [("init", modes.shape_of(init, network.second))]
-    )
+    sizes = [] if init is None else [("init", modes.shape_of(init, network.second))]
     sizes += [("blocks", len(rule.B)) for rule in rules if rule.B is not None]
     sizes += [("alpha", len(alpha))] if alpha is not None and alpha.ndim else []
     if network.second is None:
@@ -59,9 +55,8 @@ def read_settings(data: Observations, k: Any, options: Mapping[str, Any]) -> tup
         if size != shape:
             raise ValueError(f"{name} is for {size} blocks, but k is {shape}. Make them agree.")
 
-    correction = checks.choice(
-        "degree_correction", options["degree_correction"], ["auto", True, False]
-    )
+    correction = options["degree_correction"]
+    correction = checks.choice("degree_correction", correction, ["auto", True, False])
     method = _method(network, options["method"], correction)
     may_choose = correction == "auto" and not (method.visits_every_pair or network.has_values)
     n_init, tol = options["n_init"], options["tol"]
@@ -97,13 +92,10 @@ def check_k(k: Any, network: Network, name: str = "k") -> Shape:
             )
         return k
     first, second = (checks.integer(name, x, 1) for x in (k if is_pair else (k, k)))
-    for mode, blocks, nodes in zip(
-        modes.NAMES, (first, second), np.bincount(network.second), strict=True
-    ):
+    for mode, blocks, nodes in zip(modes.NAMES, (first, second), network.mode_sizes, strict=True):
         if blocks > nodes:
             raise ValueError(
-                f"{blocks} blocks are more than the {nodes} nodes of the {mode}. Choose a smaller "
-                "k."
+                f"{blocks} blocks are more than the {nodes} nodes of the {mode}. Choose fewer."
             )
     return first, second
 
@@ -133,16 +125,15 @@ def _refuse_empty(data: Observations) -> None:
 
 def _method(network: Network, name: Any, degree_correction: Any) -> Method:
     name = checks.choice("method", name, ["auto", *METHODS])
-    is_bursty = any(isinstance(r.family, NegativeBinomial) for r in network.relations)
     of_ties = {
         "degree_correction=True": degree_correction is True,
         "pair_covariates=": network.has_pair_terms,
-        "The negative binomial family": is_bursty,
+        "The negative binomial family": any(r.family.is_bursty for r in network.relations),
     }
     for option, relation in product(of_ties, network.relations):
         if of_ties[option] and relation.is_valued:
             raise ValueError(
-                f"{option} is about the rate of ties, which the {family_name(relation.family)} "
+                f"{option} is about the rate of ties, which the {relation.family.name} "
                 "family does not have. Leave it out, or fit ties or counts."
             )
     extras = of_ties | {
@@ -167,7 +158,7 @@ def _block_rule(relation: Relation, blocks: Any, rho: Any) -> BlockRule:
             "With two modes, B is always learned in full, because the modes' blocks are not the "
             "same blocks. Leave blocks= out; prior= and init= can give them an order."
         )
-    if isinstance(relation.family, NegativeBinomial) and (rho is not None or not is_named):
+    if relation.family.is_bursty and (rho is not None or not is_named):
         raise ValueError(
             "The negative binomial family learns its scale together with its dispersion, so "
             "neither rho nor B can be fixed. Leave them out, or use family='poisson'."
@@ -177,11 +168,11 @@ def _block_rule(relation: Relation, blocks: Any, rho: Any) -> BlockRule:
             "reciprocity=True learns one B for one-way ties and another for mutual ones, so "
             "neither rho nor B can be fixed. Leave them out, or it."
         )
-    if not counts_ties(relation.family):
+    if not relation.family.has_ties:
         if not (rho is None or (isinstance(rho, int | float) and rho == 0)):
             raise ValueError(
                 f"rho={rho!r} thins out ties, which means nothing for the "
-                f"{family_name(relation.family)} family. Leave rho out, or give it by relation."
+                f"{relation.family.name} family. Leave rho out, or give it by relation."
             )
         rho = 0.0
     elif isinstance(rho, str):
@@ -193,11 +184,8 @@ def _block_rule(relation: Relation, blocks: Any, rho: Any) -> BlockRule:
     if is_named:
         forms = ["full", "assortative", "identity"]
         return BlockRule(checks.choice("blocks", blocks, forms, ", or a k×k array"), None, rho)
-    span = "[0, 1]" if isinstance(relation.family, Bernoulli) else "[0, inf)"
-    B = block_matrix(
-        "blocks", blocks, span if counts_ties(relation.family) else "(-inf, inf)", relation.directed
-    )
-    if counts_ties(relation.family) and not B.any():
+    B = block_matrix("blocks", blocks, relation.family.span, relation.directed)
+    if relation.family.has_ties and not B.any():
         raise ValueError("blocks is all zeros, which allows no tie. Make some entry positive.")
     return BlockRule("fixed", B, rho)
 
@@ -221,10 +209,10 @@ def with_returned_ties(data: Observations, reciprocity: Any) -> Observations:
             f"reciprocity=True has nothing to model: the ties are "
             f"{data.network.relations[0].symmetry}, so none can go unreturned. Leave it out."
         )
-    if not any(isinstance(relation.family, Bernoulli) for relation in directed):
+    if not any(relation.family.is_binary for relation in directed):
         raise ValueError(
             "reciprocity=True is for ties that are present or absent, not for the "
-            f"{family_name(directed[0].family)} family. Leave out family= and weight=, or it."
+            f"{directed[0].family.name} family. Leave out family= and weight=, or it."
         )
     for label in (label for label in data.terms if label.kind == "reverse"):
         raise ValueError(
@@ -236,10 +224,8 @@ def with_returned_ties(data: Observations, reciprocity: Any) -> Observations:
 
 
 def _marked(network: Network) -> Network:
-    relations = (
-        replace(r, reciprocal=r.symmetry == "directed" and isinstance(r.family, Bernoulli))
-        for r in network.relations
-    )
+    marks = (r.symmetry == "directed" and r.family.is_binary for r in network.relations)
+    relations = (replace(r, reciprocal=next(marks)) for r in network.relations)
     return replace(network, relations=tuple(relations))
 
 
@@ -254,7 +240,7 @@ def refuse_if_too_large(network: Network, settings: Settings) -> None:
         return
     if not settings.method.visits_every_pair:
         remedy = "Choose a smaller k, or fit a subgraph."
-    elif all(counts_ties(relation.family) for relation in network.relations):
+    elif all(relation.family.has_ties for relation in network.relations):
         remedy = "It visits every pair. Use method='sparse', whose cost follows the edges."
     else:
         remedy = "It visits every pair. Fit a subgraph, or turn the values into ties or counts."

@@ -29,9 +29,7 @@ class Design:
 
     X: sparse.csr_array  # (n, columns), each in a unit of its own.
     mean: Array
-    modes: Array | None = (
-        None  # With two modes, the one that each column is about and averaged over.
-    )
+    modes: Array | None = None  # With two modes, the one that each column is about.
 
     @property
     def columns(self) -> int:
@@ -41,11 +39,8 @@ class Design:
         return replace(self, X=self.X[rows])
 
     def columns_of(self, mode: Mode) -> Array:
-        return (
-            np.arange(self.columns)
-            if self.modes is None
-            else np.flatnonzero(self.modes == mode.index)
-        )
+        every = np.arange(self.columns)
+        return every if self.modes is None else every[self.modes == mode.index]
 
     def part(self, mode: Mode) -> "Design":
         """One mode's own rows and columns."""
@@ -123,11 +118,11 @@ class Curvature:
             found += (design.X * design.X) @ (others * (unexplained * (1 - design.mean))[:, None])
         return found
 
-    def free_numbers(self) -> float:
+    def degrees_of_freedom(self) -> float:
         """How many of the effects the data decide, rather than the ridge."""
         return self._over_contrasts(self._information * self._variances)
 
-    def log_narrowing(self) -> float:
+    def log_occam_factor(self) -> float:
         """The log of the prior's volume over the posterior's."""
         return self._over_contrasts(np.log1p(self._information / self._ridge)) / 2
 

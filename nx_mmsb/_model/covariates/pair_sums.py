@@ -3,8 +3,8 @@
 Nodes that agree in every attribute form a *cell*. The pairs of cells are covered by rectangles,
 in each of which d is a row's offset plus a column's, so that w has rank one. Whatever that gets
 wrong is put right pair by pair: a node with itself, unobserved pairs, and the pairs that a matrix
-gives a value. So w = C U Mirror U′ C′ + S, where C puts nodes in cells, U puts cells in the sides
-of rectangles, and S holds the corrections.
+gives a value. So w = C U T U′ C′ + S, where C puts nodes in cells, U puts cells in the sides of
+rectangles, T transposes each rectangle, and S holds the corrections.
 """
 
 from collections.abc import Iterator, Sequence
@@ -85,15 +85,12 @@ class PairSums:
         self.spreaders = [members.T for members in self.members]
         if self.lists_all:
             self.special = np.array(np.nonzero(~np.eye(n, dtype=bool)), np.int32)
-            counted = missing[:, :0]
-            nothing = np.empty(0, int)
-            self.cover = Entries.of(
-                nothing, nothing, nothing, np.empty((0, len(terms))), (len(typical), 0)
-            )
-            self.mirror = nothing
+            counted, self.transposed = missing[:, :0], (nothing := np.empty(0, int))
+            no_terms = np.empty((0, len(terms)))
+            self.cover = Entries.of(nothing, nothing, nothing, no_terms, (len(typical), 0))
         else:
             counted = np.hstack([self.special, np.tile(np.arange(n, dtype=np.int32), (2, 1))])
-            self.cover, self.mirror = _cover(terms, typical, periods[typical])
+            self.cover, self.transposed = _cover(terms, typical, periods[typical])
 
         # A special pair is added with all its terms, and taken out as the cover `counted` it.
         p, q = np.hstack([missing, self.special, counted])
@@ -137,7 +134,7 @@ class PairWeights:
     def _times(self, X: Array, incoming: bool) -> Array:
         sums, total = self.sums, (self._S_T if incoming else self.S) @ X
         for members, spreader in zip(sums.members, sums.spreaders, strict=True):
-            total += spreader @ (self.U @ (self._U_T @ (members @ X))[sums.mirror])
+            total += spreader @ (self.U @ (self._U_T @ (members @ X))[sums.transposed])
         return np.maximum(total, 0, out=total)
 
     def first_moments(self, left: Array, right: Array) -> tuple[float, Array]:
@@ -156,7 +153,7 @@ class PairWeights:
             by_offset = [sums.cover.matrix(self.U.data * offsets).T for offsets in sums.cover.d.T]
             ends = members @ left, members @ right
             rows, columns = (np.array([U @ end for U in by_offset]) for end in ends)
-            mixed = np.tensordot(rows, columns[:, sums.mirror], axes=([1, 2], [1, 2]))
+            mixed = np.tensordot(rows, columns[:, sums.transposed], axes=([1, 2], [1, 2]))
             second = second + mixed + mixed.T
         return float(total), np.asarray(first), np.asarray(second)
 
@@ -167,12 +164,9 @@ class PairWeights:
         for members in sums.members:
             ends = members @ left, members @ right
             for own, other in (ends, ends[::-1]):
-                across = (self._U_T @ other)[sums.mirror]
-                yield (
-                    self.U.data * pair_products(own, across, cover.rows, cover.columns),
-                    cover.d,
-                    0.5,
-                )
+                across = (self._U_T @ other)[sums.transposed]
+                products = pair_products(own, across, cover.rows, cover.columns)
+                yield self.U.data * products, cover.d, 0.5
 
 
 def _cells(terms: Sequence[NodeTerm], periods: Array) -> tuple[Array, Array]:
@@ -190,7 +184,7 @@ def _cover(terms: Sequence[Term], typical: Array, periods: Array) -> tuple[Entri
     One rectangle holds all the pairs of a period, and each term cuts every rectangle into pieces.
     """
     cells, sides = np.arange(len(typical)), np.unique(periods, return_inverse=True)[1]
-    mirror = np.arange(sides.max() + 1)
+    transposed = np.arange(sides.max() + 1)
     d = np.zeros((len(typical), len(terms)))
     for i, term in enumerate(terms):
         if not isinstance(term, NodeTerm):
@@ -199,26 +193,24 @@ def _cover(terms: Sequence[Term], typical: Array, periods: Array) -> tuple[Entri
         for keys, partner_keys, offsets in term.take(typical).pieces():
             kept = np.flatnonzero(keys[cells] >= 0)
             own = sides[kept] * width + keys[cells[kept]]
-            facing = mirror[sides[kept]] * width + partner_keys[cells[kept]]
+            facing = transposed[sides[kept]] * width + partner_keys[cells[kept]]
             paired = np.isin(facing, own)
             kept, own, facing = kept[paired], own[paired], facing[paired]
             names, first, own = np.unique(own, return_index=True, return_inverse=True)
             facing = np.searchsorted(names, facing[first])
             parts.append((kept, offsets[cells[kept]], own + count, facing + count))
             count += len(names)
-            _refuse_if_too_many(sum(len(part[0]) for part in parts))
-        kept, offsets, sides, mirror = map(np.concatenate, zip(*parts, strict=True))
+            if sum(len(part[0]) for part in parts) > MOST_ENTRIES:
+                raise ValueError(
+                    "The attributes in pair_covariates have too many combinations of values for "
+                    "this many nodes. Round the numbers, such as ages to whole years, or use "
+                    "fewer terms."
+                )
+        kept, offsets, sides, transposed = map(np.concatenate, zip(*parts, strict=True))
         cells, d = cells[kept], d[kept]
         d[:, i] = offsets
-    return Entries.of(cells, sides, np.ones(len(cells)), d, (len(typical), len(mirror))), mirror
-
-
-def _refuse_if_too_many(entries: int) -> None:
-    if entries > MOST_ENTRIES:
-        raise ValueError(
-            "The attributes in pair_covariates have too many combinations of values for this many "
-            "nodes. Round the numbers, such as ages to whole years, or use fewer terms."
-        )
+    shape = len(typical), len(transposed)
+    return Entries.of(cells, sides, np.ones(len(cells)), d, shape), transposed
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,9 +236,8 @@ class PairRegression:
 
     def tie_terms(self, effects: Array) -> float:
         """Σ R η · d, and the log of η's prior."""
-        return float(
-            self.observed @ effects - ((effects * self.units / PRIOR_SPREAD) ** 2).sum() / 2
-        )
+        log_prior = -((effects * self.units / PRIOR_SPREAD) ** 2).sum() / 2
+        return float(self.observed @ effects + log_prior)
 
     def objective(
         self, effects: Array, expected: float, first: Array, free_level: bool
@@ -268,9 +259,8 @@ class PairRegression:
             curvature = self.total * (second - np.outer(first, first) / expected) / expected
         else:
             curvature = self.share * second
-        curvature = (
-            curvature / np.outer(self.units, self.units) + np.eye(len(first)) / PRIOR_SPREAD**2
-        )
+        curvature /= np.outer(self.units, self.units)
+        curvature += np.eye(len(first)) / PRIOR_SPREAD**2
         step = np.linalg.solve(curvature, gradient / self.units)
         if (longest := float(np.abs(step).max())) < SAFE_STEP:
             return effects + step / self.units

@@ -17,13 +17,12 @@ from nx_mmsb._types import Array
 
 #: The limits on L. At the first the family is all but Poisson, and at the second 1 − e^−L is 1.
 BURSTINESS = 1e-3, 35.0
-#: The weights are counts of the smallest one, or of up to this fraction of it, if all are
-#: multiples.
+#: If they are all multiples, weights are counts of the smallest, or of up to this fraction of it.
 FINEST = 100
 
 
 def is_bursty(network: Network) -> bool:
-    return any(isinstance(relation.family, NegativeBinomial) for relation in network.relations)
+    return any(relation.family.is_bursty for relation in network.relations)
 
 
 def expected(network: Network, estimate: Estimate | None = None) -> Network:
@@ -67,9 +66,8 @@ def _rescaled(counts: Network, estimate: Estimate, sign: int) -> Estimate:
     weights = [relation.weights for relation in counts.relations]
     sizes = np.array([x.size if x else 1.0 for x in weights])[:, None, None]
     offset = sum(x.log_offset for x in weights if x)
-    return replace(
-        estimate, rates=estimate.rates * sizes**sign, evidence=estimate.evidence + sign * offset
-    )
+    evidence = estimate.evidence + sign * offset
+    return replace(estimate, rates=estimate.rates * sizes**sign, evidence=evidence)
 
 
 def unit_of(values: Array) -> float:
@@ -83,12 +81,12 @@ def unit_of(values: Array) -> float:
 
 def _as_counts(relation: Relation, given: NegativeBinomial, means: Array) -> Relation:
     """E ℓ = r (ψ(r + y) − ψ(r)) for each tie, where `means` are those of the weights."""
-    unit = given.unit if given.is_fitted else unit_of(relation.values)
+    unit = given.unit if given.burstiness else unit_of(relation.values)
     y = np.maximum(relation.values / unit, 1)
-    family = given if given.is_fitted else NegativeBinomial(_likeliest(y, means / unit), unit)
+    family = given if given.burstiness else NegativeBinomial(_likeliest(y, means / unit), unit)
     r = means / unit / np.expm1(family.burstiness)
     bursts, rates = 1 + r * (digamma(r + y) - digamma(r + 1)), means / family.burst
-    size = family.burst if given.is_fitted else relation.values.sum() / bursts.sum()
+    size = family.burst if given.burstiness else relation.values.sum() / bursts.sum()
     # As in any EM, this takes the bursts' log-likelihood to a bound on that of the weights.
     offset = (family.log_density(relation.values, means) + rates - bursts * np.log(rates)).sum()
     weights = Weights(relation.values, family, size, float(offset))
@@ -110,6 +108,5 @@ def _likeliest(y: Array, means: Array) -> float:
         ties = -share * betaln(r, y).sum() + total * np.log1p(-np.exp(-L))
         return total * L / np.expm1(L) - ties
 
-    return float(
-        np.exp(minimize_scalar(cost, bounds=np.log(BURSTINESS), options={"xatol": 1e-4}).x)
-    )
+    best = minimize_scalar(cost, bounds=np.log(BURSTINESS), options={"xatol": 1e-4})
+    return float(np.exp(best.x))

@@ -27,12 +27,11 @@ def split(network: Network, estimate: Estimate | None = None) -> Network:
     rough = None if estimate is None else split(network)
     for i, j in list(enumerate(network.owners))[count:]:
         relation = network.relations[j]
-        returned, seen = _reverses(relation, relation.ties)
+        returned, seen = reverses(relation, relation.ties)
         returned[~seen] = returned @ relation.values / max(relation.values @ seen, 1)
         if rough and estimate and not seen.all():
-            alone, both = (
-                Predictor(rough, estimate, x).raw_means(*relation.ties[:2]) for x in (j, i)
-            )
+            models = (Predictor(rough, estimate, x) for x in (j, i))
+            alone, both = (model.raw_means(*relation.ties[:2]) for model in models)
             returned[~seen] = (both / (alone + both + 1e-300))[~seen]
         parts[j], parts[i] = _one_way(relation, returned), _mutual(relation, returned, seen)
     return replace(network, relations=tuple(parts))
@@ -52,20 +51,15 @@ def chances(network: Network, rates: Array) -> tuple[Array, Array]:
     return sent, both
 
 
-def has_unknown_returns(network: Network) -> bool:
-    return any(r.reciprocal and not _reverses(r, r.ties)[1].all() for r in network.relations)
-
-
-def _reverses(relation: Relation, pairs: Array) -> tuple[Array, Array]:
+def reverses(relation: Relation, pairs: Array) -> tuple[Array, Array]:
     """The value of each pair's reverse, and whether that was observed."""
     return relation.values_in(pairs[2], pairs[1], pairs[0])
 
 
 def _one_way(relation: Relation, returned: Array) -> Relation:
     values = relation.values * (1 - returned)
-    return replace(
-        relation, reciprocal=False, ties=relation.ties[:, values > 0], values=values[values > 0]
-    )
+    ties = relation.ties[:, values > 0]
+    return replace(relation, reciprocal=False, ties=ties, values=values[values > 0])
 
 
 def _mutual(relation: Relation, returned: Array, seen: Array) -> Relation:
@@ -74,18 +68,10 @@ def _mutual(relation: Relation, returned: Array, seen: Array) -> Relation:
     kept = (values > 0) & ((ties[0] < ties[1]) | ~seen)
     p, q, replicates = ties[:, kept]
     ties, order = sorted_pairs(np.minimum(p, q), np.maximum(p, q), replicates, relation.n)
-    terms = (
-        replace(term, matrix=(term.matrix + term.matrix.T) / 2)
-        if isinstance(term, MatrixTerm)
-        else term
-        for term in relation.terms
+    terms = tuple(
+        MatrixTerm((x.matrix + x.matrix.T) / 2) if isinstance(x, MatrixTerm) else x
+        for x in relation.terms
     )
-    return replace(
-        relation,
-        reciprocal=False,
-        directed=False,
-        ties=ties,
-        values=values[kept][order],
-        missing=gaps[:, (gaps[0] < gaps[1]) & ~_reverses(relation, gaps)[1]],
-        terms=tuple(terms),
-    )
+    missing = gaps[:, (gaps[0] < gaps[1]) & ~reverses(relation, gaps)[1]]
+    mutual = replace(relation, reciprocal=False, directed=False, terms=terms)
+    return replace(mutual, ties=ties, values=values[kept][order], missing=missing)

@@ -12,7 +12,6 @@ import numpy as np
 from nx_mmsb._model.data import bursts, dyads
 from nx_mmsb._model.data.network import Network, Relation
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.parameters.families import Normal
 from nx_mmsb._model.settings import BlockRule, Settings
 from nx_mmsb._types import Array
 
@@ -50,10 +49,12 @@ class Encoding:
     @property
     def needs_refreshing(self) -> bool:
         """Whether the network depends on the fit, because it says which ties were returned."""
-        return dyads.has_unknown_returns(self._whole)
+        reciprocal = (r for r in self._whole.relations if r.reciprocal)
+        return not all(dyads.reverses(r, r.ties)[1].all() for r in reciprocal)
 
-    def refresh(self, estimate: Estimate) -> None:
-        self.network = dyads.split(self._whole, estimate)
+    def split(self, estimate: Estimate) -> Network:
+        """The network, with the returned ties that an engine's estimate expects."""
+        return dyads.split(self._whole, estimate)
 
     def settings(self, given: Settings) -> Settings:
         settings = replace(given, rules=self.rules)
@@ -62,19 +63,19 @@ class Encoding:
     def encode(self, fit: Estimate) -> tuple[Network, Estimate]:
         """A finished fit, and the network that it is a fit of. Weights become expected bursts."""
         fit = replace(fit, rates=fit.rates - self.centres)
-        fit = fit if self.position is None else fit.renumbered(self.position)
-        return bursts.as_fitted(dyads.split(self._whole, fit), fit)
+        fit = fit if self.position is None else fit.take(np.argsort(self.position))
+        return bursts.as_fitted(self.split(fit), fit)
 
     def decode(self, estimate: Estimate) -> Estimate:
         """An engine's estimate, for the user's nodes and values."""
         if self.position is not None:
-            estimate = estimate.renumbered(np.argsort(self.position))
+            estimate = estimate.take(self.position)
         return replace(estimate, rates=estimate.rates + self.centres, activity=self.activity)
 
 
 def _centre(relation: Relation, rule: BlockRule) -> float:
     """Single precision would lose the differences between values that are far from 0."""
-    if not (isinstance(relation.family, Normal) and rule.is_learned and not rule.rho):
+    if not (relation.family.has_variance and rule.is_learned and not rule.rho):
         return 0.0
     is_far = relation.density**2 * relation.observed_pairs > FAR_FROM_ZERO**2 * relation.variation
     return relation.density if is_far else 0.0
@@ -84,9 +85,8 @@ def _less(relation: Relation, centre: float) -> Relation:
     if not centre:
         return relation
     pairs, values = relation.every_pair()
-    return replace(
-        relation, ties=pairs[:, values != centre], values=values[values != centre] - centre
-    )
+    kept = values != centre
+    return replace(relation, ties=pairs[:, kept], values=values[kept] - centre)
 
 
 def activity_of(network: Network) -> Array | None:
@@ -94,16 +94,15 @@ def activity_of(network: Network) -> Array | None:
 
     If more nodes were seen to have no tie than chance explains, they would dilute every block.
     """
-    hermits, n = network.isolated & network.observed, np.count_nonzero(network.observed)
+    isolates, n = network.isolated & network.observed, np.count_nonzero(network.observed)
     sizes = (network.relations[0].acts & network.observed).sum(axis=1)[: len(network.mode_sizes)]
     by_chance = sizes @ np.exp(-2 * network.n_ties / len(sizes) / np.maximum(sizes, 1))
-    if hermits.sum() <= by_chance + TOO_MANY * np.sqrt(by_chance):
+    if isolates.sum() <= by_chance + TOO_MANY * np.sqrt(by_chance):
         return None
-    ties = sum(np.bincount(r.ties[:2].ravel(), minlength=network.n) for r in network.relations)
     # Good and Turing: those who made no tie can expect as many as those who made just one.
-    expected = (np.count_nonzero(ties == 1) + 0.5) / hermits.sum()
-    typical = 2 * network.n_ties / (n - hermits.sum())
-    return np.where(hermits, min(expected / typical, 0.5), 1.0)
+    expected = (np.count_nonzero(network.ties_by_node == 1) + 0.5) / isolates.sum()
+    typical = 2 * network.n_ties / (n - isolates.sum())
+    return np.where(isolates, min(expected / typical, 0.5), 1.0)
 
 
 def structural_positions(network: Network) -> Array:

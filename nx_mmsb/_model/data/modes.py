@@ -27,6 +27,11 @@ class Mode:
     rows: Array | slice
     k: int
 
+    @property
+    def whose(self) -> str:
+        """A phrase for messages."""
+        return "" if self.index is None else f" of the {NAMES[self.index]}"
+
     def of(self, X: Array) -> Array:
         """This mode's part of an n×k array."""
         return X[self.rows, : self.k]
@@ -60,10 +65,8 @@ def shape_of(m: Array, second: Array | None) -> Shape:
     """The shape of memberships whose spare columns are 0."""
     if second is None:
         return m.shape[1]
-    first, other = (
-        int(np.flatnonzero(m[second == i].any(axis=0)).max(initial=0)) + 1 for i in (0, 1)
-    )
-    return first, other
+    used = [np.flatnonzero(m[second == i].any(axis=0)) for i in (0, 1)]
+    return int(used[0].max(initial=0)) + 1, int(used[1].max(initial=0)) + 1
 
 
 def joined(modes: list[Mode], parts: list[Array], fill: float = 0.0) -> Array:
@@ -79,9 +82,7 @@ def joined(modes: list[Mode], parts: list[Array], fill: float = 0.0) -> Array:
 
 def reordered(X: Array, modes: list[Mode], orders: list[Array]) -> Array:
     """An n×k array with each mode's columns in its order."""
-    return joined(
-        modes, [X[x.rows].take(order, axis=1) for x, order in zip(modes, orders, strict=True)]
-    )
+    return joined(modes, [X[x.rows].take(orders[i], axis=1) for i, x in enumerate(modes)])
 
 
 def stacked(parts: list[Array]) -> Array:

@@ -13,7 +13,7 @@ from nx_mmsb._model.batches import batches
 from nx_mmsb._model.covariates.design import Design
 from nx_mmsb._model.covariates.pair_sums import PairRegression, PairSums, PairWeights
 from nx_mmsb._model.covariates.pair_terms import Term, values_at
-from nx_mmsb._model.parameters.families import Family, Levels, NegativeBinomial, counts_ties
+from nx_mmsb._model.parameters.families import Distribution, Levels, NegativeBinomial
 from nx_mmsb._model.parameters.propensities import SIGNIFICANCE, Degrees
 from nx_mmsb._types import TINY, Array
 
@@ -44,12 +44,12 @@ class Relation:
     """
 
     directed: bool
-    family: Family
+    family: Distribution
     ties: Array  # (3, ties)
     values: Array  # (ties,), never 0
     missing: Array  # (3, pairs): unobserved, although both of their nodes are present
     present: Array  # (replicates, n): the nodes that each measurement covers
-    coverage: float = 1.0  # The share of ties left after holding some out at random.
+    retention: float = 1.0  # The share of ties left after holding some out at random.
     terms: tuple[Term, ...] = ()  # The pair covariates.
     second: Array | None = None  # (n,): which nodes are in the second mode.
     periods: Array | None = None  # (n,): each row's period.
@@ -69,17 +69,16 @@ class Relation:
     @property
     def is_valued(self) -> bool:
         """Whether 0 is a value like any other, and not the absence of a tie."""
-        return not counts_ties(self.family)
+        return not self.family.has_ties
 
     @property
     def symmetry(self) -> Symmetry:
-        return (
-            "two-mode" if self.second is not None else "directed" if self.directed else "undirected"
-        )
+        one_mode: Symmetry = "directed" if self.directed else "undirected"
+        return one_mode if self.second is None else "two-mode"
 
     @cached_property
     def observed_pairs(self) -> float:
-        return float(self.chances(incoming=False).sum() / self.ends * self.coverage)
+        return float(self.chances(incoming=False).sum() / self.ends * self.retention)
 
     @cached_property
     def acts(self) -> Array:
@@ -160,7 +159,7 @@ class Relation:
     @cached_property
     def regression(self) -> PairRegression:
         observed = self.values @ values_at(self.terms, *self.ties[:2])
-        units, share = np.array([term.unit for term in self.terms]), self.coverage / self.ends
+        units, share = np.array([term.unit for term in self.terms]), self.retention / self.ends
         ends = 1.0 * self.factors
         return PairRegression(self.sums, self.values.sum(), observed, units, share, ends[..., None])
 
@@ -175,10 +174,6 @@ class Relation:
     def adjacency(self) -> sparse.csr_array:
         """The values, summed over replicates."""
         return self.matrix(self.ties, self.values)
-
-    def unobserved(self) -> sparse.csr_array:
-        """In how many replicates each pair is listed as missing."""
-        return self.matrix(self.missing, np.ones(self.missing.shape[1]))
 
     def coded_rows(self, replicate: int, rows: slice) -> tuple[Array, Array]:
         """Some rows of one replicate, densely: codes, and the distinct values that they index.
@@ -323,6 +318,10 @@ class Network:
         """Each node's total absolute value of ties, sent and received, in all relations."""
         return np.sum([side.seen for r in self.relations for side in r.degrees], axis=0)
 
+    @property
+    def ties_by_node(self) -> Array:
+        return np.bincount(np.hstack([r.ties[:2].ravel() for r in self.relations]), None, self.n)
+
     @cached_property
     def has_uneven_degrees(self) -> bool:
         """Whether any in- or out-degrees vary significantly more than Poisson counts would."""
@@ -342,9 +341,7 @@ class Network:
     @cached_property
     def observed(self) -> Array:
         """Which nodes are in at least one observed pair."""
-        return np.any(
-            [r.chances(side) > 0 for r in self.relations for side in (False, True)], axis=0
-        )
+        return np.any([r.chances(x) > 0 for r in self.relations for x in (False, True)], axis=0)
 
     def any_ties(self) -> sparse.csr_array:
         """Which pairs have a tie in any relation, the way round that they are listed."""
@@ -353,14 +350,10 @@ class Network:
 
     def without(self, nodes: Array) -> Self:
         """The same network with some nodes, which must have no ties, unobserved."""
-        relations = (
-            replace(
-                r,
-                present=r.present & ~nodes,
-                missing=r.missing[:, ~nodes[r.missing[:2]].any(axis=0)],
-            )
-            for r in self.relations
-        )
+        relations = []
+        for r in self.relations:
+            missing = r.missing[:, ~nodes[r.missing[:2]].any(axis=0)]
+            relations.append(replace(r, present=r.present & ~nodes, missing=missing))
         return replace(self, relations=tuple(relations))
 
     def renumbered(self, position: Array) -> Self:
@@ -391,13 +384,3 @@ def _find(keys: Array, wanted: Array) -> tuple[Array, Array]:
     found = place < len(keys)
     found[found] = keys[place[found]] == wanted[found]
     return place, found
-
-
-def column_sums(X: Array, block: int = 4096) -> Array:
-    """Sum the rows of a tall array at BLAS speed, without float32's loss of precision."""
-    ones = np.ones(min(block, len(X)), X.dtype)
-    total = np.zeros(X.shape[1])
-    for start in range(0, len(X), block):
-        rows = X[start : start + block]
-        total += ones[: len(rows)] @ rows
-    return total

@@ -12,11 +12,8 @@ from nx_mmsb._model.batches import pair_products
 from nx_mmsb._model.covariates.design import Design
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm, NodeTerm, Term
 from nx_mmsb._model.data.network import Network, Relation, sorted_pairs
-from nx_mmsb._model.estimate import Estimate
+from nx_mmsb._model.estimate import BY_NODE, Estimate
 from nx_mmsb._types import Array
-
-#: The fields of an estimate that have an entry for each row, and the axis along which.
-BY_ROW = {"gamma": 0, "node_alpha": 0, "second": 0, "activity": 0, "propensities": -1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +41,8 @@ class Timeline:
             if parts[0].second is not None:
                 second = np.isin(np.arange(n), everyone[np.concatenate([x.acts[1] for x in parts])])
             values = np.concatenate([part.values for part in parts])
-            one = replace(
-                parts[0], values=values, present=present, terms=(), second=second, **pairs
-            )
+            one = replace(parts[0], values=values, present=present, terms=(), second=second)
+            one = replace(one, **pairs)
             relations.append(one.renumbered(np.arange(n)))  # That sorts the pairs.
 
         order = np.argsort(everyone, kind="stable")
@@ -126,12 +122,8 @@ class Timeline:
     def latest(self) -> Network:
         """All the nodes, unobserved, and each node and pair with its latest covariates."""
         n, nothing = self.ties.n, np.empty((3, 0), np.int32)
-        relations = [
-            replace(
-                r, ties=nothing, values=np.empty(0), missing=nothing, present=np.zeros((1, n), bool)
-            )
-            for r in self.ties.relations
-        ]
+        blank: Any = {"ties": nothing, "missing": nothing, "present": np.zeros((1, n), bool)}
+        relations = [replace(r, values=np.empty(0), **blank) for r in self.ties.relations]
         design = self.covariates and self.covariates.take(self.row.max(axis=0))
         return Network(self._with_terms(relations, self._latest), design)
 
@@ -153,13 +145,7 @@ class Timeline:
 
     def estimate_in(self, t: int, whole: Estimate) -> Estimate:
         """A period's part of the stacked network's fit."""
-        rows = self.rows_in(t)
-        own = {
-            name: array.take(rows, axis)
-            for name, axis in BY_ROW.items()
-            if (array := getattr(whole, name)) is not None
-        }
-        return replace(whole, rates=whole.rates * self.scales(t), **own)
+        return replace(whole.take(self.rows_in(t)), rates=whole.rates * self.scales(t))
 
     def whole_of(self, parts: Sequence[Estimate], rows: Sequence[Array]) -> Estimate:
         """The inverse, for parts that have these `rows`.
@@ -176,7 +162,7 @@ class Timeline:
         order = np.argsort(np.concatenate(rows))
         by_row: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts], axis).take(order, axis)
-            for name, axis in BY_ROW.items()
+            for name, axis in BY_NODE.items()
             if getattr(parts[0], name) is not None
         }
         return replace(parts[0], rates=rates, **by_row)

@@ -9,8 +9,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import digamma, log_softmax, logsumexp
 
-from nx_mmsb._model.data.network import Relation, Symmetry
-from nx_mmsb._model.parameters.families import Family, Normal, counts_ties
+from nx_mmsb._model.data.network import Symmetry
+from nx_mmsb._model.parameters.families import Distribution
 from nx_mmsb._model.parameters.propensities import gamma_poisson
 from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._types import TINY, Array
@@ -44,14 +44,6 @@ def estimate_rates(ties: Array, pairs: Array, rule: BlockRule, cap: float) -> Ar
         between = ~np.eye(k, dtype=bool)
         rates[between] = ties[between].sum() / max(pairs[between].sum(), TINY)
     return np.minimum(rates, cap)
-
-
-def normal_given(relation: Relation, ties: Array, pairs: Array, rates: Array) -> Normal:
-    """The variance is Σ φφ (R − B)² / Σ φφ, expanded about the overall mean to lose no digits."""
-    mean, spread = relation.density, relation.ends * relation.variation
-    shift = rates - mean
-    residual = spread - (2 * shift * (ties - mean * pairs) - shift**2 * pairs).sum()
-    return Normal(float(max(residual, 1e-8 * spread) / pairs.sum()) or 1.0)
 
 
 def most_likely_scale(ties: Array, pairs: Array, B: Array) -> float:
@@ -143,11 +135,11 @@ def _log_marginals(ties: Array, expected: Array) -> Array:
     return logs
 
 
-def factor(rates: Array, rule: BlockRule, family: Family) -> tuple[float, Array]:
+def factor(rates: Array, rule: BlockRule, family: Distribution) -> tuple[float, Array]:
     """Split the rates into ρ and B. A learned ρ is the largest that the data allow."""
     if rule.rho is not None:
         scale = 1 - rule.rho
-    elif not counts_ties(family):
+    elif not family.has_ties:
         scale = 1.0
     else:
         top = 1.0 if rule.B is None else rule.B.max()

@@ -51,7 +51,7 @@ def gamma_poisson(counts: Array, expected: Array, shape: Array | float) -> Array
 
 
 def posterior_mean(degrees: Array, baseline: Array, shape: float) -> Array:
-    return ((shape + degrees) / (shape + baseline)).astype(np.float32)
+    return (shape + degrees) / (shape + baseline)
 
 
 def baseline(degrees: Array, theta: Array, chances: Array) -> Array:

@@ -61,27 +61,24 @@ class DyadPredictor(Predictor):
         return np.where(seen & (len(self.relation.present) == 1), given, sent + both)
 
     def predict_by_roles(self, sources: Array, targets: Array, phi: tuple[Array, Array]) -> Array:
-        return self.bounded(
-            np.sum([x.predict_by_roles(sources, targets, phi) for x in self.parts], 0)
-        )
+        parts = [x.predict_by_roles(sources, targets, phi) for x in self.parts]
+        return self.bounded(np.add(*parts))
 
     def roles(self, sources: Array, targets: Array, values: Array) -> tuple[Array, Array]:
         """Those of the pair's outcome."""
         returned = self.relation.lookup(targets, sources)[0]
         is_mutual, is_received = (returned > 0) & (values > 0), (returned > 0) & (values == 0)
         phi = np.array(self.one_way.roles(sources, targets, values))
-        phi[:, is_mutual] = self.mutual.roles(
-            sources[is_mutual], targets[is_mutual], values[is_mutual]
-        )
+        both = sources[is_mutual], targets[is_mutual], values[is_mutual]
+        phi[:, is_mutual] = self.mutual.roles(*both)
         turned = targets[is_received], sources[is_received], returned[is_received]
         phi[::-1, is_received] = self.one_way.roles(*turned)
         return phi[0], phi[1]
 
     def log_likelihoods(self, p: Array, q: Array, replicates: Array | int) -> Array:
         """Of what was observed of these pairs, in both directions."""
-        (out, seen_out), (back, seen_back) = (
-            self.relation.values_in(replicates, *ends) for ends in ((p, q), (q, p))
-        )
+        out, seen_out = self.relation.values_in(replicates, p, q)
+        back, seen_back = self.relation.values_in(replicates, q, p)
         sent, received, both = self.outcomes(p, q)
         table = np.array([[1 - sent - received - both, received], [sent, both]])
         table = np.where(seen_out, table, table.sum(axis=0, keepdims=True))

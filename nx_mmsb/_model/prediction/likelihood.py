@@ -8,7 +8,6 @@ from nx_mmsb._model.batches import batches
 from nx_mmsb._model.data.dyads import split
 from nx_mmsb._model.data.network import Network, Relation
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.parameters.families import Counts, NegativeBinomial, Normal
 from nx_mmsb._model.prediction.dyads import DyadPredictor, predictor
 from nx_mmsb._model.prediction.predictor import HighPairs, Predictor
 from nx_mmsb._model.settings import BlockRule
@@ -30,11 +29,10 @@ def log_likelihood(network: Network, estimate: Estimate) -> float:
             continue
         total += model.log_densities(relation.ties[0], relation.ties[1], relation.values).sum()
         if model.is_mixture:  # A mixture over roles has no place for a node's activity.
-            fitted = (
-                network if estimate.activity is None else network.without(estimate.activity < 1)
-            )
+            activity = estimate.activity
+            fitted = network if activity is None else network.without(activity < 1)
             total += _zeros_one_by_one(model, fitted.relations[j])
-        elif isinstance(model.family, Counts):  # log f(0) is minus the expected bursts.
+        elif model.family.is_count:  # log f(0) is minus the expected bursts.
             total -= _sum_over_zeros(model, relation, power=1) / model.family.burst
         elif relation.n <= EXACT_NODES:
             total += _zeros_one_by_one(model, relation)
@@ -47,15 +45,13 @@ def _of_dyads(model: DyadPredictor) -> float:
     """Among many nodes, the pairs without any tie count to first order: log(1 − μ) ≈ −μ."""
     relation, total = model.relation, 0.0
     if relation.n <= EXACT_NODES:
-        for replicate, rows in product(
-            range(len(relation.present)), batches(relation.n, 8 * relation.n)
-        ):
+        parts = batches(relation.n, 8 * relation.n)
+        for replicate, rows in product(range(len(relation.present)), parts):
             p, q = np.nonzero(np.arange(rows.start, rows.stop)[:, None] < np.arange(relation.n))
             total += model.log_likelihoods(p + rows.start, q, replicate).sum()
         return total
-    p, q, replicates = np.unique(
-        np.vstack([np.sort(relation.ties[:2], 0), relation.ties[2]]), axis=1
-    )
+    ties = np.vstack([np.sort(relation.ties[:2], 0), relation.ties[2]])
+    p, q, replicates = np.unique(ties, axis=1)
     seen = [relation.values_in(replicates, *ends)[1] for ends in ((p, q), (q, p))]
     raw = model.raw_outcomes(p, q)
     total = model.log_likelihoods(p, q, replicates).sum() + (raw[:2] * seen).sum() + raw[2].sum()
@@ -110,5 +106,5 @@ def bic(network: Network, rules: tuple[BlockRule, ...], estimate: Estimate, fit:
     parameters += estimate.alpha_learned * sum(mode.k for mode in estimate.modes if mode.k > 1)
     for relation, rule in zip(split(network).relations, network.for_each_part(rules), strict=True):
         parameters += rule.free_parameters(estimate.shape, relation.directed)
-        parameters += isinstance(relation.family, Normal | NegativeBinomial) + len(relation.terms)
+        parameters += relation.family.has_variance + relation.family.is_bursty + len(relation.terms)
     return float(2 * fit - parameters * np.log(max(network.n_ties, 1)))

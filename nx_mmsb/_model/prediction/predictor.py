@@ -12,7 +12,7 @@ from nx_mmsb._model.covariates.pair_sums import PairWeights
 from nx_mmsb._model.covariates.pair_terms import NodeTerm, values_at
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
-from nx_mmsb._model.parameters.families import Bernoulli, Counts, Poisson, log_table
+from nx_mmsb._model.parameters.families import Bernoulli
 from nx_mmsb._types import Array
 
 #: With propensities or pair covariates a mean can pass 1. As a probability it stops here.
@@ -36,14 +36,14 @@ class Predictor:
         self.ceiling = HUB_CEILING if self.is_scaled else 1.0
         #: The paper draws two roles and then a value, which gives a mixture of f over roles.
         #: The sparse engine's counts, and any Bernoulli, have f itself with the mixed mean.
-        mixes_counts = estimate.method.visits_every_pair and isinstance(self.family, Counts)
+        mixes_counts = estimate.method.visits_every_pair and self.family.is_count
         self.is_mixture = mixes_counts or self.relation.is_valued
 
     @cached_property
     def of_ties(self) -> "Predictor":
         """The predictor that ranks pairs by their chance of a tie. For a mixture of counts, that
         is the mixture of the blocks' chances, not a function of the mean."""
-        if not (self.is_mixture and isinstance(self.family, Poisson)):
+        if not (self.is_mixture and self.family.is_count):
             return self
         chances = copy.copy(self)
         chances.family, chances.rates = Bernoulli(), -np.expm1(-self.rates)
@@ -64,9 +64,8 @@ class Predictor:
 
     def predict_by_roles(self, sources: Array, targets: Array, phi: tuple[Array, Array]) -> Array:
         """With the pairs' own roles in place of the memberships."""
-        theta = self.theta[0, sources] * self.theta[1, targets]
         means = ((phi[0] @ self.rates) * phi[1]).sum(axis=1)
-        return self.probabilities(means * theta * self.pair_weights(sources, targets))
+        return self.probabilities(means * self.factors(sources, targets))
 
     def raw_means(self, sources: Array, targets: Array) -> Array:
         means = pair_products(self.senders, self.receivers, sources, targets)
@@ -91,13 +90,11 @@ class Predictor:
         return theta * self.pair_weights(sources, targets)
 
     def bounded(self, means: Array) -> Array:
-        return np.minimum(means, self.ceiling) if isinstance(self.family, Bernoulli) else means
+        return np.minimum(means, self.ceiling) if self.family.is_binary else means
 
     def probabilities(self, means: Array) -> Array:
         """The chance of a tie, given raw means; for a family without ties, the mean itself."""
-        if isinstance(self.family, Counts):
-            return -np.expm1(-means / self.family.burst)
-        return self.bounded(means)
+        return self.family.probabilities(self.bounded(means))
 
     def log_densities(self, sources: Array, targets: Array, values: Array) -> Array:
         if not self.is_mixture:
@@ -128,8 +125,8 @@ class Predictor:
 
     def _role_tables(self, values: Array) -> Array:
         """f(R | B_gh) for each value, up to a factor."""
-        if self.is_mixture or (isinstance(self.family, Bernoulli) and not self.is_scaled):
-            logs = log_table(self.family, values, self.rates)
+        if self.is_mixture or (self.family.is_binary and not self.is_scaled):
+            logs = self.family.log_table(values, self.rates)
         else:
             # As the sparse engine has it: every unit of a tie has roles, and an absence has none.
             logs = (values > 0)[:, None, None] * np.log(self.rates + 1e-300)
@@ -137,7 +134,7 @@ class Predictor:
 
     def _log_joint(self, sources: Array, targets: Array, values: Array) -> Array:
         senders, receivers = (np.log(self.m[nodes] + 1e-300) for nodes in (sources, targets))
-        return senders[:, :, None] + log_table(self.family, values, self.rates) + receivers[:, None]
+        return senders[:, :, None] + self.family.log_table(values, self.rates) + receivers[:, None]
 
     def total_over_pairs(self, power: int = 1) -> float:
         """Σ mean, or Σ mean², over the relation's observed pairs, without visiting them."""

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from nx_mmsb._model.batches import batches
-from nx_mmsb._model.parameters.families import Bernoulli, Counts, Normal
 from nx_mmsb._model.prediction.dyads import DyadPredictor
 from nx_mmsb._model.prediction.predictor import HUB_CEILING, Predictor
 from nx_mmsb._types import Array
@@ -18,40 +17,39 @@ CROWDED = 0.1
 
 def simulate(model: Predictor, directed: bool, rng: Rng) -> tuple[Array, Array]:
     """The pairs whose value is not 0, as (2, pairs), and their values."""
-    family, m, rates = model.family, model.m, model.rates
-    if not isinstance(family, Bernoulli | Counts | Normal):
-        raise ValueError(
-            f"{type(family).__name__} gives only a density, so values cannot be drawn from it. "
-            "Draw them yourself from memberships and block_probabilities."
-        )
     if isinstance(model, DyadPredictor):
         return _dyads(model, rng)
-    if model.relation.terms:
-        return _with_pair_terms(model, rng)
-    senders, receivers = m * model.theta[:, :, None]
-    if isinstance(family, Bernoulli):
-        pairs = draw_ties(senders, receivers, rates, directed, rng, model.ceiling)
+    family, relation = model.family, model.relation
+    if family.is_binary and not relation.terms:
+        senders, receivers = model.m * model.theta[:, :, None]
+        pairs = draw_ties(senders, receivers, model.rates, directed, rng, model.ceiling)
         return pairs, np.ones(pairs.shape[1])
-    if (
-        isinstance(family, Counts)
-        and not model.is_mixture
-        and _density(senders, receivers, rates) <= CROWDED * family.burst
-    ):
-        pairs, bursts = _poisson_process(senders, receivers, rates / family.burst, rng)
-        listed = _is_listed(pairs, directed)
-        return pairs[:, listed], family.sum_bursts(bursts[listed], rng)
 
-    def values(rows: slice) -> Array:
-        means = (
-            _role_means(model, rows, rng)
-            if model.is_mixture
-            else senders[rows] @ rates @ receivers.T
-        )
-        if isinstance(family, Normal):
-            return rng.normal(means, np.sqrt(family.variance))
-        return family.draw(means, rng)
+    def draw(means: Array) -> Array:
+        return family.draw(model.bounded(means), rng)
 
-    return _every_pair(values, len(m), directed, len(rates))
+    excess, n = 1 / family.burst if family.is_count else _excess(HUB_CEILING), relation.n
+    if model.is_mixture:
+        k = len(model.rates)
+        return _every_pair(lambda rows: draw(_role_means(model, rows, rng)), n, directed, k)
+    if (found := _proposals(model, excess, rng)) is None:
+        return _every_pair(lambda rows: draw(model.row_means(rows)), n, directed, 8)
+    # Pairs that a matrix gives a value are drawn one by one, and the rest by a Poisson process.
+    special = relation.sums.special
+    ordinary = ~np.isin(found[0], special[0] * np.int64(n) + special[1])
+    pairs, values = np.array(np.divmod(found[0][ordinary], n)), found[1][ordinary]
+    if family.is_binary:
+        means = model.raw_means(*pairs)
+        values = 1 * (rng.random(len(means)) * -np.expm1(-excess * means) < model.bounded(means))
+    values = np.concatenate([family.sum_bursts(values, rng), draw(model.raw_means(*special))])
+    pairs = np.hstack([pairs, special])
+    kept = _is_listed(pairs, directed) & (values != 0)
+    return pairs[:, kept], values[kept]
+
+
+def _excess(top: float) -> float:
+    """The least c for which 1 − exp(−c x) ≥ x at every probability x up to the `top`."""
+    return -np.log1p(-top) / top
 
 
 def draw_ties(
@@ -60,10 +58,8 @@ def draw_ties(
     """Tie p to q with the chance senders[p]′ rates receivers[q], up to the `ceiling`."""
     n, k = senders.shape
     most = rates.max() * senders.sum(axis=1).max(initial=0) * receivers.sum(axis=1).max(initial=0)
-    # The least c for which 1 − exp(−c x) ≥ x at every tie probability x that can occur.
-    top = np.clip(min(most, ceiling), 1e-300, 1 - 1e-12)
-    excess = -np.log1p(-top) / top
-    if n == 0 or excess * _density(senders, receivers, rates) > CROWDED:
+    excess = _excess(np.clip(min(most, ceiling), 1e-300, 1 - 1e-12))
+    if n == 0 or excess * senders.mean(axis=0) @ rates @ receivers.mean(axis=0) > CROWDED:
 
         def flips(rows: slice) -> Array:
             chances = np.minimum(senders[rows] @ rates @ receivers.T, ceiling)
@@ -72,7 +68,7 @@ def draw_ties(
         return _every_pair(flips, n, directed)[0]
 
     # Propose pairs by a Poisson process with `excess` times their probability, then thin them.
-    pairs = _poisson_process(senders, receivers, excess * rates, rng)[0]
+    pairs = _poisson_process(senders, receivers, excess * rates, rng)
     kept, left = np.empty(pairs.shape[1], bool), senders @ rates
     for part in batches(len(kept), k):
         mean = np.einsum("ig,ig->i", left[pairs[0, part]], receivers[pairs[1, part]])
@@ -80,44 +76,15 @@ def draw_ties(
     return pairs[:, kept & _is_listed(pairs, directed)]
 
 
-def _with_pair_terms(model: Predictor, rng: Rng) -> tuple[Array, Array]:
-    """Pairs that a matrix gives a value are drawn one by one, and the rest by a Poisson process."""
-    relation, sums, family, n = model.relation, model.relation.sums, model.family, model.relation.n
-    counts = family if isinstance(family, Counts) else None
-    excess = 1 / counts.burst if counts else -np.log1p(-model.ceiling) / model.ceiling
-
-    def draw(means: Array) -> Array:
-        return (
-            counts.draw(means, rng)
-            if counts
-            else 1 * (rng.random(means.shape) < model.bounded(means))
-        )
-
-    if (found := _proposals(model, excess, rng)) is None:
-        return _every_pair(lambda rows: draw(model.row_means(rows)), n, relation.directed, 8)
-    ordinary = ~np.isin(found[0], sums.special[0] * np.int64(n) + sums.special[1])
-    pairs, values = np.array(np.divmod(found[0][ordinary], n)), found[1][ordinary]
-    if counts is None:
-        means = model.raw_means(*pairs)
-        values = 1 * (rng.random(len(means)) * -np.expm1(-excess * means) < model.bounded(means))
-    else:
-        values = counts.sum_bursts(values, rng)
-    pairs = np.hstack([pairs, sums.special])
-    values = np.concatenate([values, draw(model.raw_means(*sums.special))])
-    kept = _is_listed(pairs, relation.directed) & (values != 0)
-    return pairs[:, kept], values[kept]
-
-
 def _dyads(model: DyadPredictor, rng: Rng) -> tuple[Array, Array]:
     """Pairs are proposed by all their outcomes' Poisson processes, and then draw one outcome."""
-    n, excess = model.relation.n, -np.log1p(-HUB_CEILING) / HUB_CEILING
+    n, excess = model.relation.n, _excess(HUB_CEILING)
 
     def draw(p: Array, q: Array, proposed: Array | float) -> Array:
         points = rng.random(len(p)) * proposed
         outcome = (model.outcomes(p, q).cumsum(axis=0) < points).sum(axis=0)
-        return np.hstack(
-            [[p[outcome % 2 == 0], q[outcome % 2 == 0]], [q[outcome % 3 > 0], p[outcome % 3 > 0]]]
-        )
+        sent, returned = outcome % 2 == 0, outcome % 3 > 0
+        return np.hstack([[p[sent], q[sent]], [q[returned], p[returned]]])
 
     def unordered(keys: Array) -> Array:
         p, q = np.divmod(keys[keys % (n + 1) > 0], n)
@@ -146,7 +113,7 @@ def _proposals(model: Predictor, excess: float, rng: Rng) -> tuple[Array, Array]
     sums, n = model.relation.sums, model.relation.n
     # w is the product of these, so a tie's receiver is found by a random walk from its sender.
     C = sparse.csr_array((np.ones(n), (np.arange(n), sums.cells)))
-    steps = [C, model.weights.U, model.weights.U.T.tocsr()[sums.mirror], C.T.tocsr()]
+    steps = [C, model.weights.U, model.weights.U.T.tocsr()[sums.transposed], C.T.tocsr()]
     ahead = [model.receivers]
     for step in steps[::-1]:
         ahead.insert(0, step @ ahead[0])
@@ -170,18 +137,12 @@ def _walk(step: sparse.csr_array, weights: Array, rows: Array, rng: Rng) -> Arra
     return step.indices[(np.searchsorted(mass, points, "right") - 1).clip(first, stop - 1)]
 
 
-def _density(senders: Array, receivers: Array, rates: Array) -> float:
-    return float(senders.mean(axis=0) @ rates @ receivers.mean(axis=0))
-
-
 def _is_listed(pairs: Array, directed: bool) -> Array:
     return pairs[0] != pairs[1] if directed else pairs[0] < pairs[1]
 
 
-def _poisson_process(
-    senders: Array, receivers: Array, rates: Array, rng: Rng
-) -> tuple[Array, Array]:
-    """Ordered pairs with their Poisson counts: first ties between roles, then who plays them."""
+def _poisson_process(senders: Array, receivers: Array, rates: Array, rng: Rng) -> Array:
+    """The ordered pairs that have a point: first ties between roles, then who plays them."""
     (n, k), sizes = senders.shape, (senders.sum(axis=0), receivers.sum(axis=0))
     counts = rng.poisson(rates * np.outer(*sizes))
     roles = np.divmod(np.repeat(np.arange(k * k), counts.ravel()), k)
@@ -190,18 +151,15 @@ def _poisson_process(
         for g in np.unique(role):
             playing = role == g
             end[playing] = rng.choice(n, playing.sum(), p=weights[:, g] / size[g])
-    keys, counts = np.unique(ends[0] * n + ends[1], return_counts=True)
-    return np.array(np.divmod(keys, n)), counts
+    return np.array(np.divmod(np.unique(ends[0] * n + ends[1]), n))
 
 
 def _role_means(model: Predictor, rows: slice, rng: Rng) -> Array:
     """For some senders and every receiver, the rate between one drawn role of each."""
     below = model.m.cumsum(axis=1)[:, :-1]
     points = rng.random((2, rows.stop - rows.start, len(below), 1))
-    means = model.rates[
-        (below[rows, None] < points[0]).sum(axis=2), (below < points[1]).sum(axis=2)
-    ]
-    return means * np.outer(model.theta[0, rows], model.theta[1])
+    roles = (below[rows, None] < points[0]).sum(axis=2), (below < points[1]).sum(axis=2)
+    return model.rates[roles] * np.outer(model.theta[0, rows], model.theta[1])
 
 
 def _every_pair(

@@ -13,10 +13,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from nx_mmsb._input import checks
+from nx_mmsb._model import Relation
 from nx_mmsb._model.batches import batches
-from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.estimate import central
-from nx_mmsb._model.parameters.families import counts_ties, family_name
 from nx_mmsb._model.prediction.simulation import simulate
 from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.fitted import Fitted
@@ -48,9 +47,7 @@ class Check:
 
     def columns(self) -> dict[str, Array]:
         observed, (low, high) = self.found[0], central(self.found[1:])
-        side = np.minimum(
-            (self.found <= observed).mean(axis=0), (self.found >= observed).mean(axis=0)
-        )
+        side = np.mean([self.found <= observed, self.found >= observed], axis=1).min(axis=0)
         return {"observed": observed, "low": low, "high": high, "p": np.minimum(2 * side, 1)}
 
 
@@ -66,9 +63,9 @@ def table(fitted: Fitted, name: Hashable, simulations: int | None, seed: Seed) -
 def checks_of(fitted: Fitted, name: Hashable, simulations: int | None, seed: Seed) -> list[Check]:
     rng = np.random.default_rng(checks.entropy(seed))
     relation, model = fitted.relation(name)
-    if not counts_ties(model.family):
+    if not model.family.has_ties:
         raise ValueError(
-            f"Degrees and distances are about ties, which the {family_name(model.family)} family "
+            f"Degrees and distances are about ties, which the {model.family.name} family "
             "does not have. Compare expected_values with the data instead."
         )
     if simulations is None:
@@ -81,7 +78,7 @@ def checks_of(fitted: Fitted, name: Hashable, simulations: int | None, seed: See
     def observed(replicate: int) -> Array:
         own = relation.ties[2] == replicate
         # A confidence is the chance of a tie.
-        chances = relation.values[own] if family_name(model.family) == "bernoulli" else 1
+        chances = relation.values[own] if model.family.is_binary else 1
         return relation.ties[:2, own][:, rng.random(own.sum()) < chances]
 
     def simulated(replicate: int) -> Array:
@@ -95,15 +92,12 @@ def checks_of(fitted: Fitted, name: Hashable, simulations: int | None, seed: See
         found = [_statistics(relation, *network, sources, rng) for network in networks]
         for key in found[0]:
             values = np.concatenate([one[key] for one in found]).astype(int)
-            tallies.setdefault(key, []).append(
-                np.bincount(values, minlength=2) / max(len(values), 1)
-            )
+            shares = np.bincount(values, minlength=2) / max(len(values), 1)
+            tallies.setdefault(key, []).append(shares)
         if relation.symmetry == "directed":
             censuses.append(sum(census(pairs, present) for pairs, present in networks))
-    return [
-        *(Check(*key, *_binned(key[0], rows)) for key, rows in tallies.items()),
-        *([Check("Triads", None, list(NAMES), np.array(censuses))] if censuses else []),
-    ]
+    triads = [Check("Triads", None, list(NAMES), np.array(censuses))] if censuses else []
+    return [Check(*key, *_binned(key[0], rows)) for key, rows in tallies.items()] + triads
 
 
 def _statistics(
@@ -113,12 +107,8 @@ def _statistics(
     A = relation.matrix(pairs.astype(np.int32), np.ones(pairs.shape[1]))
     if relation.second is not None:
         return _two_mode_statistics(A, present, relation.second, sources[present[sources]])
-    found = {("Degree", "nodes"): A.sum(axis=1)[present]}
-    if relation.directed:
-        found = {
-            ("Out-degree", "nodes"): A.sum(axis=1)[present],
-            ("In-degree", "nodes"): A.sum(axis=0)[present],
-        }
+    axes = {"Out-degree": 1, "In-degree": 0} if relation.directed else {"Degree": 1}
+    found = {(name, "nodes"): A.sum(axis=axis)[present] for name, axis in axes.items()}
 
     either = sparse.csr_array((A + A.T).astype(bool))
     neighbours = np.diff(either.indptr)[pairs].sum()

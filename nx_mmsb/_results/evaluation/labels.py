@@ -2,31 +2,32 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import entr, gammaln
 
 from nx_mmsb._input import by_node, checks
 from nx_mmsb._input.columns import is_missing, natural_order
-from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._model.estimate import EMPTY, SLIGHT
 from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.inference.links import pair_scores
-from nx_mmsb._results.summary.words import MOST_COLUMNS, MOST_ROWS, Report, Table, plural, short
-from nx_mmsb._types import Array
-
-if TYPE_CHECKING:
-    import pandas as pd
+from nx_mmsb._results.summary.words import (
+    MOST_COLUMNS,
+    MOST_ROWS,
+    Printed,
+    Report,
+    Table,
+    plural,
+    short,
+)
+from nx_mmsb._types import Array, DataFrame
 
 #: Precision and recall score every pair of labelled nodes.
 MOST_LABELLED = 7000
 #: A block may be named after a label of which it has this much, beside its commonest label.
 HELD = 1 / 3
-#: A count is taken to stay within this many standard deviations of its mean, and as many units.
-REACH = 10
 
 
 def label_matrix(fitted: Fitted, labels: Any) -> tuple[sparse.csr_array, list[Hashable]]:
@@ -53,8 +54,8 @@ def match_labels(fitted: Fitted, labels: Any, distinct: bool, index: Any) -> dic
     from scipy.optimize import linear_sum_assignment  # Slow to import.
 
     has, names = label_matrix(fitted, labels)
-    mode = Mode(None, slice(None), fitted.k) if index is None else fitted.mode(index)
-    has, m = has[mode.rows], mode.of(fitted.memberships)
+    mode = fitted.all_modes if index is None else fitted.mode(index)
+    has, m = has[mode.rows], mode.memberships
     if not has.nnz:
         raise ValueError(f"labels has no label for any node of mode {index}. Try the other mode.")
     counts = has.sum(axis=1)
@@ -97,7 +98,7 @@ def precision_recall(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Agreement:
+class Agreement(Printed):
     """What `MMSBResult.compare` returns."""
 
     score: float
@@ -108,32 +109,22 @@ class Agreement:
     _nodes: int
 
     @property
-    def table(self) -> "pd.DataFrame":
+    def table(self) -> DataFrame:
         pd = pandas()
         index = pd.Index(self._labels, name="label", tupleize_cols=False)
         return pd.DataFrame(self._counts.copy(), index, pd.Index(self._blocks, name="block"))
 
-    def __repr__(self) -> str:
-        return self._report().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._report().as_html()
+    __repr__ = Printed.__str__
 
     def _report(self) -> Report:
         counts = self._counts[:MOST_ROWS, : 2 * MOST_COLUMNS]  # Counts are narrow.
-        rows = [
-            [short(label), *map(str, row)] for label, row in zip(self._labels, counts, strict=False)
-        ]
+        rows = [[short(self._labels[i]), *map(str, row)] for i, row in enumerate(counts)]
         header = ["", *(short(block, 16) for block in self._blocks[: 2 * MOST_COLUMNS])]
         part = " (in part; see .table)" * (counts.size < self._counts.size)
         table = Table(f"Nodes by label and block{part}", [header, *rows], 0)
         chance = "0 is chance, and 1" if "mutual" in self.measure else "1"
-        return Report(
-            f"Agreement on {plural(self._nodes, 'labelled node')}",
-            f"{self.measure} {self.score:.3f}",
-            [table],
-            [f"{chance} is perfect."],
-        )
+        title = f"Agreement on {plural(self._nodes, 'labelled node')}"
+        return Report(title, f"{self.measure} {self.score:.3f}", [table], [f"{chance} is perfect."])
 
 
 def compare(fitted: Fitted, labels: Any) -> Agreement:
@@ -148,26 +139,8 @@ def compare(fitted: Fitted, labels: Any) -> Agreement:
         f1 = (2 * counts / np.add.outer(has.sum(axis=0), inside.sum(axis=0)))[:, inside.any(axis=0)]
         score, measure = (f1.max(axis=0).mean() + f1.max(axis=1).mean()) / 2, "best-match F1"
     else:
-        score, measure = adjusted_mutual_information(counts), "adjusted mutual information"
+        from sklearn.metrics import adjusted_mutual_info_score  # Slow to import.
+
+        score = adjusted_mutual_info_score(has.indices, shares.argmax(axis=1))
+        measure = "adjusted mutual information"
     return Agreement(float(score), measure, names, fitted.block_labels, counts, len(rows))
-
-
-def adjusted_mutual_information(counts: Array) -> float:
-    """Vinh, Epps and Bailey's, over the mean of the two entropies."""
-    n, rows, columns = counts.sum(), counts.sum(axis=1), counts.sum(axis=0)
-    entropies = entr(rows / n).sum() + entr(columns / n).sum()
-    mutual, by_chance = entropies - entr(counts / n).sum(), 0.0
-    sizes, repeats = np.unique(columns[columns > 0], return_counts=True)
-    for a, times in zip(*np.unique(rows[rows > 0], return_counts=True), strict=True):
-        for b, more in zip(sizes, repeats, strict=True):  # A cell's count is hypergeometric.
-            mean = a / n * b
-            reach = REACH * (np.sqrt(mean) + 1)
-            x = np.arange(max(1, a + b - n, int(mean - reach)), min(a, b, int(mean + reach)) + 1)
-            logs = _log_choose(a, x) + _log_choose(n - a, b - x) - _log_choose(n, b)
-            by_chance += times * more * (np.exp(logs) * x / n * np.log(x / mean)).sum()
-    room = entropies / 2 - by_chance
-    return float((mutual - by_chance) / room) if room > 1e-12 else 1.0
-
-
-def _log_choose(n: Any, x: Any) -> Array:
-    return gammaln(n + 1) - gammaln(x + 1) - gammaln(n - x + 1)

@@ -42,11 +42,8 @@ def attach_to_nodes(
             new: Attributes = {}
             if (row := index.get(node)) is not None:
                 shares = m[row].tolist()
-                new = (
-                    {vector: shares}
-                    if attach == "vector"
-                    else dict(zip(columns, shares, strict=True))
-                )
+                by_column = zip(columns, shares, strict=True)
+                new = {vector: shares} if attach == "vector" else dict(by_column)
                 new[block], new[entropy] = blocks[row], entropies[row]
                 new |= {name: fitted.block_labels[named[row]]} if fitted.names else {}
             yield data, stale, new

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from nx_mmsb._model import Draws
 from nx_mmsb._model.covariates.design import softmax
-from nx_mmsb._model.data.modes import Mode
-from nx_mmsb._model.estimate import Draws, central
+from nx_mmsb._model.estimate import central
 from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.export.views import read_only
-from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.fitted import Blocks, Fitted
 from nx_mmsb._results.summary.words import short
 from nx_mmsb._types import Array
 
@@ -64,7 +64,7 @@ class Contrast:
     """A column of the design in the regression table: a number, or a level against another."""
 
     name: Hashable
-    mode: Mode
+    mode: Blocks
     column: int
     reference: int | None = None  # The other level's column,
     against: str | None = None  # and its name.
@@ -87,7 +87,7 @@ def contrasts(fitted: Fitted, most: int | None = None) -> list[Contrast]:
         return []
     counts = (design.X != 0).sum(axis=0)
     for variable, own, mark in coding.places():
-        mode, reference, against = fitted.estimate.modes[variable.mode or 0], None, None
+        mode, reference, against = fitted.modes[variable.mode or 0], None, None
         if variable.levels:
             level = 0 if variable.ordered else int(counts[own].argmax())
             reference, against = own.start + level, variable.levels[level]
@@ -126,11 +126,9 @@ class ShareCurve:
         self.units = np.ones(design.columns)
         for variable, own, _ in coding.places():
             self.units[own] = variable.unit
-        self.mode = fitted.estimate.modes[self.variable.mode or 0]
-        design = design.take(np.arange(len(fitted.data.nodes))[self.mode.rows])
-        self.design = design.take(
-            np.arange(0, design.X.shape[0], design.X.shape[0] // MOST_NODES + 1)
-        )
+        self.mode = fitted.modes[self.variable.mode or 0]
+        design = design.take(self.mode.rows)
+        self.design = design.take(np.arange(0, n := len(self.mode.rows), n // MOST_NODES + 1))
         self.units[np.setdiff1d(np.arange(design.columns), design.columns_of(self.mode))] = 0
         self.others = np.ones(design.columns, bool)
         self.others[self.own] = self.others[[] if mark is None else [mark]] = False
@@ -145,10 +143,37 @@ class ShareCurve:
     def at(self, alpha: Array, effects: Array) -> Array:
         """(values, blocks), for effects in the user's units."""
         alpha, beta = self.mode.entries(alpha), effects[:, : self.mode.k] * self.units[:, None]
-        logits = (
-            self.design.X @ (beta * self.others[:, None]) - self.design.mean @ beta + np.log(alpha)
-        )
+        logits = self.design.X @ (beta * self.others[:, None]) - self.design.mean @ beta
+        logits += np.log(alpha)
         return np.array([softmax(logits + row @ beta[self.own]).mean(axis=0) for row in self.rows])
+
+
+class HasCoefficients:
+    """What the results and the posteriors have in common."""
+
+    _fitted: Fitted
+
+    @property
+    def coefficients(self) -> dict[Hashable, Array]:
+        """For each node covariate, its k effects on the log expected shares. They sum to 0.
+
+        A number's are for one of its own units. A category has an entry for each level, such as
+        ``"office=Boston"``, which is measured against the average level. ``"age missing"`` compares
+        the nodes that lack a value with those at the mean. A matrix's columns are numbered.
+        A posterior's are means, and over time all the periods share them.
+        """
+        return by_covariate(self._fitted, self._effects()[0])
+
+    @property
+    def pair_coefficients(self) -> dict[Hashable, Any]:
+        """Each pair covariate's effect on the log rate of ties; by relation, with several.
+
+        With ``reciprocity=True``, ``"x"`` acts on one-way ties and ``"x (mutual)"`` on mutual ones.
+        """
+        return by_term(self._fitted, self._effects()[1])
+
+    def _effects(self) -> tuple[Array, Array]:
+        return node_effects(self._fitted), pair_effects(self._fitted)
 
 
 def by_covariate(fitted: Fitted, effects: Array) -> dict[Hashable, Array]:
@@ -167,7 +192,7 @@ def table(fitted: Fitted, columns: dict[str, tuple[Array, Array]]) -> Any:
     rows = [
         (name, on)
         for name, owner in zip(node_names(fitted), owners, strict=True)
-        for on in _targets(fitted, fitted.estimate.modes[owner], fitted.k)
+        for on in _targets(fitted, fitted.modes[owner], fitted.k)
     ]
     return _frame(fitted, rows, {name: np.append(a, b.T) for name, (a, b) in columns.items()})
 
@@ -183,9 +208,9 @@ def regression_table(
     return _frame(fitted, rows, {"estimate": estimates})
 
 
-def _targets(fitted: Fitted, mode: Mode, count: int) -> list[str]:
+def _targets(fitted: Fitted, mode: Blocks, count: int) -> list[str]:
     """What the effects on the first so many of a mode's columns act on. Some may be spare."""
-    names = fitted.labels_of(mode) if fitted.has_names_by_mode else fitted.names or ()
+    names = mode.labels if fitted.names else ()
     return [names[g] if g < len(names) else f"block {g}" for g in range(count)]
 
 

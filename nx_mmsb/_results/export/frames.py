@@ -1,20 +1,15 @@
 """The fit as tables. In that of the blocks, each node is counted in its top block."""
 
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from nx_mmsb._model.data import modes
+from nx_mmsb._model import Predictor, modes
 from nx_mmsb._model.data.network import Relation
-from nx_mmsb._model.parameters.families import Bernoulli
-from nx_mmsb._model.prediction.predictor import HUB_CEILING, HighPairs, Predictor
+from nx_mmsb._model.prediction.predictor import HUB_CEILING, HighPairs
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._types import Array
-
-if TYPE_CHECKING:
-    import pandas as pd
+from nx_mmsb._types import Array, DataFrame
 
 
 def pandas(caller: str = "to_pandas") -> Any:
@@ -25,18 +20,17 @@ def pandas(caller: str = "to_pandas") -> Any:
     return pd
 
 
-def of_nodes(fitted: Fitted) -> "pd.DataFrame":
+def of_nodes(fitted: Fitted) -> DataFrame:
     pd, blocks, shares = pandas(), fitted.block_labels, fitted.shares_by_label
     index = pd.Index(list(fitted.data.nodes), name="node", tupleize_cols=False)
     frame = pd.DataFrame(shares.copy(), index=index, columns=blocks)
     if fitted.estimate.second is not None:
         frame["bipartite"] = 1 * fitted.estimate.second
-    return frame.assign(
-        block=np.array(blocks)[shares.argmax(axis=1)], entropy=fitted.entropies.copy()
-    )
+    tops = np.array(blocks)[shares.argmax(axis=1)]
+    return frame.assign(block=tops, entropy=fitted.entropies.copy())
 
 
-def of_blocks(fitted: Fitted) -> "pd.DataFrame":
+def of_blocks(fitted: Fitted) -> DataFrame:
     relations = range(len(fitted.rates))
     ties, pairs = np.swapaxes([between_blocks(fitted, j) for j in relations], 0, 1)
     columns = {
@@ -51,15 +45,12 @@ def of_blocks(fitted: Fitted) -> "pd.DataFrame":
 
 def block_axes(fitted: Fitted) -> dict[str, list[Any]]:
     """The labels along each axis of the rates."""
-    own_modes, names = fitted.estimate.modes, fitted.data.names
-    relations: dict[str, list[Any]] = {} if names == (None,) else {"relation": list(names)}
-    return relations | {
-        "sender": fitted.labels_of(own_modes[0]),
-        "receiver": fitted.labels_of(own_modes[-1]),
-    }
+    names = fitted.data.names
+    axes = {"sender": list(fitted.modes[0].labels), "receiver": list(fitted.modes[-1].labels)}
+    return axes if names == (None,) else {"relation": list(names)} | axes
 
 
-def product_table(axes: dict[str, list[Any]], columns: dict[str, Array]) -> "pd.DataFrame":
+def product_table(axes: dict[str, list[Any]], columns: dict[str, Array]) -> DataFrame:
     """A row for each entry of some arrays, indexed by the labels along their axes."""
     pd = pandas()
     levels = [pd.Index(labels, name=axis, tupleize_cols=False) for axis, labels in axes.items()]
@@ -68,9 +59,9 @@ def product_table(axes: dict[str, list[Any]], columns: dict[str, Array]) -> "pd.
     return pd.DataFrame({name: values.flatten() for name, values in columns.items()}, index=index)
 
 
-def with_names_by_mode(fitted: Fitted, table: "pd.DataFrame", second: Array) -> "pd.DataFrame":
+def with_names_by_mode(fitted: Fitted, table: DataFrame, second: Array) -> DataFrame:
     """A product table of some rows and the blocks' numbers, under the names of each row's mode."""
-    first, other = map(fitted.labels_of, fitted.estimate.modes)
+    first, other = (mode.labels for mode in fitted.modes)
     exists = np.arange(fitted.k) < np.where(second, len(other), len(first))[:, None]
     names = [name for is_second in second for name in (other if is_second else first)]
     table = table[exists.ravel()].droplevel("block")
@@ -83,9 +74,7 @@ def between_blocks(fitted: Fitted, j: int) -> tuple[Array, Array]:
     pairs = -_totals(fitted, j, relation.missing, np.ones(relation.missing.shape[1]))
     sends, receives = 1.0 * relation.acts
     for present in relation.present:
-        pairs += np.outer(
-            np.bincount(top, present * sends, k), np.bincount(top, present * receives, k)
-        )
+        pairs += np.outer(*(np.bincount(top, present * x, k) for x in (sends, receives)))
         pairs -= np.diag(np.bincount(top, present * sends * receives, k))
     values = _totals(fitted, j, relation.ties, relation.values)
     return _as_listed(fitted, j, values), _as_listed(fitted, j, pairs)
@@ -108,7 +97,7 @@ def expected(fitted: Fitted, j: int, model: Predictor | None = None) -> Array:
 def _exceptions(model: Predictor) -> Array:
     """The pairs that the parts' sums may get wrong: at a ceiling, or observed one way only."""
     found, is_dyad = [np.empty((2, 0), int)], len(model.parts) > 1
-    if isinstance(model.family, Bernoulli) and (model.is_scaled or is_dyad) and len(model.m):
+    if model.family.is_binary and (model.is_scaled or is_dyad) and len(model.m):
         floor = HUB_CEILING / (3 if is_dyad else 1)  # A dyad's three outcomes share the ceiling.
         found += [np.array([p, q]) for part in model.parts for p, q, _ in HighPairs(part, floor)]
     if is_dyad:
@@ -122,9 +111,8 @@ def _times_seen(relation: Relation, p: Array, q: Array) -> Array:
 
 def _totals(fitted: Fitted, j: int, pairs: Array, values: Array) -> Array:
     """Some pairs' values by their blocks. An undirected pair counts both ways."""
-    found = sparse.coo_array(
-        (values, tuple(fitted.top_blocks[pairs[:2]])), (fitted.k,) * 2
-    ).toarray()
+    found = np.zeros((fitted.k, fitted.k))
+    np.add.at(found, tuple(fitted.top_blocks[pairs[:2]]), values)
     return found if fitted.data.network.relations[j].directed else found + found.T
 
 

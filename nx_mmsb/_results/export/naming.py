@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from nx_mmsb._input import checks
-from nx_mmsb._model.data import modes
+from nx_mmsb._model import modes
 from nx_mmsb._results.fitted import Fitted
 
 #: The other columns of the table of nodes.
@@ -14,17 +14,13 @@ RESERVED = ("block", "entropy", "bipartite", "node", "period")
 
 
 def named(fitted: Fitted, names: Any, colors: Any) -> Fitted:
-    own_modes = fitted.estimate.modes
-    texts = for_modes(fitted, "names", names, [fitted.labels_of(mode) for mode in own_modes])
-    shades = for_modes(fitted, "colors", colors, [fitted.colors_of(mode) for mode in own_modes])
-    given = names if _is_by_mode(fitted, names) else [names] * len(own_modes)
+    texts = for_modes(fitted, "names", names, [mode.labels for mode in fitted.modes])
+    shades = for_modes(fitted, "colors", colors, [mode.colors for mode in fitted.modes])
+    given = names if _is_by_mode(fitted, names) else [names] * len(fitted.modes)
     texts = [_distinct(x, isinstance(y, Mapping)) for x, y in zip(texts, given, strict=True)]
     shades = [[None if color is None else as_hex(color) for color in x] for x in shades]
-    return replace(
-        fitted,
-        names=fitted.names if names is None else _stored(texts, _is_by_mode(fitted, names)),
-        colors=_stored(shades, False) if any(map(any, shades)) else None,
-    )
+    fitted = replace(fitted, colors=shades if any(map(any, shades)) else None)
+    return fitted if names is None else replace(fitted, names=texts)
 
 
 def _distinct(names: list[Any], numbered: bool) -> list[str]:
@@ -40,14 +36,7 @@ def _distinct(names: list[Any], numbered: bool) -> list[str]:
     return texts
 
 
-def _stored(parts: list[list[Any]], apart: bool) -> tuple[Any, ...]:
-    """One tuple if it serves every mode, and otherwise a tuple for each."""
-    longest = max(parts, key=len)
-    apart = apart or any(part != longest[: len(part)] for part in parts)
-    return tuple(map(tuple, parts)) if apart else tuple(longest)
-
-
-def for_modes(fitted: Fitted, option: str, given: Any, earlier: list[list[Any]]) -> list[list[Any]]:
+def for_modes(fitted: Fitted, option: str, given: Any, earlier: Sequence[Any]) -> list[list[Any]]:
     """A value for each block of each mode, from a pair with each mode's, or one set for all."""
     if _is_by_mode(fitted, given):
         return [
@@ -59,18 +48,14 @@ def for_modes(fitted: Fitted, option: str, given: Any, earlier: list[list[Any]])
             f"{option} must be a pair of lists, with {len(earlier[0])} for the first mode's blocks "
             f"and {len(earlier[1])} for the second's; received {given!r}."
         )
-    return [
-        for_blocks(option, given, old + [None] * (fitted.k - len(old)))[: len(old)]
-        for old in earlier
-    ]
+    spare = [None] * fitted.k
+    return [for_blocks(option, given, [*x, *spare][: fitted.k])[: len(x)] for x in earlier]
 
 
 def _is_by_mode(fitted: Fitted, given: Any) -> bool:
     def is_part(x: Any) -> bool:
-        is_rgb = (
-            _is_listed(x) and len(x) in (3, 4) and all(isinstance(v, Real) and v <= 1 for v in x)
-        )
-        return isinstance(x, Mapping) or (_is_listed(x) and not is_rgb)
+        is_rgb = _is_listed(x) and all(isinstance(v, Real) and v <= 1 for v in x)
+        return isinstance(x, Mapping) or (_is_listed(x) and not (is_rgb and len(x) in (3, 4)))
 
     is_pair = fitted.estimate.second is not None and _is_listed(given) and len(given) == 2
     return is_pair and any(map(is_part, given))

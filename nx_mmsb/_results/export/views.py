@@ -6,8 +6,7 @@ import networkx as nx
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from nx_mmsb._model.data.network import Relation
-from nx_mmsb._model.parameters.families import Bernoulli
+from nx_mmsb._model import Relation
 from nx_mmsb._model.prediction.simulation import simulate
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array, Node
@@ -22,24 +21,20 @@ def communities(
     groups = [np.flatnonzero(column) for column in inside.T]
     if connected:
         ties = fitted.data.network.any_ties()
-        found = ((rows, connected_components(ties[rows][:, rows], False)[1]) for rows in groups)
-        by_block = (
-            np.split(x[np.argsort(y, kind="stable")], np.bincount(y).cumsum())[:-1]
-            for x, y in found
-        )
-        groups = [part for parts in by_block for part in sorted(parts, key=len, reverse=True)]
+        blocks, groups = groups, []
+        for rows in blocks:
+            part = connected_components(ties[rows][:, rows], False)[1]
+            parts = np.split(rows[np.argsort(part, kind="stable")], np.bincount(part).cumsum())
+            groups += sorted(parts[:-1], key=len, reverse=True)
     return [{fitted.data.nodes[p] for p in rows.tolist()} for rows in groups]
 
 
 def empty_graph(fitted: Fitted, relation: Relation) -> nx.Graph:
     """The nodes, with any modes marked as networkx marks them."""
-    G = nx.empty_graph(
-        fitted.data.nodes, nx.DiGraph if relation.symmetry == "directed" else nx.Graph
-    )
-    if relation.second is not None:
-        nx.set_node_attributes(
-            G, dict(zip(G, (1 * relation.second).tolist(), strict=True)), "bipartite"
-        )
+    kind = nx.DiGraph if relation.symmetry == "directed" else nx.Graph
+    G = nx.empty_graph(fitted.data.nodes, kind)
+    for mode in fitted.modes if len(fitted.modes) > 1 else ():
+        G.add_nodes_from((fitted.data.nodes[p] for p in mode.rows), bipartite=mode.index)
     return G
 
 
@@ -47,19 +42,15 @@ def block_graph(fitted: Fitted, name: Hashable, attach: str) -> nx.Graph:
     """With two modes, the second's blocks are numbered on from the first's."""
     j = fitted.data.relation_index(name)
     G = nx.DiGraph() if fitted.data.network.relations[j].symmetry == "directed" else nx.Graph()
-    for mode in fitted.estimate.modes:
-        first, rows = len(G), np.arange(len(fitted.data.nodes))[mode.rows]
-        for g, size in enumerate(mode.of(fitted.memberships).sum(axis=0).tolist()):
-            members = {fitted.data.nodes[p] for p in rows[fitted.top_blocks[rows] == g].tolist()}
-            G.add_node(
-                first + g, size=size, members=members if attach == "vector" else len(members)
-            )
-            if mode.index is not None:
-                G.add_node(first + g, bipartite=mode.index, block=g)
-            if fitted.names:
-                G.add_node(first + g, label=fitted.labels_of(mode)[g])
-            if color := fitted.colors_of(mode)[g]:
-                G.add_node(first + g, color=color)
+    for mode in fitted.modes:
+        first = len(G)
+        for g, size in enumerate(mode.memberships.sum(axis=0).tolist()):
+            members = {fitted.data.nodes[p] for p in mode.rows[mode.tops == g].tolist()}
+            data = {"size": size, "members": members if attach == "vector" else len(members)}
+            data |= {} if mode.index is None else {"bipartite": mode.index, "block": g}
+            data |= {"label": mode.labels[g]} if fitted.names else {}
+            data |= {"color": mode.colors[g]} if mode.colors[g] else {}
+            G.add_node(first + g, **data)
     edges = np.ndenumerate(fitted.rates[j])
     G.add_weighted_edges_from((g, first + h, float(x)) for (g, h), x in edges if x)
     return G
@@ -69,14 +60,9 @@ def simulated_graphs(fitted: Fitted, rng: np.random.Generator) -> Iterator[nx.Gr
     nodes = fitted.data.nodes
     for relation, model in map(fitted.relation, fitted.data.names):
         pairs, values = simulate(model, relation.directed, rng)
-        edges = [(nodes[p], nodes[q]) for p, q in pairs.T.tolist()]
+        data = ({} if model.family.is_binary else {"weight": x} for x in values.tolist())
         G = empty_graph(fitted, relation)
-        if isinstance(model.family, Bernoulli):
-            G.add_edges_from(edges)
-        else:
-            G.add_weighted_edges_from(
-                (*edge, x) for edge, x in zip(edges, values.tolist(), strict=True)
-            )
+        G.add_edges_from((nodes[p], nodes[q], next(data)) for p, q in pairs.T.tolist())
         yield G
 
 

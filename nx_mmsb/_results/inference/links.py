@@ -5,11 +5,9 @@ from collections.abc import Hashable, Iterator
 import networkx as nx
 import numpy as np
 
+from nx_mmsb._model import Predictor
 from nx_mmsb._model.batches import batches
-from nx_mmsb._model.data.network import Relation
-from nx_mmsb._model.parameters.families import Counts
 from nx_mmsb._model.prediction.dyads import high_pairs
-from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._results.export.views import empty_graph
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array, Node
@@ -35,7 +33,7 @@ def pair_scores(
     fitted: Fitted, name: Hashable, sources: Array, targets: Array, using: str
 ) -> Array:
     """π′Bπ or φ′Bφ for each pair, as a probability where the family has ties."""
-    model = _ties_and_chances(fitted, name)[1]
+    model = fitted.relation(name)[1].of_ties
     if using == "pi":
         return model.predict(sources, targets)
     scores = np.empty(len(sources))
@@ -46,11 +44,11 @@ def pair_scores(
 
 
 def likely_links(fitted: Fitted, name: Hashable, count: int) -> list[tuple[Node, Node, float]]:
-    relation, model = _ties_and_chances(fitted, name)
+    model = fitted.relation(name)[1].of_ties
     search = high_pairs(model, -np.inf)
     ends, means = np.empty((2, 0), int), np.empty(0)
     for p, q, found in search:
-        absent = relation.lookup(p, q)[0] == 0
+        absent = model.relation.lookup(p, q)[0] == 0
         ends, means = np.hstack([ends, [p[absent], q[absent]]]), np.append(means, found[absent])
         if len(means) >= count:
             best = np.argpartition(-means, count - 1)[:count]
@@ -62,14 +60,14 @@ def likely_links(fitted: Fitted, name: Hashable, count: int) -> list[tuple[Node,
 
 
 def denoise(fitted: Fitted, name: Hashable, threshold: float, using: str) -> nx.Graph:
-    relation, model = _ties_and_chances(fitted, name)
+    model = fitted.relation(name)[1].of_ties
     search = high_pairs(model, _least_mean(model, threshold, using))
 
     def candidates() -> Iterator[tuple[Array, Array]]:
-        p, q = np.unique(relation.ties[:2], axis=1)
+        p, q = np.unique(model.relation.ties[:2], axis=1)
         yield p, q
         for p, q, _ in search:
-            absent = relation.lookup(p, q)[0] == 0
+            absent = model.relation.lookup(p, q)[0] == 0
             yield p[absent], q[absent]
 
     kept, total = [], 0
@@ -82,11 +80,9 @@ def denoise(fitted: Fitted, name: Hashable, threshold: float, using: str) -> nx.
                 "the top pairs from likely_links."
             )
     edges, nodes = np.hstack(kept), fitted.data.nodes
-    G = empty_graph(fitted, relation)
+    G = empty_graph(fitted, model.relation)
     rows = edges[:, np.lexsort(edges[1::-1])].T.tolist()
-    G.add_weighted_edges_from(
-        ((nodes[int(p)], nodes[int(q)], x) for p, q, x in rows), "probability"
-    )
+    G.add_edges_from((nodes[int(p)], nodes[int(q)], {"probability": x}) for p, q, x in rows)
     return G
 
 
@@ -96,11 +92,6 @@ def _least_mean(model: Predictor, threshold: float, using: str) -> float:
         return -np.inf
     # Otherwise the absence of a tie can only lower a score: φ′Bφ ≤ π′Bπ. That is the inequality
     # of Atkinson, Watterson and Moran (1960), for the matrix 1 − B.
-    if isinstance(model.family, Counts):
+    if model.family.is_count:
         threshold = -np.log1p(-min(threshold, 1 - 1e-15)) * model.family.burst
     return threshold - 1e-9 * abs(threshold)
-
-
-def _ties_and_chances(fitted: Fitted, name: Hashable) -> tuple[Relation, Predictor]:
-    relation, model = fitted.relation(name)
-    return relation, model.of_ties

@@ -14,13 +14,11 @@ from scipy.special import betainc, betaincinv, betaln, xlog1py, xlogy
 from nx_mmsb._compute import costs
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._fitting.problem import Problem
+from nx_mmsb._model import Predictor, Relation, modes
 from nx_mmsb._model.batches import batches
-from nx_mmsb._model.data import modes
 from nx_mmsb._model.data.encoding import Encoding
-from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.estimate import Estimate, central
-from nx_mmsb._model.parameters.families import FLOOR, Bernoulli, log_table
-from nx_mmsb._model.prediction.predictor import Predictor
+from nx_mmsb._model.parameters.families import FLOOR
 from nx_mmsb._model.settings import SPARSE
 from nx_mmsb._model.treatment import treatments
 from nx_mmsb._results.fitted import Fitted
@@ -104,9 +102,8 @@ class Marginals:
 
     def _ties_alone(self, p: int, j: int, incoming: bool) -> tuple[tuple[Array, Array], Array]:
         model, (ties, partners) = self.models[j], self._sides[j, incoming]
-        rates = np.maximum(
-            model.rates.T if incoming else model.rates, FLOOR * model.relation.density
-        )
+        rates = model.rates.T if incoming else model.rates
+        rates = np.maximum(rates, FLOOR * model.relation.density)
         row = slice(*ties.indptr[p : p + 2])
         own = model.theta[int(incoming), p]
         return (model.m[ties.indices[row]] @ rates.T, ties.data[row]), own * rates @ partners[p]
@@ -133,13 +130,13 @@ def _every_pair(
     for replicate in range(len(relation.present)):
         values, seen = relation.values_in(replicate, *(ends[::-1] if incoming else ends))
         values, m = values[seen], model.m[others[seen]]
-        if isinstance(model.family, Bernoulli):
+        if model.family.is_binary:
             means = np.clip(m @ rates.T, FLOOR, 1 - FLOOR)
             yield means[values > 0], values[values > 0]
             yield 1 - means[values < 1], 1 - values[values < 1]
             continue
         for part in batches(len(values), rates.size):
-            logs = log_table(model.family, values[part], rates)
+            logs = model.family.log_table(values[part], rates)
             tables = np.exp(logs - logs.max(axis=(1, 2), keepdims=True))
             yield np.einsum("igh,ih->ig", tables, m[part]), np.ones(len(tables))
 
@@ -175,12 +172,9 @@ def _quantiles(
     part_way = (tails - cumulative[cells]) / np.diff(cumulative)[cells]
     passed = part_way * mass[cells]
     from_below, from_above = np.clip([below[cells] + passed, above[cells] - passed], 0, 1)
-    found = np.where(
-        from_below < 0.5, betaincinv(a, b, from_below), 1 - betaincinv(b, a, from_above)
-    )
-    found = np.where(
-        mass[cells] > UNDERFLOW, found, edges[cells] + part_way * np.diff(edges)[cells]
-    )
+    ends = betaincinv(a, b, from_below), 1 - betaincinv(b, a, from_above)
+    evenly = edges[cells] + part_way * np.diff(edges)[cells]
+    found = np.where(mass[cells] > UNDERFLOW, np.where(from_below < 0.5, *ends), evenly)
     return np.clip(found, edges[cells], edges[cells + 1])
 
 

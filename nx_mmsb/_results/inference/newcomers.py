@@ -11,15 +11,13 @@ from nx_mmsb._fitting.problem import Problem
 from nx_mmsb._input import checks
 from nx_mmsb._input.columns import Source
 from nx_mmsb._input.covariates.of_nodes import read_covariates_again
-from nx_mmsb._input.covariates.of_pairs import read_pair_covariates_again
+from nx_mmsb._input.covariates.of_pairs import named_terms, read_pair_covariates_again
 from nx_mmsb._input.graphs.layers import graphs_in
 from nx_mmsb._input.observations import Observations, observe
 from nx_mmsb._input.options.model import refuse_if_too_large
-from nx_mmsb._model.covariates.design import Design
+from nx_mmsb._model import Design, Network, Relation, modes
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm
-from nx_mmsb._model.data import dyads, modes
 from nx_mmsb._model.data.encoding import Encoding
-from nx_mmsb._model.data.network import Network, Relation
 from nx_mmsb._model.settings import NESTED, BlockRule, Settings, Start
 from nx_mmsb._results.export.coefficients import raw_effects
 from nx_mmsb._results.fitted import Fitted
@@ -47,13 +45,13 @@ def transform(
     places = np.arange(len(rows)) if grown.order is None else np.argsort(grown.order)
     source = Source(graphs_in(G), grown.nodes, places, len(rows), grown.network.second)
     priors = _priors(fitted, source, new, covariates)
-    network = read_pair_covariates_again(
-        pair_covariates, source, grown.network, grown.names, old.terms, _graph_terms(old)
-    )
+    given = {**_graph_terms(old), **named_terms(pair_covariates)}
+    network = read_pair_covariates_again(given, source, grown.network, grown.names, old.terms)
     if estimate.activity is not None:  # Those who were set aside still are, unless now tied.
         network = network.without(~new & (estimate.activity[rows] < 1) & network.isolated)
     marked = zip(network.relations, (old.network.relations[j] for j in js), strict=True)
-    network = dyads.split(Network(tuple(replace(r, reciprocal=x.reciprocal) for r, x in marked)))
+    network = Network(tuple(replace(r, reciprocal=x.reciprocal) for r, x in marked))
+    network = Encoding(network, [BlockRule("fixed")] * len(js)).network
     owners = old.network.owners
     js += [owners.index(j, j + 1) for j in js if old.network.relations[j].reciprocal]
     if not estimate.method.visits_every_pair:

@@ -9,21 +9,26 @@ from typing import Any
 from zipfile import ZipFile
 
 import numpy as np
+from scipy import sparse
 
+from nx_mmsb._input.covariates.coding import Coding, Variable
+from nx_mmsb._input.covariates.of_pairs import TermLabel
 from nx_mmsb._input.observations import Observations, Reading
-from nx_mmsb._model.data.network import Network, Relation, pair_keys
-from nx_mmsb._model.estimate import Comparison, Estimate
+from nx_mmsb._model import BlockRule, Design, Estimate, Network, Relation
+from nx_mmsb._model.covariates.pair_terms import MatrixTerm, NodeTerm, Term
+from nx_mmsb._model.data.network import pair_keys
+from nx_mmsb._model.estimate import Comparison, Effects
 from nx_mmsb._model.parameters.families import (
     FAMILIES,
+    Custom,
+    Distribution,
     Family,
     NegativeBinomial,
     Normal,
-    family_name,
 )
-from nx_mmsb._model.settings import METHODS, BlockRule
+from nx_mmsb._model.settings import METHODS
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.storage import archive
-from nx_mmsb._results.storage import covariates as stored_covariates
 from nx_mmsb._results.storage.archive import Reader, decode, encode
 from nx_mmsb._types import Array
 
@@ -46,9 +51,10 @@ ARRAYS: dict[str, tuple[Any, ...]] = {
     "rivals": (MOST_RUNS, 2),
     "movements": (MOST_RUNS, 6),
 }
-#: Those that are in the header. In the second group, NaN is written as null.
+#: Those that are in the header. The second group is by key there, with NaN written as null.
 SCALARS = ("converged", "alpha_learned", "coarse", "persistence")
-UNKNOWABLE = ("support", "evidence")
+UNKNOWABLE = {"support": "log_bayes_factor", "evidence": "evidence"}
+READING = "relation", "replicates", "rectangular"
 #: A relation's arrays.
 DATA = "ties", "values", "missing", "present"
 
@@ -59,7 +65,7 @@ class _Refusal(ValueError):
 
 def contents(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
     """A fit's header and arrays."""
-    more_header, more_arrays = stored_covariates.contents(fitted)
+    more_header, more_arrays = _covariates_contents(fitted)
     return _header(fitted) | more_header, _arrays(fitted) | more_arrays
 
 
@@ -124,9 +130,9 @@ def _header(fitted: Fitted) -> dict[str, Any]:
             "name": encode(name),
             "directed": relation.directed,
             "reciprocal": relation.reciprocal,
-            "family": family_name(family),
-            "variance": family.variance if isinstance(family, Normal) else None,
-            "bursts": astuple(family) if isinstance(family, NegativeBinomial) else None,
+            "family": family.name,
+            "variance": getattr(family, "variance", None),
+            "bursts": [*vars(family).values()] if family.is_bursty else None,
             "blocks": rule.form,
             "rho": rule.rho,
         }
@@ -134,25 +140,21 @@ def _header(fitted: Fitted) -> dict[str, Any]:
             data.names, data.network.relations, fitted.families, fitted.rules, strict=True
         )
     ]
+    unknowable = {key: getattr(estimate, name) for key, name in UNKNOWABLE.items()}
     by_relation = isinstance(weight, Mapping)
     return {
         "nodes": encode(data.nodes),
         "relations": relations,
         "weight": None if by_relation else encode(weight),
         "weights": encode(tuple(weight.items())) if by_relation else None,
-        "relation": encode(data.reading.relation),
-        "replicates": data.reading.replicates,
-        "rectangular": data.reading.rectangular,
+        **{name: encode(getattr(data.reading, name)) for name in READING},
         "block_names": fitted.names,
         "block_colors": fitted.colors,
         "remarks": data.remarks,
         "self_loops": data.self_loops,
         "method": estimate.method.name,
         **{name: getattr(estimate, name) for name in SCALARS},
-        **{
-            name: None if np.isnan(x := float(getattr(estimate, name))) else x
-            for name in UNKNOWABLE
-        },
+        **{key: None if np.isnan(x) else float(x) for key, x in unknowable.items()},
         "noise": fitted.comparison.noise if fitted.comparison else 0.0,
         "criterion": fitted.comparison and fitted.comparison.criterion,
     }
@@ -180,53 +182,40 @@ def rebuild(header: dict[str, Any], file: Reader, custom: Any) -> Fitted:
     second = None if second is None else second.astype(bool)
     relations = (_relation(header, file, j, family, second) for j, family in enumerate(families))
     weight = dict(decode(header["weights"])) if header["weights"] else decode(header["weight"])
-    data = Observations(
-        nodes=decode(header["nodes"]),
-        names=tuple(decode(entry["name"]) for entry in entries),
-        network=Network(tuple(relations)),
-        reading=Reading(
-            weight, decode(header["relation"]), header["replicates"], header["rectangular"]
-        ),
-        self_loops=header["self_loops"],
-        remarks=tuple(header["remarks"]),
-    )
+    reading = Reading(weight, *(decode(header[name]) for name in READING))
+    labels, network = tuple(decode(entry["name"]) for entry in entries), Network(tuple(relations))
+    data = Observations(decode(header["nodes"]), labels, network, reading, header["self_loops"])
+    data = replace(data, remarks=tuple(header["remarks"]))
     alpha = file.take("alpha", *[2] * (second is not None), MOST_BLOCKS)
     k = alpha.shape[-1]
     sizes = {"n": n, "k": k, "parts": len(data.network.owners)}
     fields: dict[str, Any] = {"propensities": None} | {name: header[name] for name in SCALARS}
-    fields |= {name: header[name] for name in UNKNOWABLE if header[name] is not None}
+    fields |= {name: header[key] for key, name in UNKNOWABLE.items() if header[key] is not None}
     for name in filter(file.has, ARRAYS):
         fields[name] = file.take(name, *(sizes.get(axis, axis) for axis in ARRAYS[name]))
-    families = data.network.for_each_part(families)
-    estimate = Estimate(
-        METHODS[header["method"]], alpha=alpha, families=families, second=second, **fields
-    )
+    fields |= {"families": network.for_each_part(families), "second": second}
+    estimate = Estimate(METHODS[header["method"]], alpha=alpha, **fields)
     rules = tuple(
         BlockRule(
-            e["blocks"], file.take(f"B_{j}", k, k) if e["blocks"] == "fixed" else None, e["rho"]
+            x["blocks"], file.take(f"B_{j}", k, k) if x["blocks"] == "fixed" else None, x["rho"]
         )
-        for j, e in enumerate(entries)
+        for j, x in enumerate(entries)
     )
     comparison = None
     if header["criterion"]:
         ks = file.take("ks", MOST_BLOCKS, *[2] * (second is not None))
-        comparison = Comparison(
-            header["criterion"], ks, file.take("scores", len(ks), MOST_RUNS), header["noise"]
-        )
-    fitted = Fitted(
-        data,
-        rules,
-        file.maybe("prior", n, k),
-        estimate,
-        comparison,
-        decode(header["block_names"]),
-        decode(header["block_colors"]),
+        scores = file.take("scores", len(ks), MOST_RUNS)
+        comparison = Comparison(header["criterion"], ks, scores, header["noise"])
+    names, colors = (
+        x if not x or isinstance(x[0], list) else [x[: mode.k] for mode in estimate.modes]
+        for x in (header["block_names"], header["block_colors"])  # Up to version 3, one list.
     )
-    return stored_covariates.restored(fitted, header, file)
+    fitted = Fitted(data, rules, file.maybe("prior", n, k), estimate, comparison, names, colors)
+    return _with_covariates(fitted, header, file)
 
 
 def _relation(
-    header: dict[str, Any], file: Reader, j: int, family: Family, second: Array | None
+    header: dict[str, Any], file: Reader, j: int, family: Distribution, second: Array | None
 ) -> Relation:
     n = len(header["nodes"])
     present = file.take(f"present_{j}", MOST_RUNS if header["replicates"] else 1, n)
@@ -241,7 +230,7 @@ def _relation(
     return replace(relation, second=second, reciprocal=entry.get("reciprocal", False))
 
 
-def _family(entry: dict[str, Any], custom: Any) -> Family:
+def _family(entry: dict[str, Any], custom: Any) -> Distribution:
     if entry["family"] == "normal":
         return Normal(entry["variance"])
     if entry["family"] == "negative_binomial":
@@ -254,4 +243,96 @@ def _family(entry: dict[str, Any], custom: Any) -> Family:
             "it was fitted with a family of your own, and files hold no code. Pass the same "
             "object again: load(path, family=...)."
         )
-    return family
+    return Custom(family)
+
+
+def _covariates_contents(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
+    """What covariates add to the header, and to the arrays."""
+    data, estimate, design = fitted.data, fitted.estimate, fitted.data.network.covariates
+    header: dict[str, Any] = {}
+    arrays: dict[str, Array] = {}
+    if data.coding is not None and design is not None:
+        header["covariates"] = {
+            "variables": [encode(astuple(variable)) for variable in data.coding.variables],
+            "from_attributes": data.coding.from_attributes,
+            "ridges": estimate.effects and estimate.effects.ridges,
+            "free": estimate.effects and estimate.effects.free,
+        }
+        arrays |= _sparse_arrays("design", design.X) | {"design_mean": design.mean}
+        arrays |= {"beta": estimate.effects.beta} if estimate.effects else {}
+    if estimate.pair_effects is not None:
+        header["pair_covariates"] = [encode(astuple(label)) for label in data.terms]
+        arrays["pair_effects"] = estimate.pair_effects
+        first = data.network.relations[0].terms
+        for j, relation in enumerate(data.network.relations):
+            for i, term in enumerate(relation.terms):
+                if j == 0 or term is not first[i]:
+                    arrays |= _term_arrays(f"term_{j}_{i}", term)
+    return header, arrays
+
+
+def _with_covariates(fitted: Fitted, header: dict[str, Any], file: Reader) -> Fitted:
+    """The fit, with any covariates that the file has."""
+    data, estimate, (n, k) = fitted.data, fitted.estimate, fitted.estimate.gamma.shape
+    if entry := header.get("covariates"):
+        variables = tuple(Variable(*decode(fields)) for fields in entry["variables"])
+        coding = Coding(variables, entry["from_attributes"])
+        size = len(coding.names)
+        design = Design(
+            _sparse(file, "design", (n, size)),
+            file.take("design_mean", size),
+            None if estimate.second is None else coding.modes(),
+        )
+        data = replace(data, network=replace(data.network, covariates=design), coding=coding)
+        if entry["ridges"] is not None:
+            effects = Effects(file.take("beta", size, k), tuple(entry["ridges"]), entry["free"])
+            estimate = replace(estimate, effects=effects)
+    if labels := tuple(TermLabel(*decode(fields)) for fields in header.get("pair_covariates", [])):
+        first = [_term(file, f"term_0_{i}", label, n) for i, label in enumerate(labels)]
+        relations = []
+        for j, relation in enumerate(data.network.relations):
+            own = (
+                _term(file, name, labels[i], n) if j and file.has_any(name) else term
+                for i, term in enumerate(first)
+                for name in [f"term_{j}_{i}"]
+            )
+            relations.append(replace(relation, terms=tuple(own)))
+        network = replace(data.network, relations=tuple(relations))
+        data = replace(data, network=network, terms=labels)
+        estimate = replace(
+            estimate, pair_effects=file.take("pair_effects", len(network.owners), len(labels))
+        )
+    return replace(fitted, data=data, estimate=estimate)
+
+
+def _term_arrays(name: str, term: Term) -> dict[str, Array]:
+    if isinstance(term, NodeTerm):
+        return {f"{name}_codes": term.codes, f"{name}_levels": term.levels}
+    if isinstance(term.matrix, np.ndarray):
+        return {f"{name}_dense": term.matrix}
+    return _sparse_arrays(name, term.matrix)
+
+
+def _term(file: Reader, name: str, label: TermLabel, n: int) -> Term:
+    if file.has(f"{name}_dense"):
+        return MatrixTerm(file.take(f"{name}_dense", n, n))
+    if not file.has(f"{name}_codes"):
+        return MatrixTerm(_sparse(file, name, (n, n)))
+    codes, levels = file.take(f"{name}_codes", n), file.take(f"{name}_levels", range(1, n + 1))
+    if codes.dtype.kind != "i" or codes.min() < -1 or codes.max() >= len(levels):
+        raise ValueError("The codes are out of range.")
+    kind: Any = label.kind
+    return NodeTerm(kind, codes, levels)
+
+
+def _sparse_arrays(name: str, matrix: sparse.csr_array) -> dict[str, Array]:
+    return {f"{name}_{part}": getattr(matrix, part) for part in ("data", "indices", "indptr")}
+
+
+def _sparse(file: Reader, name: str, shape: tuple[int, int]) -> sparse.csr_array:
+    data = file.take(f"{name}_data", range(shape[0] * shape[1] + 1))
+    indices = file.take(f"{name}_indices", len(data))
+    indptr = file.take(f"{name}_indptr", shape[0] + 1)
+    matrix = sparse.csr_array((data, indices, indptr), shape)
+    matrix.check_format()
+    return matrix

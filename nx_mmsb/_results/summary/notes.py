@@ -1,24 +1,21 @@
-"""What the summary says about covariates, returned ties, and weights."""
+"""What the summary says below its tables: cautions, and notes on covariates, ties and weights."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from nx_mmsb._input.graphs.measurements import as_number
-from nx_mmsb._model.data import modes
-from nx_mmsb._model.data.network import Relation
-from nx_mmsb._model.parameters.families import Bernoulli, NegativeBinomial, Normal, Poisson
-from nx_mmsb._model.prediction.predictor import Predictor
-from nx_mmsb._results.export import coefficients
+from nx_mmsb._model import Predictor, Relation
+from nx_mmsb._model.estimate import EMPTY, NOTABLE
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.summary.words import (
     MOST_COLUMNS,
     MOST_ROWS,
-    Table,
     in_words,
     plural,
     short,
-    signed,
 )
 
 #: An excess of returned ties is worth advice if it is this share of the ties, and beyond chance by
@@ -32,45 +29,12 @@ EXCESS, DISPERSED = 1.5, 3.0
 SKEWED = 2.0
 #: Confidences that average less than this are taken for weights on another scale.
 FAINT = 0.1
-
-
-def effect_tables(fitted: Fitted) -> Iterator[Table]:
-    if fitted.estimate.effects is not None:
-        yield from _node_tables(fitted)
-    if fitted.data.terms:
-        yield _pair_table(fitted)
-
-
-def _node_tables(fitted: Fitted) -> Iterator[Table]:
-    effects, shown = coefficients.node_effects(fitted), coefficients.contrasts(fitted, MOST_ROWS)
-    caption = "Effects of node covariates on each block's log expected share"
-    if len(shown) < (count := len(coefficients.contrasts(fitted))):
-        caption += f" (the strongest {len(shown)} of {count:,})"
-    for mode in fitted.estimate.modes:
-        own = [(row.label, row.of(effects)) for row in shown if row.mode is mode]
-        if mode.k <= MOST_COLUMNS:
-            header = [short(name, 12) for name in fitted.labels_of(mode)]
-            rows = [[label, *map(signed, x)] for label, x in own]
-        else:
-            header = ["most for block", "effect", "least for block", "effect"]
-            rows = [
-                [label, str(x.argmax()), signed(x.max()), str(x.argmin()), signed(x.min())]
-                for label, x in own
-            ]
-        if rows:
-            where = "" if mode.index is None else f", in the {modes.NAMES[mode.index]}"
-            yield Table(caption + where, [["", *header], *rows], 0)
-
-
-def _pair_table(fitted: Fitted) -> Table:
-    data, effects = fitted.data, coefficients.pair_effects(fitted)
-    caption = "Effects of pair covariates on the log rate of ties"
-    header = ["effect", "rate times"] if len(effects) == 1 else [short(x, 12) for x in data.names]
-    rows = [["", *header]]
-    for name, row in zip(coefficients.pair_names(fitted), effects.T, strict=True):
-        times = [f"{np.exp(min(x, 700)):.{_digits(x)}g}" for x in row if len(row) == 1]
-        rows.append([short(name, 32), *map(signed, row), *times])
-    return Table(caption, rows, 0)
+#: A block is scattered if no component has over half of it, and it spans at least this many.
+SEVERAL = 3
+#: A caution names at most so many blocks.
+MOST_NAMED = 6
+#: Runs disagree if a typical one moves more than this share of the nodes.
+MANY_MOVED = 0.05
 
 
 def covariate_notes(fitted: Fitted) -> Iterator[str]:
@@ -80,7 +44,7 @@ def covariate_notes(fitted: Fitted) -> Iterator[str]:
         shifted = [f"{x.name} is at its mean, {x.origin:.4g}" for x in data.terms if x.origin]
         but = f", except that {in_words(shifted)}" if shifted else ""
         yield f"block_probabilities are rates, for a pair whose covariates are all 0{but}."
-        tied = [isinstance(family, Bernoulli) for family in fitted.estimate.families]
+        tied = [family.is_binary for family in fitted.estimate.families]
         if (fitted.estimate.rates[tied] > 1).any():
             yield "A rate above 1 means that a tie is all but certain. Predictions stop at 0.99."
     for label in (label for label in data.terms if label.kind == "reverse"):
@@ -111,15 +75,10 @@ def covariate_notes(fitted: Fitted) -> Iterator[str]:
         yield "For the effects' intervals, use result.sample().to_pandas('effects')."
 
 
-def _digits(effect: float) -> int:
-    """Enough that a factor near 1 does not print as 1."""
-    return int(np.clip(2 - np.log10(abs(effect) + 1e-12), 3, 9))
-
-
 def returned_notes(fitted: Fitted) -> Iterator[str]:
     for name in fitted.data.names:
         relation, model = fitted.relation(name)
-        if relation.symmetry != "directed" or not isinstance(model.family, Bernoulli):
+        if relation.symmetry != "directed" or not model.family.is_binary:
             continue
         p, q, replicates = relation.ties
         back, seen = relation.values_in(replicates, q, p)
@@ -133,13 +92,11 @@ def returned_notes(fitted: Fitted) -> Iterator[str]:
         # A mutual pair holds two of the ties.
         deviation = np.sqrt(2 * expected * (1 - expected) / ties.sum())
         where = "" if name is None else f" in {short(name)}"
-        note = (
-            f"{observed:.0%} of the ties{where} are returned, and the fit expects {expected:.0%}."
-        )
+        note = f"{observed:.0%} of the ties{where} are returned, and the fit expects {expected:.0%}"
         if relation.reciprocal:
-            yield note
+            yield f"{note}."
         elif observed - expected > max(MORE_RETURNED, DEVIATIONS * deviation):
-            yield f"{note} {_advice(fitted, observed)}"
+            yield f"{note}. {_advice(fitted, observed)}"
 
 
 def _advice(fitted: Fitted, returned: float) -> str:
@@ -164,25 +121,23 @@ def weight_notes(fitted: Fitted) -> Iterator[str]:
 
 def _note(relation: Relation, model: Predictor) -> str | None:
     family, values = model.family, relation.values
-    if isinstance(family, NegativeBinomial):
+    if family.is_bursty:
         return (
             f"have a dispersion of {family.dispersion:,.3g}, in their own unit: a pair's variance "
             "over the mean that the model gives it."
         )
-    if isinstance(family, Bernoulli) and values.mean() < FAINT:
+    if family.is_binary and values.mean() < FAINT:
         return (
             f"average {values.mean():.2g}, and as confidences each is that share of one tie. If "
             f"their scale is arbitrary, use {BURSTY}, or leave weight= out."
         )
-    if isinstance(family, Poisson):
+    if family.is_count:
         return _poisson_note(relation, model)
-    if isinstance(family, Normal) and values.min() > 0:
+    if family.has_variance and values.min() > 0:
         zeros, mean = relation.observed_pairs - len(values), relation.density
         spread = np.sqrt(relation.variation / relation.observed_pairs) or 1.0
-        skewness = (
-            (((values - mean) / spread) ** 3).sum() - zeros * (mean / spread) ** 3
-        ) / relation.observed_pairs
-        if skewness > SKEWED:
+        cubes = (((values - mean) / spread) ** 3).sum() - zeros * (mean / spread) ** 3
+        if cubes / relation.observed_pairs > SKEWED:
             return (
                 "are never negative, and far too skewed to be normal, so a few large ones decide "
                 f"the fit. Use {BURSTY}."
@@ -204,3 +159,79 @@ def _poisson_note(relation: Relation, model: Predictor) -> str | None:
     if np.median(values) < 1:
         return f"are mostly below 1, so each tie is weak evidence. Rescale them, or use {BURSTY}."
     return None
+
+
+def cautions(fitted: Fitted) -> Iterator[str]:
+    yield from about_the_runs(fitted)
+    if fitted.k > 1 and fitted.data.network.n_ties:
+        found = filter(None, (_empty_blocks(fitted), _scattered_blocks(fitted)))
+        yield from (f"Caution: {caution}" for caution in found)
+
+
+def about_the_runs(fitted: Fitted) -> Iterator[str]:
+    """The cautions that, over time, are the same for every period."""
+    if fitted.k == 1:
+        if fitted.comparison is not None and len(fitted.comparison.ks) > 1:
+            yield "No blocks were found: one group explains the ties best."
+        return
+    if (factor := fitted.estimate.log_bayes_factor) < NOTABLE:
+        verdict = "at least as well" if factor <= 0 else "almost as well"
+        remedy = " Leave k out to have it chosen." if fitted.comparison is None else ""
+        yield (
+            f"Caution: a model with no blocks explains the ties {verdict} (log Bayes factor "
+            f"{factor:.1f}), so these may be fitted to noise.{remedy}"
+        )
+    if moved := about_disagreement(fitted.estimate.disagreement):
+        yield f"Caution: {moved[0].lower()}{moved[1:]} stability() says which those are."
+    if fitted.estimate.coarse:
+        yield (
+            "Caution: this many ties and blocks needed a coarser approximation. The top blocks "
+            "hold up, but nodes can look too mixed, and B too sharp. A smaller k avoids it."
+        )
+
+
+def _empty_blocks(fitted: Fitted) -> str | None:
+    places = []
+    for mode in fitted.modes:
+        sizes = np.bincount(mode.tops, minlength=mode.k)
+        empty = np.flatnonzero((mode.memberships.sum(axis=0) < EMPTY) | (sizes == 0))
+        places += [_blocks(empty.tolist()) + mode.whose] if len(empty) else []
+    if not places:
+        return None
+    return (
+        f"no node has its largest share in {' or '.join(places)}, so what B says there rests on "
+        "little or nothing. Try a smaller k."
+    )
+
+
+def _scattered_blocks(fitted: Fitted) -> str | None:
+    network = fitted.data.network
+    count, components = connected_components(network.any_ties(), directed=False)
+    tied = ~network.isolated
+    entries = fitted.top_blocks[tied], components[tied]
+    members = sparse.csr_array((np.ones(tied.sum()), entries), (fitted.k, count))
+    largest = members.max(axis=1).toarray().ravel()
+    scattered = (2 * largest <= members.sum(axis=1)) & (np.diff(members.indptr) >= SEVERAL)
+    if not scattered.any():
+        return None
+    return (
+        f"the members of {_blocks(np.flatnonzero(scattered).tolist())} are scattered over "
+        "components that have no ties to each other, so they are not a group. "
+        "communities(connected=True) gives the parts."
+    )
+
+
+def about_disagreement(moved: float) -> str | None:
+    """`moved` is the share of the nodes that a typical other run moves."""
+    if not moved > MANY_MOVED:  # NaN too.
+        return None
+    return (
+        f"Other runs disagree: a typical one puts {moved:.0%} of the nodes in another block. "
+        "Report only the firm nodes and blocks."
+    )
+
+
+def _blocks(numbers: Sequence[int]) -> str:
+    if (more := len(numbers) - MOST_NAMED) > 1:
+        return f"blocks {', '.join(map(str, numbers[:MOST_NAMED]))} and {more} more"
+    return f"block{'s' if len(numbers) > 1 else ''} {in_words(numbers)}"

@@ -5,10 +5,9 @@ from collections.abc import Hashable, Iterable, Iterator
 import numpy as np
 
 from nx_mmsb._model.estimate import SLIGHT, Comparison
-from nx_mmsb._model.parameters.families import Bernoulli
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.summary import block_tables, notes
-from nx_mmsb._results.summary.cautions import MOST_NAMED, cautions
+from nx_mmsb._results.summary import notes, tables
+from nx_mmsb._results.summary.notes import MOST_NAMED, cautions
 from nx_mmsb._results.summary.words import CRITERIA, MOST_COLUMNS, Report, in_words, plural, short
 
 #: A node counts as mixed only if it has this many ties.
@@ -16,7 +15,7 @@ BROKER_TIES = 4
 
 
 def headline(fitted: Fitted) -> str:
-    network, own_modes = fitted.data.network, fitted.estimate.modes
+    network, own_modes = fitted.data.network, fitted.modes
     if fitted.data.names == (None,):
         (relation,) = network.relations
         ties = plural(network.n_ties, "tie" if len(own_modes) > 1 else f"{relation.symmetry} tie")
@@ -26,7 +25,7 @@ def headline(fitted: Fitted) -> str:
         ties = f"{plural(network.n_ties, 'tie')} in {plural(len(network.relations), 'relation')}"
     if len(own_modes) == 1:
         return f"{plural(fitted.k, 'block')}, {plural(network.n, 'node')}, {ties}"
-    first, second = ((mode.k, len(mode.of(fitted.memberships))) for mode in own_modes)
+    first, second = ((mode.k, len(mode.rows)) for mode in own_modes)
     return f"{first[0]} × {second[0]} blocks, {first[1]:,} × {second[1]:,} nodes, {ties}"
 
 
@@ -34,8 +33,8 @@ def report(fitted: Fitted) -> Report:
     title = "Mixed membership blockmodel"
     if not fitted.data.nodes:  # An empty period.
         return Report(title, headline(fitted), [], [])
-    tables = [*block_tables.tables(fitted), *notes.effect_tables(fitted)]
-    return Report(title, headline(fitted), tables, list(_notes(fitted)))
+    shown = [*tables.of_blocks(fitted), *tables.of_effects(fitted)]
+    return Report(title, headline(fitted), shown, list(_notes(fitted)))
 
 
 def _notes(fitted: Fitted) -> Iterator[str]:
@@ -71,11 +70,7 @@ def _notes(fitted: Fitted) -> Iterator[str]:
         )
     elif fitted.comparison is not None:
         yield choice_note(fitted.comparison)
-    if (
-        len(fitted.rules) == 1
-        and isinstance(estimate.families[0], Bernoulli)
-        and data.network.n_ties
-    ):
+    if len(fitted.rules) == 1 and estimate.families[0].is_binary and data.network.n_ties:
         yield _sparsity(fitted)
     yield f"Log-likelihood {fitted.log_likelihood:,.1f}. {outcome(fitted)}"
 
@@ -84,9 +79,8 @@ def outcome(fitted: Fitted) -> str:
     estimate = fitted.estimate
     alpha = " and ".join(f"{mode.entries(estimate.alpha).mean():.3g}" for mode in estimate.modes)
     verdict = "converged" if estimate.converged else "did NOT converge"
-    ending = (
-        f"The {estimate.method.name} method {verdict} in {plural(len(estimate.trace), 'sweep')}."
-    )
+    sweeps = plural(len(estimate.trace), "sweep")
+    ending = f"The {estimate.method.name} method {verdict} in {sweeps}."
     if not len(estimate.trace):
         ending = "These blocks were merged from a finer fit. To refine them, pass them as init=."
     return f"Mean alpha {alpha} (small means pure nodes). {ending}"
@@ -95,15 +89,9 @@ def outcome(fitted: Fitted) -> str:
 def _most_mixed(fitted: Fitted) -> str:
     """The nodes whose roles are likeliest to differ from tie to tie, rather than to be unknown."""
     m, network, total = fitted.memberships, fitted.data.network, fitted.estimate.gamma.sum(axis=1)
-    ties = sum(np.bincount(r.ties[:2].ravel(), minlength=network.n) for r in network.relations)
-    # A node with few ties can look mixed by chance, so it has to look more so.
-    mixing = (
-        (1 - np.einsum("pg,pg->p", m, m))
-        * total
-        / (total + 1)
-        * ties
-        / (ties + np.median(ties) + 1)
-    )
+    ties = network.ties_by_node
+    mixing = (1 - np.einsum("pg,pg->p", m, m)) * total / (total + 1)
+    mixing *= ties / (ties + np.median(ties) + 1)  # With few ties, a node can look mixed by chance.
     eligible = np.flatnonzero((ties >= BROKER_TIES) & (m.max(axis=1) <= 1 - SLIGHT))
     if not len(eligible):
         return (
@@ -136,11 +124,8 @@ def _sparsity(fitted: Fitted) -> str:
 
 def _absence_notes(fitted: Fitted) -> Iterator[str]:
     network = fitted.data.network
-    placed = (
-        "membership left at the prior mean"
-        if fitted.estimate.effects is None
-        else "placed by covariates alone"
-    )
+    is_plain = fitted.estimate.effects is None
+    placed = "membership left at the prior mean" if is_plain else "placed by covariates alone"
     if isolated := int((network.isolated & network.observed).sum()):
         note = f"{plural(isolated, 'isolated node')}: {placed}."
         if fitted.estimate.activity is not None:
@@ -151,10 +136,8 @@ def _absence_notes(fitted: Fitted) -> Iterator[str]:
 
 
 def choice_note(comparison: Comparison) -> str:
-    note = (
-        f"k was chosen by {CRITERIA[comparison.criterion]} from "
-        f"{plural(len(comparison.ks), 'candidate')}."
-    )
+    count = plural(len(comparison.ks), "candidate")
+    note = f"k was chosen by {CRITERIA[comparison.criterion]} from {count}."
     if len(plausible := comparison.plausible()) > MOST_NAMED and comparison.ks.ndim == 1:
         return f"{note} The data cannot tell apart k from {plausible[0]} to {plausible[-1]}."
     if len(plausible) > 1:

@@ -4,47 +4,40 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nx_mmsb._model.data import modes
+from nx_mmsb._model import modes
 from nx_mmsb._model.estimate import SLIGHT
 from nx_mmsb._results.history import History
-from nx_mmsb._results.summary import cautions, notes
+from nx_mmsb._results.summary import notes
 from nx_mmsb._results.summary import one_fit as summary
-from nx_mmsb._results.summary.words import (
-    MOST_COLUMNS,
-    MOST_ROWS,
-    Report,
-    Table,
-    period_names,
-    plural,
-    short,
-)
+from nx_mmsb._results.summary.tables import of_effects
+from nx_mmsb._results.summary.words import MOST_COLUMNS, MOST_ROWS, Report, Table, plural, short
 
 
 def headline(history: History) -> str:
     ties = sum(fit.data.network.n_ties for fit in history.periods.values())
-    blocks = " × ".join(str(mode.k) for mode in history.first.estimate.modes)
+    blocks = " × ".join(str(mode.k) for mode in history.first.modes)
     counts = {"node": len(history.nodes), "period": len(history.periods), "tie": ties}
     words = [f"{blocks} block{'s' * (blocks != '1')}", *map(plural, counts.values(), counts)]
     return ", ".join(words)
 
 
 def report(history: History) -> Report:
-    tables = [_shares(history, i) for i in range(len(history.first.estimate.modes))]
+    tables = [_shares(history, i) for i in range(len(history.first.modes))]
     if history.first.data.coding or history.first.data.terms:
-        tables += notes.effect_tables(history.whole)
+        tables += of_effects(history.whole)
     title = "Mixed membership blockmodel over time"
     return Report(title, headline(history), tables, list(_notes(history)))
 
 
 def _shares(history: History, i: int) -> Table:
     """For the nodes of one mode."""
-    mode = history.first.estimate.modes[i]
+    mode = history.first.modes[i]
     shown = range(min(mode.k, MOST_COLUMNS))
-    names = (short(history.first.labels_of(mode)[g], max(60 // len(shown), 12)) for g in shown)
+    names = (short(mode.labels[g], max(60 // len(shown), 12)) for g in shown)
     rows = [["period", "nodes", "ties", *names]]
-    periods = period_names(history.periods)[:MOST_ROWS]
+    periods = history.period_names[:MOST_ROWS]
     for period, fit in zip(periods, history.periods.values(), strict=False):
-        m = fit.estimate.modes[i].of(fit.memberships)
+        m = fit.modes[i].memberships
         shares = (f"{m[:, g].mean():.0%}" if len(m) else "-" for g in shown)
         rows.append([short(period), f"{len(m):,}", f"{fit.data.network.n_ties:,}", *shares])
     some = f"The first {MOST_ROWS} periods" if len(history.periods) > MOST_ROWS else "Periods"
@@ -54,14 +47,14 @@ def _shares(history: History, i: int) -> Table:
 
 def _notes(history: History) -> Iterator[str]:
     first = history.first
-    yield from cautions.about_the_runs(first)
+    yield from notes.about_the_runs(first)
     yield (
         f"Persistence {history.persistence:.3g} "
         f"({'learned' if history.persistence_learned else 'given'}): the chance that a node keeps "
         "its membership from one period to the next."
     )
     if not np.allclose(gaps := np.diff(history.positions), 1):
-        t, names = int(np.abs(np.log(gaps)).argmax()), period_names(history.periods)
+        t, names = int(np.abs(np.log(gaps)).argmax()), history.period_names
         yield (
             f"The periods are unevenly spaced, and that chance is for the median gap. The gap from "
             f"{names[t]} to {names[t + 1]} is {gaps[t]:.3g} times as long."

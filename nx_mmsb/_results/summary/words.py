@@ -1,11 +1,9 @@
 """Numbers and lists in English, and small tables and reports as text and as HTML."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 from textwrap import fill
-
-from nx_mmsb._model.parameters.families import Bernoulli, NegativeBinomial, Poisson
 
 CRITERIA = {"evidence": "the evidence", "bic": "BIC", "cv": "cross-validation"}
 WIDTH = 88
@@ -33,22 +31,6 @@ def signed(value: float) -> str:
     if value != value:
         return "-"
     return f"{value:+.2f}" if 0.095 <= abs(value) < 1000 else f"{value:+.2g}"
-
-
-def period_names(periods: Iterable[object]) -> list[str]:
-    """Times that are all at midnight are shown as dates."""
-    names, midnight = list(map(str, periods)), " 00:00:00"
-    if all(name.endswith(midnight) for name in names):
-        return [name.removesuffix(midnight) for name in names]
-    return names
-
-
-def quantity(family: object) -> str:
-    if isinstance(family, Bernoulli):
-        return "Probability of a tie"
-    if isinstance(family, NegativeBinomial):
-        return "Expected weight"
-    return "Expected count" if isinstance(family, Poisson) else "Mean value"
 
 
 @dataclass(frozen=True)
@@ -92,3 +74,16 @@ class Report:
         title = f"<p><b>{self.title}</b>: {escape(self.headline)}</p>"
         notes = f"<p>{'<br>'.join(map(escape, self.notes))}</p>"
         return "\n".join([title, *(table.as_html() for table in self.tables), notes])
+
+
+class Printed:
+    """Prints as its report, in a terminal or a notebook."""
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return self._report().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._report().as_html()

@@ -10,12 +10,11 @@ import numpy as np
 from scipy.special import entr, gammaln, xlog1py
 
 from nx_mmsb._engines.sparse.finish.messages import Messages
-from nx_mmsb._engines.sparse.finish.priors import MIXED_NODES, dirichlet_weight
+from nx_mmsb._engines.sparse.finish.priors import MIXED_NODES, concentration
 from nx_mmsb._engines.sparse.parameters import Parameters
-from nx_mmsb._model.data.modes import Shape
+from nx_mmsb._model import BlockRule, Shape
 from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.parameters import blocks
-from nx_mmsb._model.settings import BlockRule
 from nx_mmsb._model.treatment import LEAST_ABSENCE, ValuedTreatment
 from nx_mmsb._types import TINY, Array
 
@@ -32,12 +31,10 @@ def log_evidence(messages: Messages) -> float:
     if chances is not None:
         total += _bernoulli_gains(messages, chances, np.array(unlisted))
     for rows in lists.rectangles():
-        parts = [
-            x[rows].reshape(len(rows), -1)[:, : parameters.k + 1]
-            for x in (lists.m, lists.mixing, integrals, lists.prior)
-        ]
+        arrays = lists.m, lists.mixing, integrals, lists.prior
+        parts = [x[rows].reshape(len(rows), -1)[:, : parameters.k + 1] for x in arrays]
         choosing = np.count_nonzero(parts[3], axis=1) > 1
-        total += node_factors(*(x[choosing].astype(float) for x in parts)).sum()
+        total += log_chib_ratios(*(x[choosing].astype(float) for x in parts)).sum()
     for i, mode in enumerate(parameters.modes):
         if mode.k > 1 and parameters.settings.alpha is None:
             total += alpha_factor(lists.sizes(lists.mode_numbers == i, i)[: mode.k])
@@ -59,7 +56,7 @@ def evidence_without_blocks(parameters: Parameters) -> float:
             total += parameters.treatments[j].tables(parameters.rates[j], parameters.families[j])[1]
             continue
         total += seen * np.log(rate)
-        if j in parameters.listed:
+        if j in parameters.visited:
             total += (relation.observed_pairs - seen) * np.log(max(1 - rate, LEAST_ABSENCE))
         elif parameters.treatments[j].has_exact_form:
             theta = parameters.theta[[side.j == j for side in parameters.sides]]
@@ -78,13 +75,11 @@ def _of_the_parameters(parameters: Parameters) -> float:
 def _bernoulli_gains(messages: Messages, chances: Array, sides: Array) -> float:
     """Put a fit that does not visit some `sides`' absent ties on the scale of those that do."""
     links, pairs = messages.links, messages.pairs
-    p, kind = np.divmod(
-        np.repeat(np.arange(len(links.indptr) - 1), np.diff(links.indptr)), links.kinds
-    )
+    owners = np.repeat(np.arange(len(links.indptr) - 1), np.diff(links.indptr))
+    p, kind = np.divmod(owners, links.kinds)
     e = np.flatnonzero((chances > 0) & np.isin(kind, np.flatnonzero(sides)))
-    means = (
-        pairs.theta[kind[e], p[e]] * pairs.partner_theta[kind[e], links.partners[e]] * chances[e]
-    )
+    theta = pairs.theta[kind[e], p[e]] * pairs.partner_theta[kind[e], links.partners[e]]
+    means = theta * chances[e]
     return float((bernoulli_gain(means) * (1 if links.weights is None else links.weights[e])).sum())
 
 
@@ -97,17 +92,17 @@ def bernoulli_gain(means: Array) -> Array:
     return 1 + xlog1py(1 - means, -means) / means
 
 
-def node_factors(m: Array, mixing: Array, integrals: Array, prior: Array) -> Array:
+def log_chib_ratios(m: Array, mixing: Array, integrals: Array, prior: Array) -> Array:
     """For each node, the log of ∫ Dirichlet(π | prior) L(π) dπ / L(m), L being its likelihood.
 
-    By Bayes' rule that is the prior's density at m over the posterior's. Each share's own
+    By Chib's identity that is the prior's density at m over the posterior's. Each share's own
     posterior density is known from its `integrals`. The shares are joined as in the Dirichlet that
     has the posterior's mean and spread, so the result is exact for a Dirichlet posterior. A place
     whose prior is 0 is not in use.
     """
     used, m = prior > 0, np.maximum(m, TINY)
     free = used & (np.arange(m.shape[1]) != m.argmax(axis=1)[:, None])  # The largest is implied.
-    fitted = dirichlet_weight(m, mixing.sum(axis=1))[:, None] * m
+    fitted = concentration(m, mixing.sum(axis=1))[:, None] * m
     whole, strength = fitted.sum(axis=1, keepdims=True), prior.sum(axis=1, keepdims=True)
     # The free shares' Beta densities over the Dirichlet's, for the posterior less for the prior.
     by_share = integrals - gammaln(np.maximum(whole - fitted, TINY)) + gammaln(whole)

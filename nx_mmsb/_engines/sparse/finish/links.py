@@ -13,7 +13,7 @@ from scipy import sparse
 from nx_mmsb._compute.sides import Rows, Side, directions, sides_of
 from nx_mmsb._engines.pairs import PairLayout
 from nx_mmsb._kernels import Record
-from nx_mmsb._model.data.network import Network
+from nx_mmsb._model import Network
 from nx_mmsb._model.treatment import Treatment
 from nx_mmsb._types import Array
 
@@ -92,14 +92,8 @@ def links_of(kinds: Sequence[Kind]) -> Links:
         pattern = other.matrix()
         ranked = sparse.csr_array((ranks, pattern.indices, pattern.indptr), pattern.shape)
         reverse[places] = ranked.T.tocsr().data
-    return Links(
-        kinds=len(kinds),
-        degrees=counts.sum(axis=1),
-        indptr=indptr,
-        partners=partners,
-        reverse=reverse,
-        weights=weights,
-    )
+    arrays = {"indptr": indptr, "partners": partners, "reverse": reverse, "weights": weights}
+    return Links(kinds=len(kinds), degrees=counts.sum(axis=1), **arrays)
 
 
 def _counting(firsts: Array, indptr: Array) -> Array:

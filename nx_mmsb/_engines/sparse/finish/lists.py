@@ -10,8 +10,8 @@ import numpy as np
 
 from nx_mmsb._engines.sparse.finish.links import Links
 from nx_mmsb._kernels import ENOUGH_ROLES, LANES, SMALL, Record, relist, upper_halves
+from nx_mmsb._model import Mode
 from nx_mmsb._model.batches import batches
-from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._types import Array
 
 #: More rows of messages than this, which is 256 MiB, are kept in half the precision.
@@ -37,9 +37,7 @@ class Lists:
         self.messages = _grown(np.empty((0, LANES), packed.dtype), self.offsets[-1])
         for nodes in batches(len(m), int(len(self.messages) / len(m) + 1) * LANES):
             rows = slice(self.offsets[nodes.start], self.offsets[nodes.stop])
-            sources = _runs(
-                np.repeat(self.rows[nodes], ends[nodes]), np.repeat(self.widths[nodes], ends[nodes])
-            )
+            sources = _runs(*(np.repeat(x[nodes], ends[nodes]) for x in (self.rows, self.widths)))
             np.take(packed, sources, axis=0, out=self.messages[rows], mode="clip")
         blank = (np.zeros_like(shares) for _ in range(4))
         self.rest_loadings, self.prior, self.peaks, self.mixing = blank
@@ -95,7 +93,7 @@ class Lists:
             numbers[mode.rows] = i
         return numbers
 
-    def heterogeneity(self, m: Array | None = None, mixing: Array | None = None) -> Array:
+    def gini_simpson(self, m: Array | None = None, mixing: Array | None = None) -> Array:
         """For each node Σ_g E π_g (1 − π_g), the chance that two of its roles differ."""
         m, mixing = (self.m, self.mixing) if m is None or mixing is None else (m, mixing)
         if self.k < LANES:
@@ -174,9 +172,8 @@ def _first_lists(m: Array, ends: Array) -> tuple[Array, Array]:
     """Each node's number of rows, and the rows. They hold the largest shares of its membership."""
     n, k = m.shape
     if k < LANES:
-        return np.ones(n, np.int64), np.tile(
-            np.array([k, *range(k), *[k] * LANES][:LANES], np.uint32), (n, 1)
-        )
+        row = np.array([k, *range(k), *[k] * LANES][:LANES], np.uint32)
+        return np.ones(n, np.int64), np.tile(row, (n, 1))
     widths, lists = [], []
     for rows in batches(n, k):
         floor = m[rows].min(axis=1) + ENOUGH_ROLES / np.maximum(ends[rows], 1)

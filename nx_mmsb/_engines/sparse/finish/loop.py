@@ -7,23 +7,18 @@ from typing import Self
 import numpy as np
 
 from nx_mmsb._engines.convergence import Damping, Momentum, Point, Progress
+from nx_mmsb._engines.sparse.finish import priors
 from nx_mmsb._engines.sparse.finish.evidence import complexity, log_evidence
 from nx_mmsb._engines.sparse.finish.messages import Messages
-from nx_mmsb._engines.sparse.finish.priors import (
-    SharedPrior,
-    StickyPrior,
-    dirichlet_weight,
-    prior_for,
-)
 from nx_mmsb._engines.sparse.parameters import Parameters
-from nx_mmsb._engines.sparse.search.smoothed import State
+from nx_mmsb._engines.sparse.search.map_em import State
 from nx_mmsb._kernels import LANES
+from nx_mmsb._model import Estimate
 from nx_mmsb._model.batches import NUMBERS_AT_ONCE, sample_of
-from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.settings import SPARSE
 from nx_mmsb._types import TINY, Array
 
-#: Smoothed EM drives small rates to 0, from where they would take many sweeps to recover.
+#: The search drives small rates to 0, from where they would take many sweeps to recover.
 #: So the finish begins with this share of the ties spread evenly over the pairs. Under the exact
 #: Bernoulli likelihood a rate of 1 is as sticky, so there none begins nearer to 1 than this.
 BACKGROUND = 0.1
@@ -55,11 +50,10 @@ class Finish:
         self._movements = np.empty((0, 6)) if earlier is None else earlier.movements
         self.converged = False
         self._guessing = REVISING if is_partition and not parameters.network.has_values else 0
-        self.prior = prior_for(parameters, m, alpha, earlier.effects if earlier else None)
+        self.prior = priors.prior_for(parameters, m, alpha, earlier.effects if earlier else None)
         if parameters.network.gaps is not None:
-            self.prior = StickyPrior(
-                parameters, self.prior, earlier.persistence if earlier else None
-            )
+            persistence = earlier.persistence if earlier else None
+            self.prior = priors.StickyPrior(parameters, self.prior, persistence)
         self._set_prior()
         pairs = self.messages.tally()
         if earlier is not None:
@@ -87,13 +81,6 @@ class Finish:
         )
         _limit_rates(parameters, list(map(np.minimum, parameters.exact_rates, limits)))
 
-    def keep_within_caps(self) -> None:
-        """From now on the blocks are chosen, and probabilities stay within 1."""
-        parameters, parameters.phase = self.parameters, "converge"
-        before = parameters.exact_rates
-        parameters.set_rates([np.minimum(B, parameters.cap(j)) for j, B in enumerate(before)])
-        self.converged &= np.array_equal(before, parameters.exact_rates)
-
     def run(self, sweeps: int) -> Self:
         """Go on until nothing moves, or until there have been this many `sweeps` in all."""
         sweeps = min(sweeps, self.parameters.settings.effort.max_iter)
@@ -102,10 +89,14 @@ class Finish:
             vars(self).pop("evidence", None)
         return self
 
-    def run_to_the_end(self) -> Self:
-        if len(self.trace) < self.parameters.settings.effort.max_iter:
-            self.keep_within_caps()
-        return self.run(self.parameters.settings.effort.max_iter)
+    def converge(self) -> Self:
+        """From now on the blocks are chosen, and probabilities stay within 1."""
+        parameters, most = self.parameters, self.parameters.settings.effort.max_iter
+        if len(self.trace) < most:
+            before, parameters.phase = parameters.exact_rates, "converge"
+            parameters.set_rates([np.minimum(B, parameters.cap(j)) for j, B in enumerate(before)])
+            self.converged &= np.array_equal(before, parameters.exact_rates)
+        return self.run(most)
 
     def state(self) -> State:
         """As the moves of the search need it."""
@@ -118,7 +109,8 @@ class Finish:
     def _sweep(self, is_last: bool) -> None:
         parameters, prior, messages = self.parameters, self.prior, self.messages
         lists, tried = messages.lists, _parameters(parameters, prior)
-        if parameters.k > LANES and self._is_time_to_revise():
+        is_time = len(self.trace) % REVISING == REVISING - 1 or len(self.trace) < self._guessing
+        if parameters.k > LANES and is_time:
             self.damping.forget()
             messages.revise(self.node_prior, prior.alpha)
         before = lists.m.copy()
@@ -149,11 +141,8 @@ class Finish:
                 messages.tally()
         self._set_prior()
 
-    def _is_time_to_revise(self) -> bool:
-        return len(self.trace) % REVISING == REVISING - 1 or len(self.trace) < self._guessing
-
     def _discounted(self, ties: list[Array], pairs: list[Array]) -> list[Array]:
-        """Spread a few of each two blocks' ties over all pairs, while the blocks are only a guess.
+        """Absolute discounting of the ties between blocks, while those are only a guess.
 
         The ties of a misplaced node would otherwise explain themselves, and hold it there.
         """
@@ -198,7 +187,7 @@ class Finish:
             gamma[mode.rows, mode.k :] = 0
         gamma /= gamma.sum(axis=1, keepdims=True)
         if parameters.k > 1:
-            gamma *= dirichlet_weight(gamma, lists.heterogeneity())[:, None]
+            gamma *= priors.concentration(gamma, lists.gini_simpson())[:, None]
         estimate = Estimate(
             SPARSE,
             gamma,
@@ -228,7 +217,7 @@ def _units(state: Parameters) -> Array:
     return np.array([relation.regression.units for relation in state.network.relations])
 
 
-def _parameters(state: Parameters, prior: SharedPrior) -> Array:
+def _parameters(state: Parameters, prior: priors.SharedPrior) -> Array:
     """What the momentum carries along: every rate, η, and the prior's parameters."""
     rates = [x.coordinates(B) for x, B in zip(state.treatments, state.rates, strict=True)]
     return np.concatenate([np.ravel(rates), _unit_effects(state), prior.parameters()])
@@ -243,7 +232,7 @@ def _importance(state: Parameters, size: int) -> Array:
     return np.concatenate([ties / ties.sum(), np.full(size - len(ties), OTHERS_WEIGHT / state.k)])
 
 
-def _adopt(state: Parameters, prior: SharedPrior, point: Array) -> None:
+def _adopt(state: Parameters, prior: priors.SharedPrior, point: Array) -> None:
     """Take whatever is learned from a vector of `_parameters`."""
     sizes = np.cumsum([np.size(state.rates), len(_unit_effects(state))])
     rates, effects, rest = np.split(point, sizes)

@@ -1,7 +1,7 @@
 """Belief propagation over a whole network: the sweeps, and the sums that the M step needs."""
 
-from collections.abc import Callable
-from typing import Self, TypeVar
+from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -11,8 +11,6 @@ from nx_mmsb._engines.sparse.finish.lists import Lists
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._kernels import LANES, Record, padded
 from nx_mmsb._types import Array
-
-Value = TypeVar("Value")
 
 #: A chunk has at least so many ends. A node is like an end for each place in a row.
 CHUNK = 16_000
@@ -34,10 +32,10 @@ class History(Record):
 
 
 class Messages:
-    """The nodes take turns, and each hears the newest of what the others have said.
+    """The nodes take turns, and each reads the newest of the others' messages.
 
     On a large network a sweep is cut into *rounds* of several chunks, which can run at once. Those
-    hear each other only in the next round, however many threads there are.
+    see each other's messages only in the next round, however many threads there are.
     """
 
     def __init__(self, parameters: Parameters, m: Array) -> None:
@@ -70,18 +68,16 @@ class Messages:
         """Take the parameters' θ and η."""
         parameters = self.parameters
         self.observed = self.pairs = parameters.observed_pairs()
-        if parameters.listed:  # Pairs that are visited add nothing to the exposure.
-            counted = [[side.j not in parameters.listed] for side in parameters.sides]
+        if parameters.visited:  # Pairs that are visited add nothing to the exposure.
+            counted = [[side.j not in parameters.visited] for side in parameters.sides]
             self.pairs = self.pairs.replace(theta=self.pairs.theta * counted)
 
     def tally(self) -> list[Array]:
         """By relation, the expected pairs Σ w_pq θ_p θ_q m_p m_q′, without visiting them."""
         k, sides, layout = self.k, self.parameters.sides, self.layout
         is_sending = ~self._incoming[: len(sides)]
-        totals, wrong = (
-            np.zeros((len(layout.transposed), k + 1)),
-            np.zeros((len(sides), k + 1, k + 1)),
-        )
+        totals = np.zeros((len(layout.transposed), k + 1))
+        wrong = np.zeros((len(sides), k + 1, k + 1))
         kernels.tally(self.lists.beliefs, self.observed, is_sending, totals, wrong)
         senders, receivers = self.lists.means[[0, -1]]
         self.totals = [
@@ -92,7 +88,7 @@ class Messages:
         for s in np.flatnonzero(is_sending).tolist():
             facing = layout.transposed[layout.totals[s]] - layout.totals[s].start
             whole = self.totals[sides[s].opposite].T @ self.totals[s][facing]
-            whole /= sides[s].relation.coverage  # Both factors have it.
+            whole /= sides[s].relation.retention  # Both factors have it.
             whole += _spread(_spread(wrong[s].T, receivers).T, senders).T
             pairs.append(np.maximum(whole, 0))
         return pairs
@@ -111,12 +107,11 @@ class Messages:
 
         def own_rows(nodes: slice) -> list[Array]:
             first, stop = self.heads[nodes.start], self.heads[nodes.stop]
-            return [
-                b.m[b.rows[first] : b.rows[stop]],
-                b.messages[b.offsets[first] : b.offsets[stop]],
-            ]
+            rows, ends = (slice(x[first], x[stop]) for x in (b.rows, b.offsets))
+            return [b.m[rows], b.messages[ends]]
 
-        def update(slot: int, nodes: slice, is_alone: bool) -> tuple[list[Array], Array, Array]:
+        def update(chunks: list[slice], slot: int) -> tuple[list[Array], Array, Array]:
+            nodes, is_alone = chunks[slot], len(chunks) == 1
             new = own_rows(nodes) if is_alone else [np.empty_like(x) for x in own_rows(nodes)]
             own = model if is_alone else model.replace(fields=model.fields.copy())
             sums = roles[slot].reshape(-1, k + 1), np.empty(2), integrals, chances
@@ -125,7 +120,7 @@ class Messages:
 
         logs = np.zeros(2)
         for chunks in self.rounds:
-            found = self._at_once(update, chunks)
+            found = list(self.parameters.threads.map(partial(update, chunks), range(len(chunks))))
             logs += sum(sums for _, _, sums in found)
             if len(chunks) > 1:
                 model.fields[:] += sum(fields - model.fields for _, fields, _ in found)
@@ -142,7 +137,7 @@ class Messages:
     def by_relation(self, roles: Array, pairs: list[Array]) -> tuple[list[Array], list[Array]]:
         """The expected ties and pairs. Where every pair is a link, the links' roles give both."""
         ties, visited = np.tensordot(self._parts, roles, 1)
-        listed = self.parameters.listed
+        listed = self.parameters.visited
         return list(ties), [visited[j] if j in listed else among for j, among in enumerate(pairs)]
 
     def _means(self) -> tuple[Array, Array]:
@@ -163,12 +158,6 @@ class Messages:
         )
         return revised
 
-    def _at_once(
-        self, work: Callable[[int, slice, bool], Value], chunks: list[slice]
-    ) -> list[Value]:
-        threads = self.parameters.threads
-        return list(threads.map(lambda i: work(i, chunks[i], len(chunks) == 1), range(len(chunks))))
-
     def _model(self) -> Model:
         k, parameters = self.k, self.parameters
         tables = np.zeros((len(self.kinds), k + 1, padded(k + 1)), np.float32)
@@ -180,10 +169,7 @@ class Messages:
         own, other = (means.astype("f") for means in self._means())
         tables[:, k:, :k] = other @ tables[:, :k, :k]
         tables[:, :, k : k + 1] = tables[:, :, :k] @ own.swapaxes(1, 2)
-        fields = [
-            totals.astype("f") @ table[:k]
-            for totals, table in zip(self.totals, tables, strict=False)
-        ]
+        fields = [totals.astype("f") @ tables[s, :k] for s, totals in enumerate(self.totals)]
         return Model(tables=tables.reshape(-1, tables.shape[2]), fields=np.vstack(fields))
 
 

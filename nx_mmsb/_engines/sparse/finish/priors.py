@@ -14,12 +14,11 @@ from scipy.special import expit, logit
 from nx_mmsb._engines.sparse.finish.lists import Lists
 from nx_mmsb._engines.sparse.finish.messages import History
 from nx_mmsb._engines.sparse.parameters import Parameters
-from nx_mmsb._model.batches import sample_of
-from nx_mmsb._model.covariates.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
-from nx_mmsb._model.data import modes
+from nx_mmsb._model import Design, Estimate, modes
+from nx_mmsb._model.batches import column_sums, sample_of
+from nx_mmsb._model.covariates.design import LEAST_RIDGE, Curvature, ridge_prior, softmax
 from nx_mmsb._model.data.modes import Mode
-from nx_mmsb._model.data.network import column_sums
-from nx_mmsb._model.estimate import MOST_ALPHA, Effects, Estimate
+from nx_mmsb._model.estimate import MOST_ALPHA, Effects
 from nx_mmsb._types import TINY, Array
 
 #: Each block has this many more nodes, which keeps its α from 0.
@@ -41,18 +40,18 @@ LIMITS = 1e-4, 1 - 1e-4
 def estimate_alpha(sizes: Array, mixing: Array) -> Array:
     """α from the nodes' Σ E π, and each one's Σ E π (1 − π)."""
     mean = (sizes + PSEUDO_NODES) / (sizes + PSEUDO_NODES).sum()
-    return mean * estimate_total(mixing, 1 - mean @ mean, len(mean))
+    return mean * estimate_concentration(mixing, 1 - mean @ mean, len(mean))
 
 
-def estimate_total(mixing: Array, variety: float, k: int) -> float:
+def estimate_concentration(mixing: Array, variety: float, k: int) -> float:
     """α₀, where `variety` is the mean of 1 − Σ s² over the nodes."""
     more = min(MIXED_NODES, len(mixing) / 10)  # They must not outweigh the real ones.
     mixed = (mixing.sum() / max(variety, 1e-12) + more) / (len(mixing) + more + 1)
     return mixed / max(1 - mixed, 1 / (k * MOST_ALPHA))
 
 
-def dirichlet_weight(m: Array, mixed: Array) -> Array:
-    """The total of the Dirichlet that has each node's mean, and its Σ E π (1 − π)."""
+def concentration(m: Array, mixed: Array) -> Array:
+    """The concentration of the Dirichlet that has each node's mean, and its Σ E π (1 − π)."""
     spread = m.sum(axis=1) - np.einsum("pg,pg->p", m, m)
     return np.maximum(mixed, TINY) / np.maximum(spread - mixed, 1e-6 * mixed + TINY)
 
@@ -63,9 +62,8 @@ class SharedPrior:
     def __init__(self, parameters: Parameters, mode: Mode, alpha: Array) -> None:
         settings, self.mode = parameters.settings, mode
         self.is_learned = settings.alpha is None and mode.k > 1
-        self.alpha = (
-            mode.entries(alpha) if settings.alpha is None else np.resize(settings.alpha, mode.k)
-        )
+        fixed = settings.alpha  # A repair may try more blocks than it has entries.
+        self.alpha = mode.entries(alpha) if fixed is None else np.resize(fixed, mode.k)
         # A node with a prior of its own says nothing about how mixed the others are.
         self.typical = np.zeros(parameters.network.n, bool)
         self.typical[mode.rows] = settings.prior is None or ~settings.prior[mode.rows].any(axis=1)
@@ -78,7 +76,7 @@ class SharedPrior:
         """The M step. Over time, `drawn` stands in for the shares, as draws from this prior."""
         if self.is_learned:
             sizes = lists.sizes(self.typical, self.mode.index or 0)[: self.mode.k]
-            self.alpha = estimate_alpha(sizes, lists.heterogeneity()[self.typical])
+            self.alpha = estimate_alpha(sizes, lists.gini_simpson()[self.typical])
 
     def parameters(self) -> Array:
         """What the momentum carries along."""
@@ -149,7 +147,7 @@ class RegressionPrior(SharedPrior):
         if self.is_learned:
             shares = self.left_out[self.typical[self.mode.rows]]
             variety = 1 - np.vdot(shares, shares) / max(len(shares), 1)
-            total = estimate_total(lists.heterogeneity()[self.typical], variety, self.mode.k)
+            total = estimate_concentration(lists.gini_simpson()[self.typical], variety, self.mode.k)
             self.alpha = self.alpha * total / self.alpha.sum()
 
     def parameters(self) -> Array:
@@ -170,11 +168,11 @@ class RegressionPrior(SharedPrior):
     def log_factor(self) -> float:
         """Put each node's own part in β back, and charge for β by Laplace's approximation."""
         gain = np.vdot(self._scores(self.shares) + self._scores(self.left_out), self.own) / 2
-        narrowing = self._observed_curvature().log_narrowing()
+        narrowing = self._observed_curvature().log_occam_factor()
         return float(gain - self.ridge * np.vdot(self.beta, self.beta) / 2 - narrowing)
 
     def recorded_in(self, estimate: Estimate, lists: Lists) -> Estimate:
-        effects = Effects(self.beta, (self.ridge,), self._observed_curvature().free_numbers())
+        effects = Effects(self.beta, (self.ridge,), self._observed_curvature().degrees_of_freedom())
         return replace(estimate, effects=effects, node_alpha=self.by_node())
 
     def _scores(self, shares: Array) -> Array:
@@ -200,7 +198,7 @@ class RegressionPrior(SharedPrior):
     def _update_ridge(self) -> None:
         """MacKay's step: the effects that the data decide, over the sum of the squared effects."""
         count, squares = self.pseudo_effects
-        free = self._observed_curvature().free_numbers()
+        free = self._observed_curvature().degrees_of_freedom()
         self.ridge = max((count + free) / (squares + np.vdot(self.beta, self.beta)), LEAST_RIDGE)
 
     def _update_effects(self) -> None:
@@ -227,7 +225,7 @@ class RegressionPrior(SharedPrior):
             self.alpha = total * softmax(np.log(self.alpha / total)[None] + length * shift)[0]
 
 
-class ModalPrior(SharedPrior):
+class TwoModePrior(SharedPrior):
     """A prior for each of two modes."""
 
     def __init__(self, parameters: Parameters, parts: list[SharedPrior]) -> None:
@@ -277,7 +275,7 @@ def prior_for(
         else:
             before = (earlier.beta[columns, : mode.k], earlier.ridges[i]) if earlier else None
             parts.append(RegressionPrior(parameters, m, mode, design.part(mode), alpha, before))
-    return parts[0] if len(parts) == 1 else ModalPrior(parameters, parts)
+    return parts[0] if len(parts) == 1 else TwoModePrior(parameters, parts)
 
 
 class StickyPrior(SharedPrior):
@@ -351,8 +349,8 @@ class StickyPrior(SharedPrior):
         if estimate.k == 1:
             return estimate
         means = lists.dense(self.found.means, float)
-        mixing = lists.heterogeneity(self.found.means, self.found.mixing)
+        mixing = lists.gini_simpson(self.found.means, self.found.mixing)
         means /= means.sum(axis=1, keepdims=True)
-        total = np.clip(dirichlet_weight(means, mixing), 1e-3, 1e3)
+        total = np.clip(concentration(means, mixing), 1e-3, 1e3)
         own = np.maximum(means * total[:, None], 1e-8) * (estimate.gamma > 0)  # No spare blocks.
         return replace(estimate, node_alpha=own)

@@ -1,1 +1,1 @@
-"""Finding the blocks: starts, smoothed EM, splits and merges."""
+"""Finding the blocks: starts, MAP-EM, splits and merges."""

@@ -7,18 +7,18 @@ from math import ceil
 import numpy as np
 
 from nx_mmsb._compute.sides import Side
-from nx_mmsb._engines.sparse.search import smoothed
-from nx_mmsb._engines.sparse.search.smoothed import State
-from nx_mmsb._model import matching
-from nx_mmsb._model.data.modes import Mode, Shape, sizes
-from nx_mmsb._model.data.network import Network, column_sums
+from nx_mmsb._engines.sparse.search import map_em
+from nx_mmsb._engines.sparse.search.map_em import State
+from nx_mmsb._model import Mode, Network, Shape, matching
+from nx_mmsb._model.batches import column_sums
+from nx_mmsb._model.data.modes import sizes
 from nx_mmsb._model.merging import Merge, joining, merges
 from nx_mmsb._types import Array
 
 COOLING = np.geomspace(5, 1, 7)  # α in a start's first sweeps, over the search's own.
 STRETCH = 4  # Sweeps in one refit.
 ROUNDS = 6  # Of splits and merges, at an effort of 1.
-MATURING = 5  # The most refits before the first round.
+WARM_UP = 5  # The most refits before the first round.
 SPLIT_SHARE = 0.25  # Of the blocks, in the first round.
 SEARCH_ALPHA = 0.1  # Where a node has at least a tie for each block.
 #: A round that gains fewer nats than this for each tie has only polished the same optimum.
@@ -41,12 +41,8 @@ def search_alpha(network: Network, k: int) -> float:
 def sweep_with(state: State, alphas: Iterable[float]) -> State:
     """Sweep once for each α."""
     for alpha in alphas:
-        smoothed.sweep(state, np.full(state.k, alpha))
+        map_em.sweep(state, np.full(state.k, alpha))
     return state
-
-
-def cooled(state: State, alpha: float) -> State:
-    return sweep_with(state, alpha * COOLING)
 
 
 def best_start(starts: Iterable[State], alpha: float) -> tuple[State, bool]:
@@ -58,15 +54,14 @@ def best_start(starts: Iterable[State], alpha: float) -> tuple[State, bool]:
     for state in starts:
         alphas, cooling = np.full(state.k, alpha), list(alpha * COOLING)
         if best is not None:
-            before, now = (
-                smoothed.objective(sweep_with(state, [cooling.pop(0)]), alphas) for _ in range(2)
-            )
+            swept = (sweep_with(state, [cooling.pop(0)]) for _ in range(2))
+            before, now = (map_em.objective(x, alphas) for x in swept)
             if is_clear := _are_alike(best, state):
                 break
             if now + OPTIMISM * len(cooling) * abs(now - before) < record:
                 del state
                 continue
-        score = smoothed.objective(sweep_with(state, cooling), alphas)
+        score = map_em.objective(sweep_with(state, cooling), alphas)
         if best is None or score > record:
             best, record = state, score
             best.partners = ()  # To make room for the next.
@@ -78,9 +73,8 @@ def best_start(starts: Iterable[State], alpha: float) -> tuple[State, bool]:
 
 def _are_alike(first: State, second: State) -> bool:
     """Whether, in every block, nearly all of the ties' ends have the same top block in both."""
-    moved = matching.matched(first.m, second.m, first.modes).argmax(axis=1) != first.m.argmax(
-        axis=1
-    )
+    tops = matching.matched(first.m, second.m, first.modes).argmax(axis=1)
+    moved = tops != first.m.argmax(axis=1)
     return bool((moved @ first.counts <= ALIKE * first.counts.sum(axis=0)).all())
 
 
@@ -93,10 +87,10 @@ def improve(state: State, alpha: float, effort: float, rng: np.random.Generator)
     if effort == 0:
         return sweep_with(state, [alpha] * STRETCH)
     enough = PROGRESS * state.network.degrees.sum() / 2
-    # First let the state mature, so that no trial wins merely by having been swept for longer.
-    score = smoothed.objective(state, alphas)
-    for _ in range(MATURING):
-        before, score = score, smoothed.objective(sweep_with(state, [alpha] * STRETCH), alphas)
+    # First warm the state up, so that no trial wins merely by having been swept for longer.
+    score = map_em.objective(state, alphas)
+    for _ in range(WARM_UP):
+        before, score = score, map_em.objective(sweep_with(state, [alpha] * STRETCH), alphas)
         if score - before < enough / 2:
             break
     for i in (i for i, mode in enumerate(state.modes) if mode.k > 1):
@@ -115,12 +109,12 @@ def _split_and_prune(
         if len(queue) == 0:
             cuts, promise = best_cuts(state, state.modes[i], rng)
             queue = np.argsort(-promise, kind="stable")
-            if _is_hopeless(state, i, promise):
-                break
+            if next(cheapest_losses(state, state.modes[i])).loss > promise.max():
+                break  # To lose any block would cost more than any cut promises.
         chosen, queue = queue[:count], queue[count:]
         trial = sweep_with(split(state, state.modes[i], chosen, cuts), [alpha] * STRETCH)
         trial = sweep_with(prune(trial, trial.modes[i], len(chosen)), [alpha] * STRETCH)
-        gain = smoothed.objective(trial, np.full(trial.k, alpha)) - score
+        gain = map_em.objective(trial, np.full(trial.k, alpha)) - score
         if gain > 0:
             state, score, queue = trial, score + gain, queue[:0]
         else:
@@ -129,11 +123,6 @@ def _split_and_prune(
         if stalls >= effort:
             break
     return state, score
-
-
-def _is_hopeless(state: State, i: int, promise: Array) -> bool:
-    """Whether losing any block costs more than any cut promises."""
-    return next(cheapest_losses(state, state.modes[i]))[2] > promise.max()
 
 
 def resize(state: State, shape: Shape, alpha: float, rng: np.random.Generator) -> State:
@@ -161,7 +150,7 @@ def best_cuts(
     Returns each node's side of each cut, (n, k) and signed, and the k scores.
     """
     m, sides, threads = state.m, state.sides, state.threads
-    ratios = [smoothed.tie_ratios(state, side) * side.discounts for side in sides]
+    ratios = [map_em.tie_ratios(state, side) * side.discounts for side in sides]
     # W = diag(m_g) · ratios · diag(pull_g). `weights` holds pull_g² over W's column sums.
     own = [s for s, side in enumerate(sides) if mode.acts_on(side.incoming)]
     weights = [_cut_weights(state, sides[s], ratios[sides[s].opposite]) for s in own]
@@ -227,7 +216,7 @@ def cheapest_losses(state: State, mode: Mode) -> Iterator[Merge]:
     sides = (side for side in state.sides if mode.acts_on(side.incoming))
     tables = [np.array(state.block_totals(x.j)).swapaxes(1, 1 + x.incoming) for x in sides]
     sizes = None if state.phase == "search" else column_sums(mode.of(state.m))
-    dissolving = mode.of(smoothed.squared_roles(state)).sum(axis=0)
+    dissolving = mode.of(map_em.squared_roles(state)).sum(axis=0)
     return merges(tables, mode.index is None, sizes, dissolving)
 
 

@@ -6,19 +6,18 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from nx_mmsb._compute.costs import MOST_SEARCHED
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._compute.threads import Threads
 from nx_mmsb._engines.sparse.finish.links import Prepared
 from nx_mmsb._engines.sparse.parameters import Parameters
-from nx_mmsb._engines.sparse.search import moves, smoothed
-from nx_mmsb._engines.sparse.search.smoothed import State
-from nx_mmsb._model.data import modes
-from nx_mmsb._model.data.modes import modes_of
+from nx_mmsb._engines.sparse.search import map_em, moves
+from nx_mmsb._engines.sparse.search.map_em import State
+from nx_mmsb._model import BlockRule, Settings, modes
 from nx_mmsb._model.data.network import Network, Relation
 from nx_mmsb._model.parameters.families import Poisson
-from nx_mmsb._model.settings import BlockRule, Settings
 from nx_mmsb._starts import partitions, spectral
 from nx_mmsb._starts.anchoring import anchored_starts
 from nx_mmsb._starts.spectral import SOFTENING, soften
@@ -62,7 +61,7 @@ class Starter:
 
     def fine_cut(self, settings: Settings) -> Beginning:
         """A partition into more blocks than the ties show, and at most k."""
-        parts = partitions.fine_modules(self._discounted, settings.k, self.threads, self.rng)
+        parts = partitions.fine_partition(self._all_ties(), settings.k, self.threads, self.rng)
         k = int(parts.max()) + 1
         model = settings.with_k(k if self.network.second is None else (k, k))
         return self.as_found(model, _leaning(parts, k, SOFTENING))
@@ -76,7 +75,7 @@ class Starter:
             m = soften(start.memberships, SOFTENING)
             if start.frozen is not None:
                 m[start.frozen] = start.memberships[start.frozen]
-            yield self.unblurred(settings, m)
+            yield self.deconvolved(settings, m)
         elif settings.k == 1:
             yield self.as_found(settings, np.ones((self.network.n, 1)))
         else:
@@ -88,20 +87,19 @@ class Starter:
     def as_found(self, settings: Settings, m: Array) -> Beginning:
         return self.parameters(settings), m.astype(np.float32, copy=False)
 
-    def unblurred(self, settings: Settings, m: Array) -> Beginning:
+    def deconvolved(self, settings: Settings, m: Array) -> Beginning:
         if self.network.has_values:
             return self.as_found(settings, m)
         state = self._state(settings, m)
-        state.unblur_rates()
+        state.deconvolve_rates()
         return state, state.m
 
     def unsearched(self, settings: Settings, kinds: list[str]) -> Iterator[Beginning]:
         for kind in (kind for kind in kinds if kind in UNSEARCHED):
             m = self._guess(settings, kind)
             m = m if kind == "covariates" else _leaning(m.argmax(axis=1), settings.k, SOFTENING)
-            yield from (
-                (x, x.m) for x in self._ordered(self._state(unordered(settings), m), settings)
-            )
+            state = self._state(unordered(settings), m)
+            yield from ((x, x.m) for x in self._ordered(state, settings))
 
     def parameters(self, settings: Settings) -> Parameters:
         return Parameters(self.network, self.prepared, settings, self.threads)
@@ -120,8 +118,9 @@ class Starter:
                 return self.as_found(settings, m)
             state = self._state(free, m)
         if settings.orders_blocks:
-            states = (moves.cooled(x, alpha) for x in self._ordered(state, settings))
-            state = max(states, key=lambda x: smoothed.objective(x, np.full(x.k, alpha)))
+            orders = self._ordered(state, settings)
+            states = (moves.sweep_with(x, alpha * moves.COOLING) for x in orders)
+            state = max(states, key=lambda x: map_em.objective(x, np.full(x.k, alpha)))
         state.adopt_settings(settings)
         return state.without_memberships(), state.m
 
@@ -147,13 +146,17 @@ class Starter:
 
     def _partition(self, settings: Settings, kind: str) -> Array:
         if kind == "modules":
-            return partitions.modules(self._discounted, settings.k, self.threads, self.rng)
+            return partitions.partition_into(self._all_ties(), settings.k, self.threads, self.rng)
         own = modes.modes_of(self.network.second, settings.shape)
         return partitions.twins(self._discounted, own, self.threads, self.rng)
 
     @cached_property
     def _discounted(self) -> list[Side]:
         return [side.discounted() for side in self.sides]
+
+    def _all_ties(self) -> sparse.csr_array:
+        first, *others = (side.ties.matrix() for side in self._discounted)
+        return sum(others, first)
 
     def _state(self, settings: Settings, m: Array, shape: modes.Shape | None = None) -> State:
         return State(self.parameters(settings), m, shape)
@@ -187,7 +190,8 @@ def starts_for_values(
             yield m
             continue
         means = [np.divide(*relation.block_totals(m)) for relation in network.relations]
-        yield from anchored_starts(m, means, settings, modes_of(network.second, free.shape), rng)
+        own = modes.modes_of(network.second, free.shape)
+        yield from anchored_starts(m, means, settings, own, rng)
 
 
 def _as_counts(relation: Relation) -> Iterator[Relation]:

@@ -1,4 +1,4 @@
-"""Smoothed EM: O(k) a tie and no state for ties. The workhorse of the search.
+"""MAP-EM: O(k) a tie and no state for ties. The workhorse of the search.
 
 The two roles of a tie p→q have the joint distribution φ_gh ∝ m_pg B_gh m_qh.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from nx_mmsb._compute.sides import Side, pass_chunks
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._kernels import multiply, place, sum_partners, widened
-from nx_mmsb._model.data import modes
+from nx_mmsb._model import modes
 from nx_mmsb._model.data.modes import Mode, Shape
 from nx_mmsb._model.parameters.families import FLOOR
 from nx_mmsb._types import Array
@@ -49,9 +49,7 @@ class State(Parameters):
 
         heirs[g, h] is the share of the old block g's ties that goes to the new block h.
         """
-        parts = [
-            memberships if other.index == mode.index else other.of(self.m) for other in self.modes
-        ]
+        parts = [memberships if x.index == mode.index else x.of(self.m) for x in self.modes]
         state, widths = copy.copy(self), [part.shape[1] for part in parts]
         shape = widths[0] if mode.index is None else (widths[0], widths[1])
         state._set_memberships(modes.joined(self.modes, parts), shape)
@@ -69,7 +67,7 @@ class State(Parameters):
         self.wide = widened(m)
         self.counts = self.m * self.network.degrees[:, None].astype(np.float32)
 
-    def unblur_rates(self) -> None:
+    def deconvolve_rates(self) -> None:
         """Re-estimate the first rates by least squares.
 
         Counting the ties between mixed nodes gives (M′M) B (M′M), which is far flatter than B.
@@ -104,14 +102,13 @@ def sweep(state: State, alpha: Array) -> None:
     counts, new = np.empty_like(old), np.empty_like(old)
     tables = [widened(state.rates_of(side), tall=True) for side in state.sides]
     scratch = [np.empty_like(side.ties.data) for side in state.sides]
+    by_side = list(zip(state.sides, tables, state.partners, scratch, strict=True))
 
     def update(rows: slice) -> Array:
         """Fill in the rows' counts and memberships. Returns their part of Σ R φ / B."""
         own, between = old[rows], []
         pull, exposure = np.zeros((2, *own.shape), np.float32)
-        for side, B, partners, ratios in zip(
-            state.sides, tables, state.partners, scratch, strict=True
-        ):
+        for side, B, partners, ratios in by_side:
             ties, reached = side.ties, own @ B  # It becomes Σ_q R m_q / (m_p′ B m_q).
             multiply(ties.pattern, ties.data, rows.start, old, reached, ratios)
             pull += reached @ B.T
@@ -127,6 +124,7 @@ def sweep(state: State, alpha: Array) -> None:
     if len(state.isolated):  # Or else the nodes without ties would claim a block.
         alone = np.broadcast_to(prior, old.shape)[state.isolated]
         new[state.isolated] = alone / alone.sum(axis=1, keepdims=True)
+    by_side.clear()  # The old partners make room.
     state.wide, state.counts = new, counts[:, : state.k]
     if state.adapts_propensities:
         state.adapt_propensities(state.m)
