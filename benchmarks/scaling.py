@@ -40,9 +40,12 @@ def _measure(
         fit(planted(60, 2, 20, 2), 2, seed=0)
     start = time.perf_counter()
     fit(G, k, seed=0, **options)
-    seconds = time.perf_counter() - start
+    return time.perf_counter() - start, peak_megabytes()
+
+
+def peak_megabytes() -> float:
     unit = 2**20 if sys.platform == "darwin" else 2**10
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
 def measure(n: int, k: int, degree: int = 10, relations: int = 1, **options: Any) -> list[str]:
@@ -110,6 +113,25 @@ def covariates() -> None:
     )
 
 
+def _links(n: int, has_hub: bool) -> list[str]:
+    A = planted(n, 20, 10, 1)[0].tolil()
+    A[0, ::2] = has_hub
+    G, times = sparse.csr_array(A + A.T), [time.perf_counter()]
+    result = nx_mmsb.fit(G, 20, seed=0)
+    times.append(time.perf_counter())
+    result.link_predictor(seed=0).likely_links(1000)
+    fit, rest = np.diff([*times, time.perf_counter()])
+    return [f"{fit:.1f}", f"{rest:.1f}", f"{rest / fit:.1f}", f"{peak_megabytes():,.0f}"]
+
+
+def links() -> None:
+    title = "The link predictor and its top 1,000 (ten ties a node, k = 20)"
+    heading(title, "nodes", "a hub", "fit, seconds", "predictor, seconds", "÷ fit", "MiB")
+    for n, has_hub in ((10_000, False), (100_000, False), (100_000, True)):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            row(f"{n:,}", has_hub, *pool.submit(_links, n, has_hub).result())
+
+
 def selection() -> None:
     heading("Choosing k", "task", "k chosen", "seconds")
     monks = nx_mmsb.datasets.sampson()
@@ -133,6 +155,7 @@ if __name__ == "__main__":
         periods,
         engines,
         covariates,
+        links,
         selection,
         on_request=[largest],
     )

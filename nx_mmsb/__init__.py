@@ -13,6 +13,7 @@ from nx_mmsb._generators import mmsb_graph
 from nx_mmsb._input.covariates.of_pairs import difference, same
 from nx_mmsb._model.parameters.families import Family
 from nx_mmsb._results.dynamic import DynamicPosterior, DynamicResult
+from nx_mmsb._results.link_predictor import LinkPredictor
 from nx_mmsb._results.loading import load
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
@@ -37,6 +38,7 @@ __all__ = [
     "DynamicResult",
     "Family",
     "InputWarning",
+    "LinkPredictor",
     "MMSBResult",
     "MMSBWarning",
     "Posterior",

@@ -70,21 +70,21 @@ def split(relation: Relation, fold: int, folds: int, entropy: int, may_thin: boo
     In a sparse relation only the fold's ties are removed. That scales every rate by the share
     kept and changes nothing else, so no list of n² / folds pairs is needed.
     """
-    held = _fold_of(relation.ties, relation.n, folds, entropy) == fold
+    held = fold_of(relation.ties, relation.n, folds, entropy) == fold
     train = replace(relation, ties=relation.ties[:, ~held], values=relation.values[~held])
     if may_thin and not (relation.is_dense or relation.is_valued):
         train = replace(train, retention=1 - 1 / folds)
         return Split(train, relation.ties[:, held], relation.values[held], thinned=True)
 
     pairs, values = relation.every_pair()
-    chosen = _fold_of(pairs, relation.n, folds, entropy) == fold
+    chosen = fold_of(pairs, relation.n, folds, entropy) == fold
     pairs, values = pairs[:, chosen], values[chosen]
     p, q, replicates = np.hstack([relation.missing, pairs])
     train = replace(train, missing=sorted_pairs(p, q, replicates, relation.n)[0])
     return Split(train, pairs, values, thinned=False)
 
 
-def _fold_of(pairs: Array, n: int, folds: int, entropy: int) -> Array:
+def fold_of(pairs: Array, n: int, folds: int, entropy: int) -> Array:
     """A pseudo-random fold for each pair of nodes.
 
     It is the same in both directions and in every relation and replicate. Ties are often

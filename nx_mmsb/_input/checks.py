@@ -30,6 +30,13 @@ def integer(name: str, value: Any, least: int, most: int | None = None) -> int:
     return int(value)
 
 
+def limited(name: str, count: int, most: float, what: str, remedy: str) -> int:
+    """Refuse a request that could not finish, or fit in memory."""
+    if count > most:
+        raise ValueError(f"{name} asks for {count:,} {what}; the limit is {most:,.0f}. {remedy}")
+    return count
+
+
 def number(name: str, value: Any, span: str = "(-inf, inf)") -> float:
     """A real number within `span`, an interval as a mathematician writes it: "[0, 1)"."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

@@ -121,6 +121,17 @@ def read(option: str, given: Any) -> Table:
     return Table(rows, columns, orders, True, is_labelled)
 
 
+def as_pairs(option: str, given: Any) -> Any:
+    """A table's two columns as pairs. Anything else stays as it is."""
+    if not is_table(given):
+        return given
+    cells = read(option, given).columns
+    names: list[Any] = ["source", "target"] if {"source", "target"} <= cells.keys() else list(cells)
+    if len(names) != 2:
+        raise ValueError(f"{option} has {len(names)} columns. Select the two that hold the nodes.")
+    return zip(*(labels(cells[name]) for name in names), strict=True)
+
+
 def has_heading(name: Hashable) -> bool:
     return not NO_HEADING.fullmatch(str(name))
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import entr
 
-from nx_mmsb._input import checks
+from nx_mmsb._input import checks, tables
 from nx_mmsb._input.observations import Observations
 from nx_mmsb._model import Mode, Predictor, Relation
 from nx_mmsb._model.data import dyads
@@ -176,8 +176,8 @@ class Fitted:
 
     def pairs(self, pairs: Any) -> tuple[Array, Array]:
         """The rows of the user's pairs. With two modes, that of the first mode comes first."""
-        (p, q), second = checks.pairs_of("pairs", pairs, self.data.index), self.estimate.second
-        if second is None:
+        p, q = checks.pairs_of("pairs", tables.as_pairs("pairs", pairs), self.data.index)
+        if (second := self.estimate.second) is None:
             return p, q
         for i in np.flatnonzero(second[p] == second[q])[:1]:
             raise ValueError(

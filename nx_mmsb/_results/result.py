@@ -9,6 +9,7 @@ from typing import Any, Literal
 import networkx as nx
 import numpy as np
 
+from nx_mmsb._compute.workers import watched_workers
 from nx_mmsb._input import checks
 from nx_mmsb._input.graphs.layers import graphs_in
 from nx_mmsb._model.merging import Merge
@@ -21,6 +22,7 @@ from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.inference import links, newcomers
 from nx_mmsb._results.inference.marginals import Marginals, SampledMarginals, marginals_of
+from nx_mmsb._results.link_predictor import LinkPredictor
 from nx_mmsb._results.posterior import Posterior, checked, run_chains
 from nx_mmsb._results.selection import Selection
 from nx_mmsb._results.stability import Stability, aligned, measure
@@ -407,23 +409,58 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         These are the marginals of φ_gh ∝ π_ug f(R(u, v) | B_gh) π_vh, for any pair, tied or not.
         For counts or with degree correction, the sparse engine's form applies: a tie has
         φ_gh ∝ π_ug B_gh π_vh, whatever its count, and a pair without one keeps the memberships.
+        So to see why a pair is predicted to have a tie, use `explain`.
         """
-        p, q = self._row(u), self._row(v)
-        if p == q:
-            raise ValueError(f"{u!r} has no roles toward itself. Pass two different nodes.")
-        self._fitted.pairs([(u, v)])  # Refuses two nodes of one mode.
-        sender, receiver = links.pair_roles(self._fitted, relation, np.array([p]), np.array([q]))
+        self._pair(u, v)
+        rows = np.array([[self._row(u)], [self._row(v)]])
+        sender, receiver = links.pair_roles(self._fitted, relation, *rows)
         return sender[0], receiver[0]
 
+    def explain(self, u: Node, v: Node, relation: Hashable = None) -> DataFrame:
+        """Which pairs of blocks make up `predict`'s figure for ``(u, v)``, largest first.
+
+        A row is the block in which the ``sender`` u acts, and that of the ``receiver`` v. With two
+        modes the sender is the node of the first. ``probability`` sums to the figure, and ``share``
+        to 1.
+        """
+        return links.explain(self._fitted, relation, *self._pair(u, v))
+
     def likely_links(
-        self, n: int = 10, relation: Hashable = None
+        self, n: int = 10, relation: Hashable = None, *, node: Node = None
     ) -> list[tuple[Node, Node, float]]:
         """The `n` likeliest pairs that have no tie, as ``(u, v, probability)``, best first.
 
-        Unobserved pairs are candidates too. The search is exact, and builds no n×n array.
+        With `node`, they are its likeliest new partners, and it comes first in each. Unobserved
+        pairs are candidates too. The search is exact, and builds no n×n array. The blocks do not
+        see triangles, so on most real networks `link_predictor` finds more.
         """
-        count = checks.integer("n", n, 0)
-        return links.likely_links(self._fitted, relation, count) if count else []
+        count = links.checked_count(n, self._fitted.relation(relation)[0], node)
+        return links.likely_links(self._fitted, relation, count, node)
+
+    def link_predictor(
+        self,
+        *,
+        relation: Hashable = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> LinkPredictor:
+        """Learn how the blocks and the paths between two nodes together point to a missing tie.
+
+        It hides a tenth of the ties and fits again, up to ten times, and trains boosted trees to
+        find them. With under 100 ties it warns, and gives the blocks' own ranking. `seed`, `n_jobs`
+        and `progress` are as for `fit`.
+
+        Examples
+        --------
+        >>> result = nx_mmsb.fit(nx.les_miserables_graph(), k=6, seed=0)
+        >>> precision = result.link_predictor(seed=0).validation["average_precision"]
+        >>> bool(precision["both"] > precision["blocks"])
+        True
+        """
+        entropy, running = checks.entropy(seed), checks.running(n_jobs, progress)
+        with watched_workers(*running, "Hiding ties", by_job=True) as workers:
+            return LinkPredictor(self._fitted, relation, entropy, workers)
 
     def denoise(
         self, threshold: float, using: Literal["pi", "phi"] = "pi", relation: Hashable = None
@@ -614,6 +651,11 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
 
     def _row(self, node: Node) -> int:
         return int(checks.rows_of("The call", [node], self._fitted.data.index)[0])
+
+    def _pair(self, u: Node, v: Node) -> tuple[Array, Array]:
+        if self._row(u) == self._row(v):
+            raise ValueError(f"{u!r} has no roles toward itself. Pass two different nodes.")
+        return self._fitted.pairs([(u, v)])
 
     def _graphs(self, G: Any, attach: Any, prefix: Any) -> list[nx.Graph]:
         attributes.check_form(attach, prefix, ["vector", "columns"])

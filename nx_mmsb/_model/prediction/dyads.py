@@ -1,6 +1,7 @@
 """What a model of returned ties expects of pairs."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -59,6 +60,13 @@ class DyadPredictor(Predictor):
         given = returned * both / (both + received + 1e-300)
         given += (1 - returned) * sent / (1 - both - received)
         return np.where(seen & (len(self.relation.present) == 1), given, sent + both)
+
+    def rates_for(self, source: Array, target: Array) -> Array:
+        returned, seen = self.relation.lookup(target, source)
+        is_given = seen & (len(self.relation.present) == 1)
+        weights: Any = (1 - returned, returned) if is_given else (1, 1)
+        by_part = zip(weights, self.parts, strict=True)
+        return np.add(*(w * part.factors(source, target) * part.rates for w, part in by_part))
 
     def predict_by_roles(self, sources: Array, targets: Array, phi: tuple[Array, Array]) -> Array:
         parts = [x.predict_by_roles(sources, targets, phi) for x in self.parts]

@@ -62,6 +62,10 @@ class Predictor:
     def predict(self, sources: Array, targets: Array) -> Array:
         return self.probabilities(self.raw_means(sources, targets))
 
+    def rates_for(self, source: Array, target: Array) -> Array:
+        """The rates that one pair's prediction rests on."""
+        return self.rates
+
     def predict_by_roles(self, sources: Array, targets: Array, phi: tuple[Array, Array]) -> Array:
         """With the pairs' own roles in place of the memberships."""
         means = ((phi[0] @ self.rates) * phi[1]).sum(axis=1)

@@ -1,18 +1,22 @@
 """Pairs: their roles, the likeliest absent ones, and the paper's two estimated networks."""
 
 from collections.abc import Hashable, Iterator
+from typing import Any
 
 import networkx as nx
 import numpy as np
 
-from nx_mmsb._model import Predictor
+from nx_mmsb._input import checks
+from nx_mmsb._model import Predictor, Relation, modes
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.prediction.dyads import high_pairs
+from nx_mmsb._results.export.frames import product_table
 from nx_mmsb._results.export.views import empty_graph
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._types import Array, Node
+from nx_mmsb._types import Array, DataFrame, Node
 
 MOST_EDGES = 20_000_000
+Link = tuple[Node, Node, float]
 
 
 def pair_roles(
@@ -43,20 +47,64 @@ def pair_scores(
     return scores
 
 
-def likely_links(fitted: Fitted, name: Hashable, count: int) -> list[tuple[Node, Node, float]]:
+def explain(fitted: Fitted, name: Hashable, p: Array, q: Array) -> DataFrame:
+    """For one pair, each pair of blocks' part in its prediction."""
     model = fitted.relation(name)[1].of_ties
-    search = high_pairs(model, -np.inf)
-    ends, means = np.empty((2, 0), int), np.empty(0)
-    for p, q, found in search:
-        absent = model.relation.lookup(p, q)[0] == 0
-        ends, means = np.hstack([ends, [p[absent], q[absent]]]), np.append(means, found[absent])
-        if len(means) >= count:
-            best = np.argpartition(-means, count - 1)[:count]
-            ends, means = ends[:, best], means[best]
-            search.floor = means.min() + 1e-11 * abs(means.min())  # Equals need not be read.
-    order, nodes = np.lexsort((ends[1], ends[0], -means)), fitted.data.nodes
-    chances = model.probabilities(means[order]).tolist()
-    return [(nodes[p], nodes[q], x) for (p, q), x in zip(ends.T[order], chances, strict=True)]
+    parts = np.outer(model.m[p], model.m[q]) * model.rates_for(p, q)
+    if model.family.has_ties:
+        parts *= model.predict(p, q) / max(parts.sum(), 1e-300)
+    axes = {"sender": list(fitted.modes[0].labels), "receiver": list(fitted.modes[-1].labels)}
+    table = product_table(axes, {"probability": modes.cropped(parts, fitted.estimate.shape)})
+    table["share"] = table["probability"] / (parts.sum() or 1)
+    return table.sort_values("probability", ascending=False, kind="stable")
+
+
+def checked_count(n: Any, relation: Relation, node: Node) -> int:
+    count = min(checks.integer("n", n, 0), relation.n ** (2 if node is None else 1))
+    return checks.limited("n", count, MOST_EDGES, "pairs", "Ask for fewer, or for one node's.")
+
+
+def likely_links(fitted: Fitted, name: Hashable, count: int, node: Node) -> list[Link]:
+    model = fitted.relation(name)[1].of_ties
+    if node is None:
+        ends, means = best_untied(high_pairs(model, -np.inf), model.relation, count)
+    else:
+        ends = partners_for(fitted, model.relation, node)
+        score = model.predict if model.relation.reciprocal else model.raw_means
+        means = score(*model.relation.oriented(*ends))
+    found = as_links(fitted, ends, means, count)
+    chances = model.probabilities(np.array([x for _, _, x in found])).tolist()
+    return [(u, v, x) for (u, v, _), x in zip(found, chances, strict=True)]
+
+
+def best_untied(search: Any, relation: Relation, count: int) -> tuple[Array, Array]:
+    """The best pairs without a tie and their scores, from a `search` that yields (p, q, score)."""
+    ends, scores, floor = np.empty((2, 0), int), np.empty(0), -np.inf
+    for p, q, found in search if count else ():
+        kept = np.flatnonzero(found >= floor)
+        kept = kept[relation.is_pair(p[kept], q[kept])]
+        kept = kept[relation.lookup(p[kept], q[kept])[0] == 0]
+        ends, scores = np.hstack([ends, [p[kept], q[kept]]]), np.append(scores, found[kept])
+        if len(scores) >= count:
+            best = np.argpartition(-scores, count - 1)[:count]
+            ends, scores = ends[:, best], scores[best]
+            floor = scores.min() + 1e-11 * abs(scores.min())  # Equals need not be read.
+            if hasattr(search, "floor"):
+                search.floor = floor
+    return ends, scores
+
+
+def partners_for(fitted: Fitted, relation: Relation, node: Node) -> Array:
+    """The pairs of a node, which comes first, with everyone to whom it has no tie."""
+    q = np.arange(relation.n)
+    p = np.repeat(checks.rows_of("node", [node], fitted.data.index), relation.n)
+    is_open = relation.is_pair(*relation.oriented(p, q)) & (relation.lookup(p, q)[0] == 0)
+    return np.array([p[is_open], q[is_open]])
+
+
+def as_links(fitted: Fitted, ends: Array, scores: Array, count: int) -> list[Link]:
+    order, nodes = np.lexsort((*ends[::-1], -scores))[:count], fitted.data.nodes
+    return [(nodes[ends[0, i]], nodes[ends[1, i]], float(scores[i])) for i in order]
 
 
 def denoise(fitted: Fitted, name: Hashable, threshold: float, using: str) -> nx.Graph:
