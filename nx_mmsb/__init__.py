@@ -11,6 +11,7 @@ from nx_mmsb import datasets
 from nx_mmsb._fit import fit, fit_dynamic, select_k
 from nx_mmsb._generators import mmsb_graph
 from nx_mmsb._input.covariates.of_pairs import difference, same
+from nx_mmsb._input.pair_table import PairTable
 from nx_mmsb._model.parameters.families import Family
 from nx_mmsb._results.dynamic import DynamicPosterior, DynamicResult
 from nx_mmsb._results.link_predictor import LinkPredictor
@@ -41,6 +42,7 @@ __all__ = [
     "LinkPredictor",
     "MMSBResult",
     "MMSBWarning",
+    "PairTable",
     "Posterior",
     "Selection",
     "SelectionWarning",
@@ -60,6 +62,7 @@ __all__ = [
     "draw_precision_recall",
     "draw_relations",
     "draw_selection",
+    "draw_shares",
     "draw_simplex",
     "draw_simplices",
     "draw_stability",

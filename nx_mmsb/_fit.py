@@ -68,11 +68,10 @@ def fit(
 
     Parameters
     ----------
-    G : graph, matrix, or a mapping or list of them
+    G : graph, matrix, PairTable, or a mapping or list of them
         Any networkx graph, or a matrix, which is directed unless it is symmetric. A NumPy or SciPy
-        matrix has the nodes ``0..n-1``, and a DataFrame its labels.
-        Several graphs are several relations, with one
-        membership a node and a B and ρ each. A node that a graph lacks is unobserved there.
+        matrix has the nodes ``0..n-1``, and a DataFrame its labels. Several are several relations,
+        with one membership a node and a B and ρ each. A node that one lacks is unobserved there.
     k : int, pair of int, or "auto"
         The number of blocks, or with two modes that of each. ``"auto"`` takes it from the shape of
         `blocks`, `alpha`, `prior` or `init`, or else chooses it as `select_k` does.
@@ -115,6 +114,7 @@ def fit(
         What else makes ties; see `MMSBResult.pair_coefficients`. It maps names to `same`,
         `difference`, a graph (1 on its edges), or an n×n array or DataFrame. With several
         relations, a name may also map to a dict of graphs or arrays, by relation.
+        With a `PairTable`, it may be a list of its columns, or map a name to one.
     reciprocity : bool
         Whether to model that directed ties are returned. A pair is then one draw with four
         outcomes: no tie, one either way, or both. See `MMSBResult.mutual_probabilities`.
@@ -248,6 +248,7 @@ def fit_dynamic(
     *,
     time: Hashable = None,
     every: Any = None,
+    until: Hashable = None,
     persistence: float | None = None,
     **fit_options: Any,
 ) -> DynamicResult:
@@ -258,19 +259,22 @@ def fit_dynamic(
 
     Parameters
     ----------
-    G : list, mapping or graph
+    G : list, mapping, PairTable or graph
         A list of graphs or matrices (the periods 0, 1, …), or a mapping from periods to them, in
         time order. A node that a period lacks is absent then, and a period may have several
-        relations, as for `fit`. Or one multigraph, with `time`.
+        relations, as for `fit`. Or a `PairTable` that has periods, or one multigraph with `time`.
     k : int, pair of int, or "auto"
         The number of blocks. ``"auto"`` chooses it for the pooled periods.
     time : hashable, optional
-        The edge attribute that holds each edge's period: a number, a date or a name. A node is
-        present in the periods in which it has an edge.
+        The edge attribute that holds each edge's period: a number, a date or a name. A period has
+        the nodes of its edges. A forecast takes the others to have been silent then.
     every : number, timedelta, "hour", "day", "week", "month" or "year", optional
         Bins the values of `time`. A period's key is its start, and a bin without edges is a gap.
         Weeks start on Monday, and a timedelta counts from the first day's midnight. Times with
         several offsets from UTC are binned in UTC.
+    until : hashable, optional
+        For ties that last, the edge attribute that holds each one's end. A tie is then in every
+        period from that of its `time` to that of its end. Without an end, it goes on.
     persistence : float in [0, 1], optional
         By default it is learned. Where the periods are numbers or dates, it is for the median gap
         between them, and a gap j times as long has ``persistence ** j``.
@@ -302,7 +306,7 @@ def fit_dynamic(
     attach, prefix = options["attach"], options["prefix"]
     attributes.check_form(attach, prefix)
     kept = None if persistence is None else checks.number("persistence", persistence, "[0, 1]")
-    periods = read_periods(G, time, every)
+    periods = read_periods(G, time, every, until)
 
     call = Call(periods, k, options)
     if call.data.network.has_values:
@@ -312,8 +316,8 @@ def fit_dynamic(
         )
     if call.settings.method.visits_every_pair:
         raise ValueError("fit_dynamic needs the sparse engine. Leave method= out.")
-    timeline = call.data.timeline
-    assert timeline is not None
+    assert call.data.timeline is not None
+    timeline = call.data.timeline.adjusted()
     refuse_if_too_large(timeline.stacked, call.settings)
     with call.watched("Fitting") as workers:
         pooled = call.run(workers)
@@ -331,7 +335,8 @@ def fit_dynamic(
         fits[period] = fitted.in_order(
             _own_order(periods.graphs[period], fitted) if options["nodelist"] is None else None
         )
-    history = History(tuple(call.data.nodes_as_given), fits, periods.positions, kept is None)
+    nodes = tuple(call.data.nodes_as_given)
+    history = History(nodes, fits, periods.positions, kept is None, periods.is_log, timeline.levels)
     if attach:
         attributes.attach_to_nodes(_targets(G, periods, history), attach, prefix)
     return DynamicResult(history)

@@ -1,7 +1,10 @@
-"""The package's warnings."""
+"""The package's warnings, and the remarks that only the summary shows."""
 
 import sys
 import warnings
+from contextvars import ContextVar
+
+REMARKS: ContextVar[list[str]] = ContextVar("remarks")
 
 
 class MMSBWarning(UserWarning):
@@ -24,7 +27,12 @@ class InputWarning(MMSBWarning):
     """The input was read in a way that you may not have meant."""
 
 
-def warn(message: str, category: type[MMSBWarning]) -> None:
+def remark(message: str) -> None:
+    """Tell the summary what was inferred or noticed, if a fit's input is being read."""
+    REMARKS.get([]).append(message)
+
+
+def warn(message: str, category: type[MMSBWarning] = InputWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("nx_mmsb."):

@@ -8,6 +8,6 @@ from nx_mmsb._drawing.goodness import draw_goodness_of_fit
 from nx_mmsb._drawing.hierarchy import draw_hierarchy
 from nx_mmsb._drawing.memberships import draw_memberships
 from nx_mmsb._drawing.network import draw_network
-from nx_mmsb._drawing.over_time import draw_flows, draw_trajectories
+from nx_mmsb._drawing.over_time import draw_flows, draw_shares, draw_trajectories
 from nx_mmsb._drawing.simplex import draw_simplex, draw_simplices
 from nx_mmsb._drawing.stability import draw_stability

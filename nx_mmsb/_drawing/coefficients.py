@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from nx_mmsb._drawing.canvas import lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame, new_figure
 from nx_mmsb._drawing.simplex_panel import dot
-from nx_mmsb._input import checks
 from nx_mmsb._model import Draws
 from nx_mmsb._model.estimate import LEVEL, central
 from nx_mmsb._results.export import coefficients
 from nx_mmsb._results.export.coefficients import Contrast
 from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.inference.effects import Scenario
 from nx_mmsb._results.posterior import BAND_DRAWS, Posterior
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.summary.words import short
@@ -24,6 +24,8 @@ from nx_mmsb._types import Array
 MOST_DOTS, FEWEST_ROWS = 60, 5
 #: A number's effect is for one of its units, unless its values are this many powers of ten away.
 POWERS = 2
+#: A curve has this many points, each an average over at most so many nodes.
+POINTS, NODES = 30, 1000
 
 
 def draw_coefficients(
@@ -69,7 +71,8 @@ def draw_coefficients(
         for name in ("beta", "alpha", "pair_effects")
     )
     rows = coefficients.contrasts(fitted, max(MOST_DOTS // fitted.k, FEWEST_ROWS)) * has_nodes
-    place = _chosen(fitted, covariate) if has_nodes or covariate is not None else 0
+    if has_nodes or covariate is not None:
+        what_if = Scenario(fitted, _strongest(fitted) if covariate is None else covariate, NODES)
     lines = {  # The height that each panel needs, in dots.
         "nodes": (4 + sum(row.mode.k + 1 for row in rows)) * has_nodes,
         "shares": 12 * has_nodes,
@@ -85,7 +88,7 @@ def draw_coefficients(
     axes = figure.subplot_mosaic(mosaic, height_ratios=[lines[row[-1]] for row in mosaic])
     if has_nodes:
         _node_effects(axes["nodes"], fitted, rows, beta, looks)
-        _shares(axes["shares"], coefficients.ShareCurve(fitted, place), fitted, beta, alpha, looks)
+        _shares(axes["shares"], what_if, fitted, beta, alpha, looks)
     if terms:
         _pair_effects(axes["pairs"], fitted, eta)
     for ax in axes.values():
@@ -103,16 +106,10 @@ def draw_coefficients(
     return np.array([axes[name] for name in panels])
 
 
-def _chosen(fitted: Fitted, covariate: Hashable) -> int:
-    """The place among the variables of the one named, or else of the strongest."""
-    coding = fitted.data.coding
-    if coding is None or fitted.estimate.effects is None:
-        raise ValueError("The fit has no effects of node covariates. Leave covariate= out.")
-    if covariate is None:
-        strengths = coefficients.strengths(fitted)
-        return int(np.argmax([strengths[own].max() for _, own, _ in coding.places()]))
-    names = [variable.label for variable in coding.variables]
-    return names.index(checks.choice("covariate", covariate, names))
+def _strongest(fitted: Fitted) -> Hashable:
+    assert fitted.data.coding is not None
+    strengths = coefficients.strengths(fitted)
+    return max(fitted.data.coding.places(), key=lambda x: strengths[x[1]].max())[0].label
 
 
 def _node_effects(
@@ -166,36 +163,35 @@ def _name_rows(ax: Axes, labels: list[str]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
-def _shares(
-    ax: Axes,
-    curve: coefficients.ShareCurve,
-    fitted: Fitted,
-    beta: Draws | None,
-    alpha: Draws | None,
-    looks: list[style.Look],
-) -> None:
-    variable, k = curve.variable, curve.mode.k
-    shares, ends = curve.at(fitted.estimate.alpha, coefficients.node_effects(fitted)), None
-    if beta is not None and alpha is not None:
+def _shares(ax: Axes, curve: Scenario, fitted: Fitted, beta: Any, alpha: Any, looks: Any) -> None:
+    """`beta` and `alpha` are any draws."""
+    variable, k, seen = curve.variable, curve.mode.k, curve.design.X[:, curve.own]
+    values: Any = variable.origin + variable.unit * np.linspace(seen.min(), seen.max(), POINTS)
+    values = values if variable.levels is None else np.arange(len(variable.levels))
+
+    def at(alpha: Array, effects: Array) -> list[Array]:
+        return [curve.shares(alpha, effects, x).mean(axis=0) for x in variable.levels or values]
+
+    drawn = np.array([at(fitted.estimate.alpha, coefficients.node_effects(fitted))])
+    if beta is not None:
         step = -(-len(beta.pooled) // BAND_DRAWS)
-        drawn = list(map(curve.at, alpha.pooled[::step], beta.pooled[::step]))
-        shares = np.mean(drawn, axis=0)
-        ends = central(np.array(drawn))
+        drawn = np.array(list(map(at, alpha.pooled[::step], beta.pooled[::step])))
+    shares, ends = drawn.mean(axis=0), None if beta is None else central(drawn)
     for g, color in enumerate(map(tuple, looks[curve.mode.index or 0].colors)):
         look: dict[str, Any] = {"color": color, "marker": _marker(g), "ms": 0.45 * style.em()}
         if variable.levels is None:
-            ax.plot(curve.values, shares[:, g], markevery=(2 + g % 6, 6), **look)
+            ax.plot(values, shares[:, g], markevery=(2 + g % 6, 6), **look)
             if ends is not None:
-                ax.fill_between(curve.values, *ends[:, :, g], color=color, alpha=0.2, linewidth=0)
+                ax.fill_between(values, *ends[:, :, g], color=color, alpha=0.2, linewidth=0)
             continue
-        places = curve.values + (g - (k - 1) / 2) * 0.8 / k
+        places = values + (g - (k - 1) / 2) * 0.8 / k
         ax.bar(places, shares[:, g], 0.8 / k, color=color, alpha=0.4)
         ax.plot(places, shares[:, g], linestyle="", **look)
         if ends is not None:
             ax.vlines(places, *ends[:, :, g], color=color, linewidth=0.12 * style.em())
     if variable.levels is not None:
         levels = [short(level) for level in variable.levels]
-        lettering.name_ticks(ax, "x", curve.values, levels, 20 * style.em() / len(levels))
+        lettering.name_ticks(ax, "x", values, levels, 20 * style.em() / len(levels))
     ax.set_xlabel(_label(variable.label, 1), **style.PLAIN)
     ax.set(ylabel="Expected share", ylim=(0, None))
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")

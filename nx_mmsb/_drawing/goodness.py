@@ -9,13 +9,14 @@ from matplotlib.axes import Axes
 from nx_mmsb._drawing.canvas import lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame, columns_for, new_figure
 from nx_mmsb._model.estimate import LEVEL
+from nx_mmsb._results.dynamic import DynamicResult
 from nx_mmsb._results.evaluation.goodness import Check, checks_of
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._types import Array, Seed
 
 
 def draw_goodness_of_fit(
-    result: MMSBResult,
+    result: MMSBResult | DynamicResult,
     *,
     simulations: int | None = None,
     seed: Seed = None,
@@ -28,7 +29,7 @@ def draw_goodness_of_fit(
 
     Parameters
     ----------
-    result : MMSBResult
+    result : MMSBResult or DynamicResult
         A fit of ties or counts. A count above 0 is a tie.
     simulations : int, optional
         How many networks to draw. By default 100, or as few as 20 if they are large.
@@ -41,7 +42,9 @@ def draw_goodness_of_fit(
     -------
     array of Axes
     """
-    found = checks_of(style.fitted_of(result), relation, simulations, seed)
+    periods = result._history.periods if isinstance(result, DynamicResult) else {}
+    fits = list(periods.values()) or [style.fitted_of(result)]
+    found = checks_of(fits, relation, simulations, seed)
     figure = new_figure(10, 0.4 + 2.9 * -(-len(found) // 3))
     columns = columns_for(figure.get_size_inches(), len(found), 1.3)
     figure.suptitle(style.relation_title(result._fitted, relation), **style.PLAIN)

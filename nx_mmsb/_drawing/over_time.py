@@ -1,20 +1,23 @@
-"""Memberships over time: paths on the simplex, and flows between the blocks."""
+"""Memberships over time: paths on the simplex, shares against time, and flows between blocks."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.markers import MarkerStyle
+from matplotlib.ticker import MaxNLocator
 
 from nx_mmsb._drawing import simplex
 from nx_mmsb._drawing.canvas import callouts, coloring, lettering, style
 from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._drawing.simplex_panel import Panel, draw_regions
+from nx_mmsb._input import checks
 from nx_mmsb._model.estimate import LEVEL
 from nx_mmsb._results.dynamic import DynamicPosterior, DynamicResult
 from nx_mmsb._results.history import History
+from nx_mmsb._results.summary.words import MOST_ROWS, plural
 from nx_mmsb._types import Array, Node
 
 #: A node gets a path if it travels this far, in total variation, and is among so many furthest.
@@ -127,6 +130,46 @@ def _add_arrowhead(ax: Axes, path: Array, line: dict[str, Any]) -> None:
         ax.plot(*path[i] + steps[i] / 2, marker=head, markersize=0.8 * style.em(), mew=0, **line)
 
 
+def draw_shares(dynamic: DynamicResult, nodes: Iterable[Node], ax: Axes | None = None) -> Axes:
+    """Draw each of some nodes' shares against time, as stacked bands. A gap is an absence.
+
+    Parameters
+    ----------
+    dynamic : DynamicResult
+        The fit.
+    nodes : list of nodes
+        Up to 20, such as the first few of `DynamicResult.movers`. Each has a row.
+    ax : Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    history = _history_of(dynamic)
+    nodes = [nodes] if isinstance(nodes, Hashable) and nodes in history.index else list(nodes)
+    rows = checks.rows_of("nodes", nodes, history.index)
+    checks.integer("The number of nodes", len(rows), 1, MOST_ROWS)
+    fitted, x = history.as_of_last_sight(), history.positions
+    looks, frame = style.Look.by_mode(fitted, None, None), Frame(ax, 7.5, 1.2 + 0.6 * len(rows))
+    ax, half = frame.ax, np.diff(x).min(initial=1) / 2
+    which = [int(row not in fitted.modes[0].rows) for row in rows]
+    for i, m in enumerate(history.memberships.swapaxes(0, 1)[rows]):
+        for g, color in enumerate(looks[which[i]].colors):
+            base = i - 0.42 + 0.84 * m[:, :g].sum(axis=1)
+            ax.bar(x, 0.84 * m[:, g], 2 * half, base, color=tuple(color), lw=0, snap=True)
+    ax.set(xlabel="Period", xlim=(-half, x[-1] + half), ylim=(len(rows) - 0.5, -0.5))
+    ax.set_title("Shares in the blocks. A row's height is 100%", fontsize=style.em())
+    ax.spines[:].set_visible(False)
+    ax.grid(False)
+    lettering.name_ticks(ax, "y", np.arange(len(rows)), nodes, frame.size[1] / len(rows))
+    frame.settle()
+    for i in sorted(set(which)):
+        frame.legend(looks[i].patches(), looks[i].names, looks[i].title)
+    lettering.name_ticks(ax, "x", x, history.period_names, frame.size[0] / np.ptp(ax.get_xlim()))
+    return ax
+
+
 def draw_flows(
     dynamic: DynamicResult,
     *,
@@ -137,8 +180,8 @@ def draw_flows(
 ) -> Axes:
     """Draw an alluvial diagram: the blocks as bars, and the membership that moves as bands.
 
-    A bar's height is the sum of the memberships in its block. The part of a bar without a band
-    belongs to nodes that are absent from the neighbouring period.
+    A bar's height is the sum of the memberships in its block, on the scale at the left. The part of
+    a bar without a band belongs to nodes that are absent from the neighbouring period.
 
     Parameters
     ----------
@@ -171,10 +214,13 @@ def draw_flows(
             edge = starts[g, h] + ease * (stops[g, h] - starts[g, h])
             band: Any = {"color": tuple(look.colors[g]), "alpha": 0.25 if g == h else 0.65, "lw": 0}
             ax.fill_between(t + BAR / 2 + along * (1 - BAR), edge, edge + moved[g, h], **band)
-    ax.set(yticks=[], xlabel="Period", xlim=(-BAR, len(m) - 1 + BAR), ylabel="Membership")
+    ax.set(xlabel="Period", xlim=(-BAR - len(m) / 40, len(m) - 1 + BAR), ylabel="Membership")
     ax.invert_yaxis()
     ax.grid(False)
-    ax.spines[:].set_visible(False)
+    ax.spines[["top", "right", "bottom"]].set_visible(False)
+    unit = MaxNLocator(6, steps=[1, 2, 5], integer=True).tick_values(0, height)[1]
+    ax.spines["left"].set_bounds(*(ends := tops[0, 0] + np.array([0, unit])))
+    ax.set_yticks(ends, ["0", plural(int(unit), "node")], fontsize=style.small())
     frame.settle()
     frame.legend(look.patches(), look.names, look.title)
     scale = frame.size[0] / np.ptp(ax.get_xlim())

@@ -1,5 +1,6 @@
 """Run several chains as joblib jobs, and pool what they keep."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -52,12 +53,12 @@ def sample(
     kept = min(draws, max(MOST_NUMBERS // size, LEAST_KEPT + chains - 1) // chains)
     tasks = [(target, [entropy, i]) for i, target in enumerate(targets)]
     while True:
-        job = partial(_run_chain, draws, kept, thinning)
+        job, start = partial(_run_chain, draws, kept, thinning), time.perf_counter()
         records = workers.run(job, network, tasks, cost)
         found = _joined(records, draws, thinning, Encoding(network, model.rules).centres)
         have_mixed = found.r_hat <= (1 + AGREED) / 2 and not found.spans_solutions
         if have_mixed or draws < ENOUGH_DRAWS or 2 * thinning > most:
-            return found
+            return replace(found, seconds=(time.perf_counter() - start) / draws / thinning)
         needed = most if found.spans_solutions else np.ceil(thinning * found.shortfall)
         thinning = int(min(needed, most))
 
@@ -135,5 +136,5 @@ def split_r_hat(means: Array, squares: Array, length: int) -> Array:
     """Gelman and Rubin's R-hat, from the moments of half-chains of this `length`, in the rows."""
     within = np.maximum(squares - means**2, 0).mean(axis=0) * length / (length - 1)
     between = means.var(axis=0, ddof=1)
-    floor = (NEGLIGIBLE * np.abs(means).max()) ** 2 + 1e-300
+    floor = (NEGLIGIBLE * np.abs(means).max(initial=0)) ** 2 + 1e-300
     return np.sqrt((length - 1) / length + (between + floor / length) / (within + floor))

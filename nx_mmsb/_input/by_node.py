@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from nx_mmsb._input import checks, columns, tables
-from nx_mmsb._input.columns import Column
 from nx_mmsb._input.tables import Table
 from nx_mmsb._types import Array, Node
-from nx_mmsb._warnings import InputWarning, warn
+from nx_mmsb._warnings import warn
 
 
 def keyed(option: str, given: Any, nodes: Sequence[Node], everyone: Collection[Node] = ()) -> Table:
@@ -27,7 +26,7 @@ def keyed(option: str, given: Any, nodes: Sequence[Node], everyone: Collection[N
             _question_row_numbers(option, table, list(everyone or nodes), len(nodes))
     is_named = [x in known or not columns.is_missing(x) for x in table.rows]
     table = table.take(np.array(is_named, bool))
-    _refuse_mismatch(option, table.rows, nodes)
+    refuse_mismatch(option, table.rows, nodes)
     return table
 
 
@@ -60,8 +59,8 @@ def items(option: str, given: Any, nodes: Sequence[Node]) -> Iterable[tuple[Node
 def as_mapping(option: str, table: Table) -> dict[Node, Any]:
     """Each node's value, or its numbers if there are several columns. Empty rows are left out."""
     table = table.take(~table.empty_rows())
-    cells = [tables.labels(x) for x in table.columns.values()]
-    values = cells[0] if len(cells) == 1 else table.numbers(option).tolist()
+    lines = [tables.labels(x) for x in table.columns.values()]
+    values = lines[0] if len(lines) == 1 else table.numbers(option).tolist()
     found: dict[Node, Any] = {}
     for node, value in zip(table.rows, values, strict=True):
         if (other := found.setdefault(node, value)) is not value and other != value:
@@ -69,15 +68,10 @@ def as_mapping(option: str, table: Table) -> dict[Node, Any]:
     return found
 
 
-def column(
-    table: Table, name: Hashable, places: Array, nodes: Sequence[Node], categorical: bool = False
-) -> Column:
+def cells(table: Table, name: Hashable, places: Array) -> list[Any]:
     """For the nodes at these `places`. One that the table lacks has a missing value."""
-    values = table.columns[name].tolist()
-    picked = [None if place < 0 else values[place] for place in places.tolist()]
-    if categorical or name in table.orders:
-        return columns.categories(name, picked, table.orders.get(name, ()))
-    return columns.read_column(name, picked, nodes)
+    values = [*table.columns[name].tolist(), None]
+    return [values[place] for place in places.tolist()]
 
 
 def square(
@@ -102,7 +96,7 @@ def places_of(option: str, labels: Iterable[Node], nodes: Sequence[Node]) -> Arr
     labels = list(labels)
     for twice in tables.repeated(labels):
         raise ValueError(f"{option} lists {twice!r} twice. Give each node one row.")
-    _refuse_mismatch(option, labels, nodes)
+    refuse_mismatch(option, labels, nodes)
     place = {label: i for i, label in enumerate(labels)}
     if not any(node in place for node in nodes):
         raise ValueError(
@@ -165,12 +159,11 @@ def _question_row_numbers(option: str, table: Table, nodes: list[Node], wanted: 
             f"The index of {option} is the row numbers 0 to {len(rows) - 1}, and the graph's nodes "
             f"are {checks.listing(nodes, 3)}. They are matched by label, so a node may get "
             "another's row. Give it the nodes for an index, with set_index or set_axis. If the "
-            "numbers are the nodes, say so with rename_axis('node').",
-            InputWarning,
+            "numbers are the nodes, say so with rename_axis('node')."
         )
 
 
-def _refuse_mismatch(option: str, labels: Collection[Node], nodes: Sequence[Node]) -> None:
+def refuse_mismatch(option: str, labels: Collection[Node], nodes: Sequence[Node]) -> None:
     own = set(labels)
     by_text = {columns.as_seen(label): label for label in own - set(nodes)}
     for node in (node for node in nodes if by_text and node not in own):

@@ -11,6 +11,8 @@ import numpy as np
 
 from nx_mmsb._types import Array, Node, Seed
 
+#: Far more runs or simulations, and draws, than any real use needs.
+MOST_RUNS, MOST_DRAWS = 100_000, 10_000_000
 #: What other packages call some of our options.
 ELSEWHERE = {
     "random_state": "seed",
@@ -28,6 +30,10 @@ def integer(name: str, value: Any, least: int, most: int | None = None) -> int:
         span = f"at least {least}" if most is None else f"from {least} to {most}"
         raise ValueError(f"{name} must be {span}; received {value}.")
     return int(value)
+
+
+def repeats(name: str, value: Any, least: int, most: int = MOST_RUNS) -> int:
+    return limited(name, integer(name, value, least), most, "repeats", "Ask for far fewer.")
 
 
 def limited(name: str, count: int, most: float, what: str, remedy: str) -> int:

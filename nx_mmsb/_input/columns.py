@@ -17,6 +17,8 @@ from nx_mmsb._types import Array, Node
 
 #: Squares of larger values would overflow.
 LARGEST = 1e100
+#: The graph attribute in which a table's nodes keep the order of their categoricals.
+LEVELS = "nx_mmsb levels"
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,10 +113,11 @@ def attribute_values(option: str, name: Hashable, source: Source) -> list[Any]:
         )
     if not any(name in x for G in graphs for _, x in G.nodes(data=True)):
         existing = sorted({key for G in graphs for x in G.nodes.values() for key in x}, key=str)
+        how = "nx.set_node_attributes, or in a PairTable's nodes="
         have = f"have {checks.listing(existing)}" if existing else "have no attributes"
         raise ValueError(
             f"{option} names {name!r}, but no node has that attribute. The nodes {have}."
-            + (checks.suggestion(name, existing) or " Set it with nx.set_node_attributes.")
+            + (checks.suggestion(name, existing) or f" Set it with {how}.")
         )
     values: list[Any] = [None] * len(source.nodes)
     for rows, part in source.periods.values() or [(np.arange(len(values)), source)]:
@@ -126,12 +129,10 @@ def attribute_values(option: str, name: Hashable, source: Source) -> list[Any]:
     return values
 
 
-def read_column(
-    name: Hashable, values: Sequence[Any], nodes: Sequence[Node], categorical: bool = False
-) -> Column:
-    """Numbers are numbers, unless it is `categorical`. Text and booleans are categories."""
-    if categorical:
-        return categories(name, values)
+def read_column(name: Hashable, values: Sequence[Any], nodes: Any, levels: Any = None) -> Column:
+    """Numbers are numbers, unless `levels` is a list. Text and booleans are categories."""
+    if levels is not None:
+        return categories(name, values, levels)
     rows = [i for i, value in enumerate(values) if not is_missing(value)]
     examples = {type(values[i]): i for i in reversed(rows)}
     kinds = {_kind(name, values[i], nodes[i]): i for i in examples.values()}

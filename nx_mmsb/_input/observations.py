@@ -17,11 +17,13 @@ from nx_mmsb._input.graphs import remarks
 from nx_mmsb._input.graphs.alignment import Alignment, is_flag, modes_again, own_order, read_modes
 from nx_mmsb._input.graphs.layers import Layer, read_layers
 from nx_mmsb._input.graphs.measurements import Measurement, as_replicates
+from nx_mmsb._input.pair_table import PairTable, with_columns
 from nx_mmsb._input.time.periods import Periods
 from nx_mmsb._model import Network
 from nx_mmsb._model.data.timeline import Timeline
 from nx_mmsb._model.parameters.families import FAMILIES, Custom, Distribution, Family
 from nx_mmsb._types import Array, Node
+from nx_mmsb._warnings import REMARKS, remark
 
 
 @dataclass(frozen=True)
@@ -78,11 +80,14 @@ def observe(
     With `earlier`, only the ties are read, and in the way that its were. G may have fewer
     relations, but no others, and the only options are `missing` and a `family` for each relation.
     """
+    REMARKS.set(said := list[str]())
     if earlier is None:
         reading = replace(reading, rectangular=is_flag(options["bipartite"], True))
     grid, layers = _layers(G, reading, earlier)
     kind = "periods" if isinstance(G, Periods) else "relations"
-    alignment = Alignment(layers, options.get("nodelist"), kind)
+    if not getattr(G, "is_log", False):
+        remarks.about_layers(layers, kind)
+    alignment = Alignment(layers, options.get("nodelist"))
     second = None
     if earlier is None:
         second = read_modes(options["bipartite"], layers, alignment)
@@ -99,7 +104,7 @@ def observe(
     families = each("family", options["family"], names, "bernoulli")
     weights = each("weight", reading.weight, layer_names if reading.replicates else names, None)
     unseen = alignment.missing_by_layer(options["missing"], layer_names)
-    relations, loops, said = [], 0, list[str]()
+    relations, loops, unused = [], 0, list[str]()
     for name, own in grid.items():
         also = _missing_before(earlier, name, alignment)
         gaps = {x.name: np.hstack([unseen[x.name], also]) for x in own}
@@ -112,7 +117,7 @@ def observe(
         loops += sum(one.self_loops for one in measured)
         if earlier is None:
             tied = [(one.layer, by[one]) for one in measured if one.usable.any()]
-            said += remarks.about_weights(tied, relations[-1], reading.relation)
+            unused += remarks.about_weights(tied, relations[-1], reading.relation)
     network = Network(tuple(relations))
     data = Observations(alignment.nodes, tuple(names), network, reading, loops)
     data = replace(data, order=alignment.order)
@@ -120,10 +125,10 @@ def observe(
         return data
 
     remarks.about_nodes(data.nodes)
-    said = said[:1]  # One relation speaks for all.
+    said += unused[:1]  # One relation speaks for all.
     is_marked = ("bipartite" in next(iter(x.nodes.values()), ()) for x in _graphs(layers))
     if options["bipartite"] is None and any(is_marked):
-        said.append(
+        remark(
             "The nodes have the attribute 'bipartite', but were fitted as one mode, so blocks may "
             "only tell the modes apart. Pass bipartite=True, or bipartite=False if you mean this."
         )
@@ -135,9 +140,12 @@ def observe(
         timeline = Timeline(network, G.positions)
         source, network = _by_row(source, timeline, grid), timeline.stacked
     coding, design = read_covariates(options["covariates"], source)
-    labels, network = read_pair_covariates(options["pair_covariates"], source, network, names)
-    said += remarks.about_pair_graphs(options["pair_covariates"], labels)
-    data = replace(data, coding=coding, terms=labels, remarks=tuple(said))
+    given = options["pair_covariates"]
+    if all(layer.listed is not None for layer in layers) and isinstance(G, Periods | PairTable):
+        given = with_columns(given, G.graphs if isinstance(G, Periods) else G)
+    labels, network = read_pair_covariates(given, source, network, names)
+    remarks.about_pair_graphs(given, labels)
+    data = replace(data, coding=coding, terms=labels, remarks=tuple(dict.fromkeys(said)))
     if not isinstance(G, Periods):
         return replace(data, network=replace(network, covariates=design))
     timeline = replace(timeline, covariates=design, terms=tuple(r.terms for r in network.relations))

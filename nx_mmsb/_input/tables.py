@@ -59,17 +59,8 @@ class Table:
     def numbers(self, option: str) -> Array:
         """The cells as a matrix, with NaN for a blank one."""
         is_single = all(values.dtype == np.float32 for values in self.columns.values())
-        matrix = np.full((len(self.columns), len(self.rows)), np.nan, "f" if is_single else "d")
-        for line, (name, values) in zip(matrix, self.columns.items(), strict=True):
-            for text in texts(values)[:1]:
-                raise TypeError(
-                    f"{option} must hold only numbers, but the column {name!r} has {text!r}. Write "
-                    "them as 1234.5, without units. If that column names the nodes, use set_index "
-                    "or call it 'node'."
-                )
-            known = ~blank(values)
-            line[known] = values[known]
-        return matrix.T
+        lines = [numbers(option, name, values) for name, values in self.columns.items()]
+        return np.array(lines, "f" if is_single else "d").reshape(len(lines), len(self.rows)).T
 
 
 def is_table(item: Any) -> bool:
@@ -87,6 +78,8 @@ def is_tabular(item: Any) -> bool:
 
 def read(option: str, given: Any) -> Table:
     """A DataFrame or a Series, less the columns that have neither a heading nor a value."""
+    if not is_tabular(given):
+        raise TypeError(f"{option} must be a DataFrame; received a {type(given).__name__}.")
     try:
         frame = nw.from_native(given, allow_series=True)
     except exceptions.DuplicateError:
@@ -147,6 +140,17 @@ def labels(values: Array) -> list[Any]:
     if blank(values).any():
         return [int(x) if isinstance(x, float) and x.is_integer() else x for x in values.tolist()]
     return values.tolist()
+
+
+def numbers(option: str, name: Hashable, values: Array) -> Array:
+    """A column's cells, with NaN for a blank one."""
+    for text in texts(values)[:1]:
+        raise TypeError(
+            f"{option} must hold only numbers, but the column {name!r} has {text!r}. Write them as "
+            "1234.5, without units, or categories as columns of 0s and 1s. If that column names "
+            "the nodes, use set_index or call it 'node'."
+        )
+    return np.where(blank(values), np.nan, values).astype(float)
 
 
 def texts(values: Array) -> list[Any]:

@@ -224,6 +224,7 @@ class Sample:
     draws: dict[str, Draws]
     spans_solutions: bool = False  # Whether the chains describe several.
     thinning: int = 1  # The sweeps for each draw.
+    seconds: float = 0.0  # What a draw of one sweep took, in all the chains.
 
     @property
     def r_hat(self) -> float:

@@ -1,18 +1,23 @@
 """What `fit_dynamic` returns, and what its `sample` does."""
 
 import os
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Literal
 
 from nx_mmsb._input import checks
+from nx_mmsb._input.pair_table import PairTable
 from nx_mmsb._model import Draws
+from nx_mmsb._results.evaluation import goodness
 from nx_mmsb._results.export.coefficients import HasCoefficients
-from nx_mmsb._results.export.frames import pandas
+from nx_mmsb._results.export.frames import index_of, pandas
+from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.history import ByPeriod, History
-from nx_mmsb._results.inference import links
+from nx_mmsb._results.inference import forecasts, links, newcomers
 from nx_mmsb._results.posterior import Posterior, checked, run_chains
 from nx_mmsb._results.result import MMSBResult
+from nx_mmsb._results.stability import Stability, measure
 from nx_mmsb._results.storage import periods as stored_history
 from nx_mmsb._results.summary import periods as history_summary
 from nx_mmsb._results.summary.words import Printed, Report
@@ -68,8 +73,11 @@ class DynamicPosterior(HasCoefficients, ByPeriod[Posterior]):
         if name not in ("nodes", "blocks"):
             return self._whole.to_pandas(name, level=level)
         tables = [x.to_pandas(name, level=level) for x in self.values()]
-        index = pandas().Index(list(self), name="period", tupleize_cols=False)
-        return pandas().concat(tables, keys=index)
+        return pandas().concat(tables, keys=index_of(self, "period"))
+
+    def marginal_effects(self, covariate: Any, change: Any = 1, *, level: float = 0.9) -> DataFrame:
+        """As `Posterior.marginal_effects`, averaged over the nodes of all the periods."""
+        return self._whole.marginal_effects(covariate, change, level=level)
 
     def __repr__(self) -> str:
         return f"<DynamicPosterior: {len(self)} periods, R-hat {self.r_hat:.2f}>"
@@ -122,15 +130,34 @@ class DynamicResult(HasCoefficients, Printed, ByPeriod[MMSBResult]):
         """
         return self._history.movers(checks.choice("by", by, ["ends", "path"]))
 
-    def predict(self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None) -> Array:
-        """The probability of a tie for each ``(u, v)``, one usual gap after the last period.
+    def predict(self, pairs: Any, relation: Hashable = None, *, ahead: float = 1) -> Array:
+        """The probability of a tie for each ``(u, v)``, so many usual gaps after the last period.
 
         Each node keeps its last membership with the chance `persistence` for each such gap since.
         The level of activity and any propensities are averages, in which recent periods weigh more.
         A node's covariates are its latest, and a pair's are those of the last period that had both.
+
+        `pairs` may also be a `PairTable`. Each row then has its own covariates and period. A later
+        period is a forecast that far ahead, and a new node has the prior that its covariates give.
         """
-        following = self._history.forecast
-        return links.pair_scores(following, relation, *following.pairs(pairs), "pi")
+        history, ahead = self._history, checks.number("ahead", ahead, "(0, inf)")
+        if isinstance(pairs, PairTable):
+            return forecasts.predict_table(history, self._following, pairs, relation, ahead)
+        keeps, design = forecasts.keeps(history, ahead), self._following.data.network.covariates
+        fitted = newcomers.redrawn(self._following, keeps, design)
+        return links.pair_scores(fitted, relation, *fitted.pairs(pairs), "pi")
+
+    def stability(
+        self, runs: int = 6, *, seed: Seed = None, n_jobs: Any = None, progress: Any = None
+    ) -> Stability:
+        """As `MMSBResult.stability`, for the whole fit. Its nodes are ``(node, period)``."""
+        return measure(self._history.whole, self._history, runs, seed, n_jobs, progress)
+
+    def goodness_of_fit(
+        self, simulations: int | None = None, *, seed: Seed = None, relation: Hashable = None
+    ) -> DataFrame:
+        """As `MMSBResult.goodness_of_fit`. Each period is simulated, and they are pooled."""
+        return goodness.table(list(self._history.periods.values()), relation, simulations, seed)
 
     def sample(
         self,
@@ -156,12 +183,15 @@ class DynamicResult(HasCoefficients, Printed, ByPeriod[MMSBResult]):
         periods = {t: result.with_names(names, colors)._fitted for t, result in self.items()}
         return DynamicResult(replace(self._history, periods=periods))
 
-    def to_pandas(self) -> DataFrame:
-        """A long table, with ``period``, ``node`` and the columns of `MMSBResult.to_pandas`."""
-        tables = [result.to_pandas().reset_index() for result in self.values() if result.nodes]
-        table = pandas().concat(tables, ignore_index=True)
-        table.insert(0, "period", [period for period, result in self.items() for _ in result.nodes])
-        return table
+    def to_pandas(self, table: str = "nodes") -> DataFrame:
+        """As `MMSBResult.to_pandas`. ``"nodes"`` and ``"blocks"`` are long, by ``period``."""
+        name: Any = table
+        if name not in ("nodes", "blocks"):
+            return MMSBResult(self._history.whole).to_pandas(name)
+        tables = {t: x.to_pandas(name).reset_index() for t, x in self.items() if x.nodes}
+        frame = pandas().concat(tables.values(), ignore_index=True)
+        frame.insert(0, "period", [t for t, own in tables.items() for _ in own.index])
+        return frame
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every period to one ``.npz`` file that `load` reads.
@@ -172,6 +202,10 @@ class DynamicResult(HasCoefficients, Printed, ByPeriod[MMSBResult]):
 
     def __repr__(self) -> str:
         return f"<DynamicResult: {history_summary.headline(self._history)}>"
+
+    @cached_property
+    def _following(self) -> Fitted:
+        return forecasts.next_period(self._history)
 
     def _report(self) -> Report:
         return history_summary.report(self._history)

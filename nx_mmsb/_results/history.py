@@ -10,11 +10,7 @@ import numpy as np
 from nx_mmsb._input import checks
 from nx_mmsb._model.data.timeline import Timeline
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.inference.newcomers import fresh_priors
 from nx_mmsb._types import Array, Node
-
-#: In a forecast's levels and propensities, a period weighs this much beside one a usual gap later.
-FADING = 0.7
 
 Value = TypeVar("Value")
 
@@ -44,6 +40,8 @@ class History:
     periods: dict[Hashable, Fitted]
     positions: Array  # Of the periods, in units of the usual gap.
     persistence_learned: bool
+    is_log: bool = False  # Whether a node that a period lacks was there, but silent.
+    levels: Array | None = None  # Those of the timeline. Up to format version 3, the densities.
 
     @property
     def first(self) -> Fitted:
@@ -76,7 +74,8 @@ class History:
     def timeline(self) -> Timeline:
         """The periods' networks, joined again. Its nodes are in the order of `nodes`."""
         networks = [fit.data.network for fit in self.periods.values()]
-        return Timeline.joined(networks, self.rows, self.positions)
+        timeline = Timeline.joined(networks, self.rows, self.positions)
+        return replace(timeline, adjusted_levels=self.levels)
 
     @cached_property
     def stacked_rows(self) -> list[Array]:
@@ -140,30 +139,3 @@ class History:
             (self.nodes[p], float(distances[p]))
             for p in np.argsort(-distances, kind="stable").tolist()
         ]
-
-    @cached_property
-    def forecast(self) -> Fitted:
-        """The model of the period one usual gap after the last."""
-        seen, n = self.as_of_last_sight(), len(self.nodes)
-        estimate, network = seen.estimate, seen.data.network
-        keeps = self.persistence ** (self.positions[-1] + 1 - self.positions[self.spans[1], None])
-        fresh = fresh_priors(seen, n, network.covariates, network.second)
-        m = keeps * self.latest + (1 - keeps) * fresh / fresh.sum(axis=1, keepdims=True)
-
-        rates, total = np.zeros_like(estimate.rates), np.full((len(estimate.rates), 1, 1), 1e-300)
-        theta, weights = np.zeros((2, len(rates), 2, n))
-        fadings = FADING ** np.diff(self.positions, prepend=0)
-        for rows, fit, fading in zip(self.rows, self.periods.values(), fadings, strict=True):
-            # A relation without ties in a period says nothing about its level, or about θ.
-            for j in np.flatnonzero(fit.estimate.rates.any(axis=(1, 2))):
-                own = fit.estimate.node_factors[j]
-                # Some of B's scale may have moved into θ.
-                size = own.mean(where=fit.data.network.relations[0].acts)
-                rates[j] = fading * rates[j] + size**2 * fit.estimate.rates[j]
-                total[j] = fading * total[j] + 1
-                theta[j][:, rows] = fading * theta[j][:, rows] + own / size
-                weights[j][:, rows] = fading * weights[j][:, rows] + 1
-        theta = np.divide(theta, weights, out=np.ones_like(theta), where=weights > 0)
-        propensities = None if estimate.propensities is None else theta
-        following = replace(estimate, gamma=m, rates=rates / total, propensities=propensities)
-        return replace(seen, estimate=following)

@@ -21,7 +21,7 @@ from nx_mmsb._results.inference import links
 from nx_mmsb._results.inference.clues import Clues
 from nx_mmsb._results.summary.words import Printed, Report, Table, plural
 from nx_mmsb._types import Array, DataFrame, Node
-from nx_mmsb._warnings import InputWarning, warn
+from nx_mmsb._warnings import warn
 
 #: A round hides one tie in so many. Rounds go on until enough ties, or all, have been hidden.
 FOLDS, ENOUGH_TIES = 10, 5000
@@ -55,7 +55,7 @@ class LinkPredictor(Printed):
                 f"The {model.family.name} family has no ties to miss. Use expected_values."
             )
         if len(np.unique(relation.ties[:2, : LEAST_TIES**2], axis=1).T) < LEAST_TIES:
-            warn(TOO_FEW, InputWarning)
+            warn(TOO_FEW)
             return
         rounds = range(min(FOLDS, -(-ENOUGH_TIES * FOLDS // len(relation.values))))
         examples = [_examples(_fitted, _name, i, _entropy, _workers) for i in rounds]

@@ -1,6 +1,6 @@
 """What `MMSBResult.sample` returns."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -12,14 +12,15 @@ from nx_mmsb._fitting import problem, sampling
 from nx_mmsb._input import checks
 from nx_mmsb._model import Draws, Predictor, modes
 from nx_mmsb._model.data import dyads
-from nx_mmsb._model.estimate import AGREED, Sample
+from nx_mmsb._model.estimate import AGREED, Sample, central
 from nx_mmsb._model.prediction.dyads import predictor
 from nx_mmsb._model.settings import SPARSE
 from nx_mmsb._results.export import coefficients, frames
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.inference.effects import Scenario
 from nx_mmsb._results.summary.words import plural
-from nx_mmsb._types import Array, DataFrame, Node, Seed
+from nx_mmsb._types import Array, DataFrame, Seed
 from nx_mmsb._warnings import ConvergenceWarning, warn
 
 #: Among thousands of nodes, a few make a rare move that only one chain sees. This share may.
@@ -28,6 +29,8 @@ STRAGGLERS = 0.05
 LEAST_DRAWS = 4
 #: What has to be computed afresh for each draw uses at most this many, evenly spaced.
 BAND_DRAWS = 200
+#: More draws are advised only if they would take no longer than this.
+MOST_MINUTES = 240
 NUMBERED = "mode", "block", "sender", "receiver"
 #: From the public name of a parameter to the sampler's.
 NAMES = {
@@ -85,11 +88,22 @@ class Posterior(coefficients.HasCoefficients):
         low, high = self._reported(key).interval(checks.number("level", level, "(0, 1)"))
         return self._shaped(key, low), self._shaped(key, high)
 
-    def predict(self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None) -> Array:
+    def predict(self, pairs: Any, relation: Hashable = None) -> Array:
         """The probability of a tie for each ``(u, v)``, averaged over the draws."""
         (p, q), j = self._fitted.pairs(pairs), self._fitted.data.relation_index(relation)
         total = sum(model.predict(p, q) for model in self._models(j, in_bursts=True))
         return np.asarray(total) / len(self._draws["alpha"].pooled)
+
+    def marginal_effects(self, covariate: Any, change: Any = 1, *, level: float = 0.9) -> DataFrame:
+        """`MMSBResult.marginal_effects` averaged over the nodes, with a row for each block and one
+        for ``ties``. The columns are the ``estimate``, ``sd``, ``low`` and ``high``."""
+        what_if, alpha = Scenario(self._fitted, covariate), self._draws["alpha"].pooled
+        step, beta = -(-len(alpha) // BAND_DRAWS), self._reported("beta").pooled
+        models = zip(*(self._models(j, step) for j in range(len(self._fitted.rules))), strict=True)
+        draws = zip(alpha[::step], beta[::step], models, strict=True)
+        found = np.array([what_if.changes(change, *draw).mean(axis=0) for draw in draws])
+        columns = _summary(found.mean(axis=0), found, checks.number("level", level, "(0, 1)"))
+        return frames.pandas().DataFrame(columns, [*what_if.mode.labels, "ties"])
 
     def to_pandas(
         self,
@@ -104,7 +118,8 @@ class Posterior(coefficients.HasCoefficients):
         it acts on.
 
         ``"effects"`` is the regression table of `MMSBResult.to_pandas`. Its columns are the
-        posterior mean as the ``estimate``, its standard deviation ``sd``, ``low`` and ``high``.
+        posterior mean as the ``estimate``, its standard deviation ``sd``, ``low``, ``high`` and
+        ``r_hat``.
         """
         tables = {"nodes": "memberships", "blocks": "rates", "alpha": "alpha"}
         level = checks.number("level", level, "(0, 1)")
@@ -115,8 +130,7 @@ class Posterior(coefficients.HasCoefficients):
             return {"mean": draws.mean, "low": low, "high": high, "r_hat": draws.r_hat}
 
         if checks.choice("table", table, [*tables, "coefficients", "effects"]) == "effects":
-            draws = self._reported("beta"), self._reported("pair_effects")
-            return coefficients.regression_table(self._fitted, draws, level)
+            return self._regression(level)
         if table == "coefficients":
             nodes, pairs = columns("beta"), columns("pair_effects")
             return coefficients.table(self._fitted, {x: (nodes[x], pairs[x]) for x in nodes})
@@ -150,6 +164,16 @@ class Posterior(coefficients.HasCoefficients):
 
     def _effects(self) -> tuple[Array, Array]:
         return self._reported("beta").mean, self._reported("pair_effects").mean
+
+    def _regression(self, level: float) -> DataFrame:
+        rows = coefficients.contrasts(self._fitted)
+        beta, eta = self._reported("beta"), self._reported("pair_effects")
+        kept: Any = coefficients.in_rows(rows, beta.kept, eta.kept).astype(float)
+        columns = _summary(coefficients.in_rows(rows, beta.mean, eta.mean), np.vstack(kept), level)
+        halves = np.vstack(np.split(kept[:, kept.shape[1] % 2 :], 2, axis=1))
+        means, squares = np.nan_to_num([halves, halves**2]).mean(axis=2)
+        columns["r_hat"] = sampling.split_r_hat(means, squares, max(halves.shape[1], 2))
+        return coefficients.regression_table(self._fitted, rows, columns)
 
     def _reported(self, name: str) -> Draws:
         """The draws in the user's units. With one block, any node covariates' effects are 0."""
@@ -212,6 +236,11 @@ class Posterior(coefficients.HasCoefficients):
         return axes[name]
 
 
+def _summary(mean: Array, draws: Array, level: float) -> dict[str, Array]:
+    low, high = central(draws, level)
+    return {"estimate": mean, "sd": draws.std(axis=0, ddof=1), "low": low, "high": high}
+
+
 def run_chains(
     fitted: Fitted,
     draws: int,
@@ -221,8 +250,8 @@ def run_chains(
     progress: bool | None,
     learns_persistence: bool = False,
 ) -> Sample:
-    draws, chains = checks.integer("draws", draws, LEAST_DRAWS), checks.integer("chains", chains, 1)
-    estimate = fitted.estimate
+    draws = checks.repeats("draws", draws, LEAST_DRAWS, checks.MOST_DRAWS)
+    chains, estimate = checks.repeats("chains", chains, 1), fitted.estimate
     if not fitted.data.network.n_ties:
         raise ValueError(
             "This period has no ties, so there is nothing to sample. Use credible_interval."
@@ -262,10 +291,17 @@ def checked(found: Sample, draws: int) -> dict[str, Draws]:
         worst["the coefficients"] = np.quantile(every, 1 - STRAGGLERS, method="higher")
     if apart := [name for name, value in worst.items() if value > AGREED]:
         enough = float(f"{draws * found.thinning * max(found.shortfall, 4):.1e}")
+        minutes = enough * found.seconds / 60
+        advice = f"Try draws={enough:.0f}, for about {plural(int(np.ceil(minutes)), 'minute')}."
+        if minutes > MOST_MINUTES or enough > checks.MOST_DRAWS:
+            advice = (
+                f"Enough would take over {MOST_MINUTES // 60} hours, so trust only the rows of "
+                f"to_pandas whose r_hat is below {AGREED}."
+            )
         warn(
             f"The chains disagree on {' and '.join(apart)} (R-hat "
             f"{found.r_hat:.2f}), so there are too few draws for the intervals to be reliable. "
-            f"Try draws={enough:.0f}. Chains move slowly where k is too large or counts are high.",
+            f"{advice} Chains move slowly where k is too large or counts are high.",
             ConvergenceWarning,
         )
     return found.draws

@@ -1,7 +1,7 @@
 """What `fit` returns. The methods check their arguments and hand the work on."""
 
 import os
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -12,6 +12,7 @@ import numpy as np
 from nx_mmsb._compute.workers import watched_workers
 from nx_mmsb._input import checks
 from nx_mmsb._input.graphs.layers import graphs_in
+from nx_mmsb._input.pair_table import PairTable
 from nx_mmsb._model.merging import Merge
 from nx_mmsb._model.prediction import likelihood
 from nx_mmsb._results import hierarchy as _hierarchy
@@ -20,7 +21,7 @@ from nx_mmsb._results.evaluation import labels as _labels
 from nx_mmsb._results.export import attributes, coefficients, frames, naming, views
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.inference import links, newcomers
+from nx_mmsb._results.inference import effects, links, newcomers
 from nx_mmsb._results.inference.marginals import Marginals, SampledMarginals, marginals_of
 from nx_mmsb._results.link_predictor import LinkPredictor
 from nx_mmsb._results.posterior import Posterior, checked, run_chains
@@ -273,7 +274,12 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         >>> bool(result.stability(seed=0).blocks.min() > 0.9)
         True
         """
-        return measure(self._fitted, runs, seed, n_jobs, progress)
+        if self._fitted.estimate.persistence is not None:
+            raise ValueError(
+                "One period's blocks come from all the periods, so runs on it alone would not be "
+                "comparable. Ask the whole fit: dynamic.stability()."
+            )
+        return measure(self._fitted, None, runs, seed, n_jobs, progress)
 
     def aligned_to(self, other: "MMSBResult") -> "MMSBResult":
         """The same fit, with its blocks in the order, and under the names, of another fit's.
@@ -326,7 +332,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         >>> int(result.goodness_of_fit(seed=0).loc[("Triads", "300"), "observed"])
         8
         """
-        return goodness.table(self._fitted, relation, simulations, seed)
+        return goodness.table([self._fitted], relation, simulations, seed)
 
     def prior_shifts(self) -> list[tuple[Node, float]]:
         """``(node, distance)`` for the nodes in ``prior``, those that moved furthest first.
@@ -386,19 +392,25 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         """The nodes by top block, and purest first within each: the order of `draw_adjacency`."""
         return [self.nodes[row] for row in self._fitted.block_order()]
 
-    def predict(self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None) -> Array:
+    def predict(self, pairs: Any, relation: Hashable = None) -> Array:
         """The probability of a tie for each ``(u, v)``: (1 − ρ) π_u′ B π_v.
 
         It is multiplied by any propensities and effects of pair covariates, and then stops at 0.99.
         For counts it is the probability of at least one. The normal family and your own have
         no ties, so for them it is the same as `expected_values`. With ``reciprocity=True`` it is
         the probability given what was observed of ``(v, u)``, which `expected_values` ignores.
+
+        `pairs` is a list, a table of two columns, or a `PairTable`. Each row of that has its own
+        pair covariates, and a node that was not fitted has the prior that its covariates give it.
         """
+        if isinstance(pairs, PairTable):
+            found, keeps = np.empty(len(pairs._rows)), np.ones(len(self.nodes))
+            for part in pairs._by_period().values():
+                found[part._rows] = newcomers.predict_rows(self._fitted, part, relation, keeps)
+            return found
         return links.pair_scores(self._fitted, relation, *self._fitted.pairs(pairs), "pi")
 
-    def expected_values(
-        self, pairs: Iterable[tuple[Node, Node]], relation: Hashable = None
-    ) -> Array:
+    def expected_values(self, pairs: Any, relation: Hashable = None) -> Array:
         """The mean value of each ``(u, v)``, such as its expected count."""
         model = self._fitted.relation(relation)[1]
         return model.bounded(model.raw_means(*self._fitted.pairs(pairs)))
@@ -493,6 +505,19 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         new nodes unless it is passed again; the exception is ``G.reverse()``, which follows G.
         """
         return newcomers.transform(self._fitted, G, missing, covariates, pair_covariates)
+
+    def marginal_effects(self, covariate: Hashable, change: Any = 1) -> DataFrame:
+        """What if a node's `covariate` were higher by `change`, or for a category at that level?
+
+        A row is one node, changed alone. It has the change in the node's expected share in each
+        block, and then in its expected ``ties``, sent and received. Expected shares are what the
+        covariates predict, before its own ties are seen. The pair covariates stay as they are.
+        """
+        what_if = effects.Scenario(self._fitted, covariate)
+        models = [self._fitted.relation(name)[1] for name in self._fitted.data.names]
+        found = what_if.changes(change, self._fitted.estimate.alpha, self._effects()[0], models)
+        index = frames.index_of([self.nodes[row] for row in what_if.rows], "node")
+        return frames.pandas().DataFrame(found, index, [*what_if.mode.labels, "ties"])
 
     def match_labels(
         self, labels: Mapping[Any, Any], *, distinct: bool = True, mode: int | None = None
@@ -615,15 +640,16 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
 
         ``"effects"`` is a regression table, with each ``estimate`` indexed by the covariate and
         what it acts on. A level is measured against a reference level, which has no row: the first
-        of a pandas categorical whose levels are not simply sorted, or else the commonest.
-        `Posterior.to_pandas` adds the intervals.
+        of a pandas categorical or polars enum, or else the commonest. ``sd`` is an approximate
+        standard error. It can be too small where the blocks are faint or a covariate nearly
+        decides them, and is NaN for thousands of effects. `Posterior.to_pandas` has intervals.
         ``"coefficients"`` has a row for every level, measured against the average level.
         """
         makers: dict[str, Any] = {
             "nodes": frames.of_nodes,
             "blocks": frames.of_blocks,
             "coefficients": lambda x: coefficients.table(x, {"estimate": self._effects()}),
-            "effects": coefficients.regression_table,
+            "effects": effects.table_with_errors,
         }
         return makers[checks.choice("table", table, list(makers))](self._fitted)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
-from nx_mmsb._results.export.frames import pandas
+from nx_mmsb._results.export.frames import index_of, pandas
 from nx_mmsb._results.summary.words import CRITERIA, Printed, Report, Table
 from nx_mmsb._types import DataFrame
 
@@ -43,8 +43,7 @@ class Selection(Printed, Generic[Result]):
         """A row for each k, with the columns ``score``, ``standard_error`` and ``plausible``."""
         pd, ks = pandas(), list(self.scores)
         rows = [(self.scores[k], self.standard_errors[k], k in self.plausible) for k in ks]
-        index = pd.Index(ks, name="k", tupleize_cols=False)
-        return pd.DataFrame(rows, index, ["score", "standard_error", "plausible"])
+        return pd.DataFrame(rows, index_of(ks, "k"), ["score", "standard_error", "plausible"])
 
     def _report(self) -> Report:
         folded = self.criterion == "cv"

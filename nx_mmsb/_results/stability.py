@@ -2,17 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from nx_mmsb._compute.workers import watched_workers
+from nx_mmsb._fitting.over_time import fit_over_time
 from nx_mmsb._fitting.problem import fresh_runs
 from nx_mmsb._input import checks
 from nx_mmsb._model import matching, modes
 from nx_mmsb._results.export import frames
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.history import History
 from nx_mmsb._results.summary.notes import about_disagreement
 from nx_mmsb._results.summary.words import MOST_ROWS, Printed, Report, Table, plural, short
 from nx_mmsb._types import Array, DataFrame, Seed
@@ -120,16 +122,20 @@ class Stability(Printed):
 
 
 def measure(
-    fitted: Fitted, runs: int, seed: Seed, n_jobs: int | None, progress: bool | None
+    fitted: Fitted, history: History | None, runs: int, seed: Seed, n_jobs: Any, progress: Any
 ) -> Stability:
-    runs, entropy, estimate = checks.integer("runs", runs, 1), checks.entropy(seed), fitted.estimate
-    if estimate.persistence is not None:
-        raise ValueError(
-            "One period's blocks come from all the periods, so runs on it alone would not be "
-            "comparable. Fit the periods with fit(graphs, k, replicates=True), and ask that fit."
-        )
+    """Over time, each run is of the pooled periods, and then lets the nodes move."""
+    runs, entropy = checks.repeats("runs", runs, 1), checks.entropy(seed)
+    network, model, estimate = fitted.data.network, fitted.settings, fitted.estimate
+    if history is not None:
+        network, latest = history.timeline.pooled, history.timeline.row.max(axis=0)
+        given = None if history.persistence_learned else history.persistence
+        prior = None if model.prior is None else model.prior[latest]
+        model = replace(model, prior=prior, persistence=given)
     with watched_workers(*checks.running(n_jobs, progress), "Other runs", True, runs) as workers:
-        found = fresh_runs(fitted.data.network, fitted.settings, estimate, runs, entropy, workers)
+        found = fresh_runs(network, model, estimate, runs, entropy, workers)
+        if history is not None:
+            found = [fit_over_time(history.timeline, model, x, entropy, workers)[0] for x in found]
     others = (matching.matched(fitted.memberships, x.memberships, estimate.modes) for x in found)
     return Stability(fitted, np.array([m.argmax(axis=1) for m in others]))
 

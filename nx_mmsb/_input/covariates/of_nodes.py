@@ -14,7 +14,7 @@ from nx_mmsb._input import by_node, checks, columns, tables
 from nx_mmsb._input.columns import Column, Source
 from nx_mmsb._input.covariates.coding import MOST_CODES, Coding, Variable, variable_of
 from nx_mmsb._model import Design
-from nx_mmsb._warnings import InputWarning, warn
+from nx_mmsb._warnings import warn
 
 #: With more columns than this, such as words, constant and repeated ones are to be expected.
 FEW_COLUMNS = 100
@@ -57,7 +57,7 @@ def read_covariates(given: Any, source: Source) -> tuple[Coding | None, Design |
         _refuse_useless(found, {variable.name for variable in variables}, len(set(source.nodes)))
         for doubt in filter(None, map(_doubt_about_text, found)):
             remedy = "If they are categories, pass them as a categorical column of a table."
-            warn(f"{doubt} {remedy}", InputWarning)
+            warn(f"{doubt} {remedy}")
     times = Counter(variable.name for variable in variables)
     variables = [replace(v, in_both=True) if times[v.name] > 1 else v for v in variables]
     coding = Coding(tuple(variables), all(map(_names_attributes, each)))
@@ -112,7 +112,7 @@ def _names_attributes(given: Any) -> bool:
 def _columns(given: Any, source: Source, coding: Coding | None) -> dict[Hashable, Column]:
     """The columns that are given, or with a `coding` those that it names, in its order."""
     nodes = source.nodes
-    categorical = {v.name for v in (coding.variables if coding else ()) if v.levels}
+    levels: Any = {v.name: () for v in (coding.variables if coding else ()) if v.levels}
 
     def chosen(names: Sequence[Any]) -> list[Any]:
         for twice in tables.repeated(names):
@@ -125,12 +125,13 @@ def _columns(given: Any, source: Source, coding: Coding | None) -> dict[Hashable
     if _names_attributes(given):
         names = chosen([given] if isinstance(given, str) else given)
         values = {x: columns.attribute_values("covariates", x, source) for x in names}
-        return {x: columns.read_column(x, values[x], nodes, x in categorical) for x in names}
+        levels |= source.graphs[0].graph.get(columns.LEVELS, {})
+        return {x: columns.read_column(x, values[x], nodes, levels.get(x)) for x in names}
     if tables.is_tabular(given):
         table = by_node.keyed("covariates", given, nodes, source.everyone)
-        places = by_node.places_of("covariates", table.rows, nodes)
-        names = chosen(list(table.columns))
-        return {x: by_node.column(table, x, places, nodes, x in categorical) for x in names}
+        places, levels = by_node.places_of("covariates", table.rows, nodes), levels | table.orders
+        values = {x: by_node.cells(table, x, places) for x in chosen(list(table.columns))}
+        return {x: columns.read_column(x, values[x], nodes, levels.get(x)) for x in values}
     if isinstance(given, Mapping) or not isinstance(given, np.ndarray | list):
         raise TypeError(
             "covariates must be a list of node attributes, a pandas or polars table, or a matrix "

@@ -11,6 +11,7 @@ from scipy import sparse
 from nx_mmsb._input import by_node, columns, tables
 from nx_mmsb._input.columns import Source
 from nx_mmsb._input.covariates import pair_matrices
+from nx_mmsb._input.pair_table import PairColumn
 from nx_mmsb._model import Network, Relation
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm, NodeTerm, Term
 from nx_mmsb._model.data.timeline import node_term
@@ -81,7 +82,7 @@ class TermLabel:
     #: "same", "difference", "graph", "matrix", or "reverse" for each relation's own ties reversed.
     #: "unknown" marks the pairs in which the term before it lacks a value.
     kind: str
-    attribute: Hashable = None  # None unless it compares a node attribute.
+    attribute: Hashable = None  # The node attribute that it compares, or a PairTable's column.
     origin: float = 0.0  # Taken off a matrix whose values are far from 0.
     missing: int = 0  # How many nodes, or for a matrix pairs, lack a value.
 
@@ -122,12 +123,12 @@ def read_pair_covariates_again(
             terms.append([MatrixTerm(pair_matrices.reversed_ties(r)) for r in network.relations])
         else:
             value = given.get(label.name)
-            if value is None and label.attribute is not None:
+            if value is None and label.attribute is not None and label.kind != "matrix":
                 value = _Comparison(label.kind, label.attribute)
             if value is None:
                 raise ValueError(
                     f"The fit was given {label.name!r} as a table or an array, so pass it again "
-                    "in pair_covariates=, for the grown graph."
+                    "in pair_covariates=, for the grown graph. A PairTable needs that column."
                 )
             _, found, unknown = _read(label.name, value, source, network, relations, label.origin)
             terms.append(found)
@@ -178,7 +179,8 @@ def _read(
     kind = "graph" if all(isinstance(one, nx.Graph) for one in values) else "matrix"
     if all(map(pair_matrices.is_reverse, (one.term for one in read), network.relations)):
         kind = "reverse"
-    label = TermLabel(name, kind, None, read[0].origin, max(one.missing for one in read))
+    column = values[0].name if isinstance(values[0], PairColumn) else None
+    label = TermLabel(name, kind, column, read[0].origin, max(one.missing for one in read))
     return label, [one.term for one in read], [one.unknown for one in read]
 
 
@@ -204,7 +206,8 @@ def _node_term(option: str, comparison: _Comparison, source: Source) -> NodeTerm
 def _column(option: str, given: Any, source: Source) -> columns.Column:
     table, name = by_node.one_column(option, given, source.nodes, source.everyone)
     places = by_node.places_of(option, table.rows, source.nodes)
-    return by_node.column(table, name, places, source.nodes)
+    values = by_node.cells(table, name, places)
+    return columns.read_column(name, values, source.nodes, table.orders.get(name))
 
 
 def _pattern(unknown: Sequence[Term]) -> bytes:

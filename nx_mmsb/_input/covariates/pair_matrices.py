@@ -11,6 +11,7 @@ from scipy import sparse
 
 from nx_mmsb._input import by_node, columns, tables
 from nx_mmsb._input.columns import Source
+from nx_mmsb._input.pair_table import PairColumn
 from nx_mmsb._model import Relation
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm, Term
 from nx_mmsb._types import Array
@@ -38,9 +39,11 @@ def read(
     n = len(source.nodes)
     blocks = _blocks(option, value, source)
     is_dense = not any(sparse.issparse(matrix) for _, matrix in blocks)
+    is_column = all(isinstance(x, PairColumn) for _, x, _ in source.parts(option, value))
     p, q, values = map(np.concatenate, zip(*starmap(_entries, blocks), strict=True))
     odd = np.flatnonzero(~(np.abs(values) <= columns.LARGEST) & (p != q))
     seen = np.any([r.lookup(p[odd], q[odd])[1] for r in relations], axis=0)
+    seen |= is_column and origin is not None  # Rows that are to be predicted.
     for i in odd[seen & ~np.isnan(values[odd])][:1]:
         raise ValueError(
             f"{option} is infinite for {(source.nodes[p[i]], source.nodes[q[i]])!r}. If it is the "
@@ -50,7 +53,7 @@ def read(
     usable = (p != q) & relations[0].acts[0, p] & relations[0].acts[1, q]
     usable[odd] = False
 
-    if not is_dense:
+    if not (is_dense or is_column):
         origin = 0.0
     elif origin is None:
         known = values[usable] if usable.any() else np.zeros(1)
@@ -95,6 +98,8 @@ def _entries(rows: Array, matrix: Any) -> tuple[Array, Array, Array]:
 
 def _aligned(option: str, value: Any, source: Source) -> sparse.csr_array | Array:
     nodes = source.nodes
+    if isinstance(value, PairColumn):
+        return value.matrix(nodes)
     if isinstance(value, nx.Graph):
         if len(value):
             by_node.places_of(option, value, nodes)  # Refuses labels that do not match.

@@ -19,8 +19,7 @@ ATTRIBUTE = "bipartite"
 class Alignment:
     """The nodes to fit, in order. A node that `nodelist` leaves out has the row −1."""
 
-    def __init__(self, layers: Sequence[Layer], nodelist: Any, kind: str = "relations") -> None:
-        _refuse_disjoint(layers, kind)
+    def __init__(self, layers: Sequence[Layer], nodelist: Any) -> None:
         self._two_mode_rows = layers[0].rows
         everyone = list(dict.fromkeys(chain.from_iterable(map(own_order, layers))))
         self._place = {node: place for place, node in enumerate(everyone)}
@@ -99,26 +98,6 @@ class Alignment:
 
 def own_order(layer: Layer) -> Iterable[Node]:
     return layer.nodes if layer.graph is None else layer.graph
-
-
-def _refuse_disjoint(layers: Sequence[Layer], kind: str) -> None:
-    """Every layer must be linked to the first through shared nodes."""
-    reached, rest = set(layers[0].nodes) if len(layers) > 1 else set(), list(layers[1:])
-    while linked := [layer for layer in rest if not reached.isdisjoint(layer.nodes)]:
-        reached.update(*(layer.nodes for layer in linked))
-        rest = [layer for layer in rest if not any(layer is other for other in linked)]
-    if rest and reached and rest[0].nodes:
-        by_text = {str(node): node for node in reached}
-        twin = next((node for node in rest[0].nodes if str(node) in by_text), None)
-        remedy = "Nodes are matched by label, so give the same node the same label everywhere."
-        if twin is not None:
-            remedy = (
-                f"One has {by_text[str(twin)]!r} where the other has {twin!r}: convert the labels "
-                "to one type, as with nx.relabel_nodes(G, str)."
-            )
-        raise ValueError(
-            f"The {kind} {layers[0].name!r} and {rest[0].name!r} have no node in common. " + remedy
-        )
 
 
 def read_modes(bipartite: Any, layers: Sequence[Layer], alignment: Alignment) -> Array | None:

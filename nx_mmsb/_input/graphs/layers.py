@@ -11,9 +11,10 @@ from scipy import sparse
 
 from nx_mmsb._input import checks, tables
 from nx_mmsb._input.columns import as_seen, is_missing
+from nx_mmsb._input.pair_table import PairTable
 from nx_mmsb._input.tables import Table
 from nx_mmsb._types import Array, Node
-from nx_mmsb._warnings import InputWarning, warn
+from nx_mmsb._warnings import warn
 
 #: An entry may be off by this many roundings, as after a sum of products.
 ROUNDINGS = 16
@@ -21,6 +22,7 @@ ROUNDINGS = 16
 CONVERSIONS = {"igraph": "G.to_networkx()", "graph_tool": "graph_tool.spectral.adjacency(G).T"}
 #: A list of edges has fewer columns than this.
 NARROW = 10
+MOST_PAIRS = 25_000_000
 ENDS = {"source", "target", "from", "to"}
 TOTALS = {"All", "Total", "TOTAL", "Totals", "Grand Total", "Sum"}
 
@@ -39,6 +41,7 @@ class Layer:
     #: Of a two-mode matrix. They are the first nodes, and its columns the rest.
     rows: int | None = None
     precision: float = 1e-9  # Entries that differ by less than this, relatively, may be equal.
+    listed: Array | None = None  # Of a table of pairs, (2, pairs): all others are unobserved.
 
     @property
     def where(self) -> str:
@@ -92,12 +95,13 @@ def read_layers(G: Any, relation: Hashable, with_data: bool, two_mode: bool = Fa
                 f"{type(G).__name__}. Leave relation= out."
             )
         return _split(_from_graph(None, G, with_data=True), relation)
-    return [
-        _from_graph(name, item, with_data)
-        if isinstance(item, nx.Graph)
-        else _from_matrix(name, item, two_mode)
-        for name, item in named.items()
-    ]
+
+    def read(name: Hashable, item: Any) -> Layer:
+        if isinstance(item, nx.Graph):
+            return _from_graph(name, item, with_data)
+        return (_from_pairs if isinstance(item, PairTable) else _from_matrix)(name, item, two_mode)
+
+    return list(map(read, named, named.values()))
 
 
 def stable_nodes(G: nx.Graph) -> list[Node]:
@@ -130,7 +134,8 @@ def edge_attribute(layer: Layer, option: str, name: Hashable) -> list[Any]:
 
 
 def _is_network(item: Any) -> bool:
-    return isinstance(item, nx.Graph | np.ndarray) or sparse.issparse(item) or tables.is_table(item)
+    is_matrix = isinstance(item, np.ndarray) or sparse.issparse(item) or tables.is_table(item)
+    return is_matrix or isinstance(item, nx.Graph | PairTable)
 
 
 def _from_graph(name: Hashable, G: nx.Graph, with_data: bool) -> Layer:
@@ -148,6 +153,20 @@ def _from_graph(name: Hashable, G: nx.Graph, with_data: bool) -> Layer:
     if not G.is_directed():
         ends = ends[:, ends[0] <= ends[1]]
     return Layer(name, nodes, ends, G.is_directed(), None, G)
+
+
+def _from_pairs(name: Hashable, table: PairTable, two_mode: bool) -> Layer:
+    if table._tie is None:
+        raise ValueError("To be fitted, a PairTable needs tie=: its column of 0s and 1s or counts.")
+    (ends, values), G = table._values("tie", table._tie), table._graph()
+    ends, values = ends[:, ~np.isnan(values)], values[~np.isnan(values)]
+    remedy = "Each that has no row is unobserved. If it has no tie instead, pass a graph."
+    checks.limited("A PairTable", len(G) ** 2, MOST_PAIRS, "pairs in one period", remedy)
+    if values.all() and len(values) < len(G) * (len(G) - 1) / 4:
+        warn(f"Every row of the PairTable is a tie, and it lacks most pairs. {remedy}")
+    for mode, own in enumerate(table._ends if two_mode else ()):
+        G.add_nodes_from((table._labels[p] for p in np.unique(own)), bipartite=mode)
+    return Layer(name, table._labels, ends, table._directed, values, G, listed=ends)
 
 
 def _from_matrix(name: Hashable, matrix: Any, two_mode: bool) -> Layer:
@@ -282,8 +301,7 @@ def _question_edges(table: Table, key: Hashable, two_mode: bool) -> None:
         if not np.nansum(ids % 1) and (ids > 1).any(axis=0).all():
             warn(
                 f"G is read as a two-mode matrix whose second mode is {checks.listing(names)}, "
-                f"but it looks like a list of edges. {remedy} If it is a matrix, label its rows.",
-                InputWarning,
+                f"but it looks like a list of edges. {remedy} If it is a matrix, label its rows."
             )
 
 
@@ -298,15 +316,13 @@ def _without_totals(
         if i is not None and (own[i] in TOTALS or None not in sums):
             warn(
                 f"The {what} {own[i]!r} holds the table's totals, so it is left out. Drop it, or "
-                "make the table without margins.",
-                InputWarning,
+                "make the table without margins."
             )
             labels[axis], values = own[:i] + own[i + 1 :], np.delete(values, i, axis)
         elif own and not is_binary and (i is not None or own[-1] in TOTALS):
             warn(
                 f"The {what} {own[-1 if i is None else i]!r} is fitted as a node, but seems to "
-                "hold the table's totals. If so, drop it.",
-                InputWarning,
+                "hold the table's totals. If so, drop it."
             )
     return labels[0], labels[1], values
 

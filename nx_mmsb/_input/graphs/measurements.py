@@ -12,7 +12,7 @@ from nx_mmsb._input.graphs.layers import Layer, edge_attribute
 from nx_mmsb._model import Relation
 from nx_mmsb._model.parameters.families import Distribution
 from nx_mmsb._types import Array
-from nx_mmsb._warnings import InputWarning, warn
+from nx_mmsb._warnings import warn
 
 #: Squares of larger values overflow the sparse engine's single precision.
 LARGEST = 1e15
@@ -30,6 +30,12 @@ class Measurement:
         rows = alignment.rows(layer.nodes)
         self.present = np.zeros(self.n, bool)
         self.present[rows[rows >= 0]] = True
+        if layer.listed is not None:
+            lacks = np.ones((len(rows),) * 2, bool)
+            lacks[tuple(layer.listed)] = False
+            lacks &= lacks.T | (bool(layer.directed) and second is None)
+            lacking = rows[np.array(np.nonzero(lacks))]
+            unseen = np.hstack([unseen, lacking[:, (lacking >= 0).all(axis=0)]])
         self.unseen = unseen[:, (unseen[0] != unseen[1]) & self.present[unseen].all(axis=0)]
         self.ends = rows[layer.ends]
         counted = (self.ends >= 0).all(axis=0)
@@ -178,10 +184,9 @@ def edge_values(layer: Layer, kept: Array, weight: Hashable, family: Distributio
     if family.is_binary and weight is None:
         if not np.isin(values, (0, 1)).all():
             warn(
-                f"The matrix{layer.where} has entries other than 0 and 1, and each counts as one "
-                "tie. To use the values, pass weight=True for confidences, or family='poisson' or "
-                "'normal'. To say that you mean ties, pass G != 0.",
-                InputWarning,
+                f"The matrix or table{layer.where} has entries other than 0 and 1, and each counts "
+                "as one tie. To use the values, pass weight=True for confidences, or "
+                "family='poisson' or 'normal'. To say that you mean ties, pass those != 0."
             )
         return (values != 0).astype(float)
     if family.is_binary:

@@ -13,7 +13,7 @@ from nx_mmsb._input.graphs.layers import Layer
 from nx_mmsb._input.graphs.measurements import numeric_attributes
 from nx_mmsb._model import Relation
 from nx_mmsb._types import Node
-from nx_mmsb._warnings import InputWarning, warn
+from nx_mmsb._warnings import remark, warn
 
 #: So many edges show which attributes hold numbers.
 SAMPLE = 2000
@@ -26,18 +26,36 @@ def about_nodes(nodes: Sequence[Node]) -> None:
         warn(
             f"The graph has {len(blank)} node{'s' * (len(blank) > 1)} called {blank[0]!r}. Blank "
             "cells, such as NaN, in a table of edges become nodes like this. Drop those rows "
-            "first, with table.dropna().",
-            InputWarning,
+            "first, with table.dropna()."
         )
     seen: dict[str, Node] = {}
     for node in (node for node in nodes if isinstance(node, str) and node.strip()):
         if (twin := seen.setdefault(columns.as_seen(node), node)) != node:
             warn(
                 f"The graph has both {twin!a} and {node!a}, which differ only in spaces or "
-                "encoding. If they are one node, write them alike.",
-                InputWarning,
+                "encoding. If they are one node, write them alike."
             )
             break
+
+
+def about_layers(layers: Sequence[Layer], kind: str) -> None:
+    """Every layer must be linked to the first through shared nodes."""
+    reached, rest = set(layers[0].nodes) if len(layers) > 1 else set(), list(layers[1:])
+    while linked := [layer for layer in rest if not reached.isdisjoint(layer.nodes)]:
+        reached.update(*(layer.nodes for layer in linked))
+        rest = [layer for layer in rest if not any(layer is other for other in linked)]
+    if rest and reached and rest[0].nodes:
+        by_text = {str(node): node for node in reached}
+        twin = next((node for node in rest[0].nodes if str(node) in by_text), None)
+        remedy = "Nodes are matched by label, so give the same node the same label everywhere."
+        if twin is not None:
+            remedy = (
+                f"One has {by_text[str(twin)]!r} where the other has {twin!r}: convert the labels "
+                "to one type, as with nx.relabel_nodes(G, str)."
+            )
+        raise ValueError(
+            f"The {kind} {layers[0].name!r} and {rest[0].name!r} have no node in common. " + remedy
+        )
 
 
 def about_weights(
@@ -53,8 +71,7 @@ def about_weights(
         remedy = "Name their attribute in weight=, or leave family= out."
         warn(
             f"family={relation.family.name!r} models weights, but every edge{where} counts as 1. "
-            + (f"Pass weight={names[0]!r}." if names else remedy),
-            InputWarning,
+            + (f"Pass weight={names[0]!r}." if names else remedy)
         )
     elif names:
         yield (
@@ -63,13 +80,13 @@ def about_weights(
         )
 
 
-def about_pair_graphs(given: Any, labels: Sequence[TermLabel]) -> Iterator[str]:
+def about_pair_graphs(given: Any, labels: Sequence[TermLabel]) -> None:
     for label in (label for label in labels if label.kind == "graph"):
         G = given[label.name]
         while isinstance(G, Mapping):  # By relation or by period.
             G = next(iter(G.values()))
         if names := numeric_attributes(_first_edges(G), None):
-            yield (
+            remark(
                 f"The pair covariate {label.name!r} is 1 on every edge of its graph, whose weights "
                 f"were not used. To use them, pass nx.to_pandas_adjacency(H, weight={names[0]!r})."
             )

@@ -68,7 +68,7 @@ def read_settings(data: Observations, k: Any, options: Mapping[str, Any]) -> tup
         degree_correction=None if may_choose else correction is True,
         prior=pseudo_counts(known, shape, data) if known else None,
         effort=Effort(
-            n_init=None if n_init is None else checks.integer("n_init", n_init, 1),
+            n_init=None if n_init is None else checks.repeats("n_init", n_init, 1),
             search=checks.number("effort", options["effort"], "[0, 1000]"),
             max_iter=checks.integer("max_iter", options["max_iter"], 1),
             tol=None if tol is None else checks.number("tol", tol, "[0, inf)"),

@@ -8,6 +8,7 @@ import re
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from decimal import Decimal
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from dateutil import parser
 from nx_mmsb._input import checks
 from nx_mmsb._input.graphs.measurements import as_number
 from nx_mmsb._types import Array
-from nx_mmsb._warnings import InputWarning, warn
+from nx_mmsb._warnings import warn
 
 #: Fills in what a label leaves out. It is a Monday in a leap year, and no data are from that year.
 UNDATED = dt.datetime(24, 1, 1)
@@ -28,32 +29,53 @@ SHORT_YEAR = re.compile(r"^([a-z]+|\d\d?)[-/ ']+(\d\d)$", re.IGNORECASE)
 QUARTER = re.compile(r"(\d*)\W*q([1-4])\W*(\d*)|()([1-4])q\W*(\d*)", re.IGNORECASE)
 #: dateutil would take "t1" and "2nd" for days of a month.
 COUNTER = re.compile(r"[a-z]?\W*\d+(st|nd|rd|th)?", re.IGNORECASE)
-#: A month or a day in one number, as in 202403 and 20240301.
-PACKED = re.compile(r"(1[89]\d\d|20\d\d)(\d\d)(\d\d)?")
+#: Numbers that spell a month or a day.
+PACKED = {"%Y%m": r"(1[89]|20)\d{4}", "%Y%m%d": r"(1[89]|20)\d{6}", "%m.%Y": r"\d\d?\.(19|20)\d\d"}
+MOST_FILLED = 10_000
 DAY = dt.timedelta(days=1)
 LENGTHS = {"hour": DAY / 24, "day": DAY, "week": 7 * DAY}
+REWRITE = (
+    "Write them as 2024-03-01 14:30, or convert them with pandas.to_datetime(..., format=...)."
+)
+
+
+class _FixedCentury(parser.parserinfo):
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        """As POSIX has it. dateutil's own rule depends on today's date."""
+        return year if year >= 100 or century_specified else year + (1900 if year >= 69 else 2000)
+
+
+CALENDAR = _FixedCentury()
 
 
 def readings(labels: Sequence[Any]) -> list[list[Any]]:
     """Each way to read all the labels as moments of one kind. Names have none."""
     if all(isinstance(label, str) for label in labels):
-        found = _of_texts([label.strip() for label in labels])
+        texts = [label.strip() for label in dict.fromkeys(labels)]
+        by_text = (dict(zip(texts, x, strict=True)) for x in _of_texts(texts))
+        found = [[own[label.strip()] for label in labels] for own in by_text]
     else:
         found = [list(map(_moment, labels))]
     return [x for x in found if None not in x and len(set(map(_kind, x))) == 1]
 
 
 def unpacked(moments: list[Any]) -> list[Any]:
-    """Numbers that all spell dates, as those dates."""
-    with suppress(TypeError, ValueError):
-        fields = (PACKED.fullmatch(f"{x:.15g}") or [0] * 4 for x in moments)
-        return [dt.datetime(int(x[1]), int(x[2]), int(x[3] or 1)) for x in fields]
+    """Numbers that all spell dates, such as 202403 or 11.2023, as those dates."""
+    for form, pattern in PACKED.items() if isinstance(moments[0], int | float) else ():
+        texts = [f"{x:.4f}".removesuffix(".0000") for x in moments]
+        with suppress(ValueError):
+            if all(re.fullmatch(pattern, text) for text in texts):
+                return [dt.datetime.strptime(text, form) for text in texts]
     return moments
 
 
-def is_undated(moment: Any) -> bool:
-    """Whether it was written without a year."""
-    return getattr(moment, "year", None) == UNDATED.year
+def start_is_clear(rising: Sequence[Any], label: Any) -> bool:
+    """Hours, weekdays, months and two-digit years go round, so the longest gap must be the last."""
+    if not (isinstance(label, str) and isinstance(rising[0], dt.datetime)):
+        return True
+    cycles = (x * DAY for x in (1, 7, 366) if rising[-1].replace(tzinfo=None) < UNDATED + x * DAY)
+    gap = next(cycles, 36525 * DAY) - (rising[-1] - rising[0])
+    return bool(re.search(r"\d{4}", label)) or all(b - a < gap for a, b in pairwise(rising))
 
 
 def _moment(label: Any) -> Any:
@@ -92,10 +114,11 @@ def _of_texts(texts: Sequence[str]) -> list[list[Any]]:
             with suppress(ValueError, OverflowError):
                 found[tuple(_parsed(text, fields, zones) for text in spelling)] = None
     if found and len(zones) > 1:
+        order = [text for _, text in sorted(zip(next(iter(found)), texts, strict=True))]
         warn(
             f"The time zones {checks.listing(sorted(zones))} are taken as one, because such names "
-            "mean different things around the world. Write offsets from UTC, such as -05:00.",
-            InputWarning,
+            f"mean different things around the world. That gives the order {checks.listing(order)}"
+            ". Write offsets from UTC, such as -05:00."
         )
     return [list(moments) for moments in found]
 
@@ -111,7 +134,7 @@ def _parsed(text: str, fields: tuple[int, int], zones: set[str]) -> dt.datetime:
     if COUNTER.fullmatch(text):
         raise ValueError(text)
     options: Any = FIELDS[fields] if three or not re.search("[A-Za-z]{3}", text) else {}
-    moment = parser.parse(text, default=UNDATED, tzinfos=zone, **options)
+    moment = parser.parse(text, CALENDAR, default=UNDATED, tzinfos=zone, **options)
     # dateutil takes its options as hints, and would read each text of one list in its own way.
     if three and [int(three[i + 1]) for i in fields] != [moment.month, moment.day]:
         raise ValueError(text)
@@ -129,12 +152,11 @@ def _with_month_for_quarter(text: str) -> str:
 
 
 def _with_century(found: re.Match[str]) -> str:
-    return f"{found[1]}/{parser.parserinfo().convertyear(int(found[2]))}"
+    return f"{found[1]}/{CALENDAR.convertyear(int(found[2]))}"
 
 
 def positions(moments: list[Any]) -> Array:
     """Rising moments in units of the median gap, from 0. Months are all equally long."""
-    moments = unpacked(moments)
     if isinstance(moments[0], dt.datetime):
         moments = _by_the_calendar(moments)
     gaps = np.diff([x / DAY if isinstance(x, dt.timedelta) else x for x in moments]).astype(float)
@@ -154,15 +176,14 @@ def _by_the_calendar(moments: Sequence[dt.datetime]) -> list[Any]:
     return [x.toordinal() for x in moments]
 
 
-def binned(labels: Sequence[Any], every: Any, time: Hashable) -> list[Any]:
-    """The start of each label's bin."""
+def binned(labels: Sequence[Any], every: Any, time: Hashable, fill: bool = False) -> list[Any]:
+    """The start of each label's bin. With `fill`, those of all the bins in between follow."""
     found = readings(labels)
     examples = f"{time!r}, such as {labels[0]!r} and {labels[-1]!r},"
     if len(found) != 1:
         raise ValueError(
             f"every= cannot bin the values of {examples} because they are "
-            f"{'ambiguous' if found else 'not all numbers or all times of one kind'}. Write them "
-            "as 2024-03-01 14:30, or convert them with pandas.to_datetime(..., format=...)."
+            f"{'ambiguous' if found else 'not all numbers or all times of one kind'}. {REWRITE}"
         )
     if isinstance(every, str):
         checks.choice("every", every, [*LENGTHS, "month", "year"], ", a number or a timedelta")
@@ -174,14 +195,18 @@ def binned(labels: Sequence[Any], every: Any, time: Hashable) -> list[Any]:
         moments = unpacked(moments) if isinstance(length, dt.timedelta) else moments
 
     are_numbers = isinstance(moments[0], int | float)
-    if are_numbers != isinstance(length, int | float) or not (
-        length or isinstance(moments[0], dt.datetime)
-    ):
+    is_dated = isinstance(moments[0], dt.datetime)
+    if are_numbers != isinstance(length, int | float) or not (length or is_dated):
         remedy = "a number in their unit: 86400 for days, if they are seconds"
         raise ValueError(
             f"every={every!r} does not suit the values of {examples[:-1]}. Pass "
             f"{remedy if are_numbers else 'a timedelta, or a word such as day'}."
         )
+    if fill:  # Half a step at a time, so that no bin is passed over.
+        first, step = min(moments), (length or 28 * DAY) / 2
+        count = int((max(moments) - first) / step)
+        checks.limited("until", count // 2, MOST_FILLED, "periods", "Leave an open end blank.")
+        moments = moments + [first + i * step for i in range(count)]
     if are_numbers:  # 0.3 / 0.1 falls just short of 3.
         return [round(math.floor(round(x / length, 9)) * length, 12) for x in moments]
     if isinstance(moments[0], dt.timedelta):
@@ -189,7 +214,7 @@ def binned(labels: Sequence[Any], every: Any, time: Hashable) -> list[Any]:
     starts = _starts(moments, every, length)
     if all(x.date() == UNDATED.date() for x in starts) and length and length < DAY:
         return [x.timetz() for x in starts]
-    if is_undated(starts[0]):
+    if starts[0].year == UNDATED.year:
         raise ValueError(f"every= cannot bin the values of {examples} without a year. Add it.")
     are_days = type(labels[0]) is dt.date and not (length and length % DAY)
     return [x.date() for x in starts] if are_days else starts
@@ -207,6 +232,8 @@ def _starts(moments: Sequence[dt.datetime], every: Any, length: Any) -> list[dt.
         first = dt.datetime.combine(min(clock), dt.time())
         first -= first.weekday() * DAY * (isinstance(every, str) and every == "week")
         starts = [first + (x - first) // length * length for x in clock]
-    return [
-        zone.localize(x) if hasattr(zone, "localize") else x.replace(tzinfo=zone) for x in starts
-    ]
+    if zone and length and length <= DAY / 24:  # When the clocks go back, an hour comes twice.
+        zones = (dt.timezone(x.utcoffset() or 0 * DAY) for x in moments)
+        return [x.replace(tzinfo=next(zones)) for x in starts]
+    localize = getattr(zone, "localize", lambda x: x.replace(tzinfo=zone))  # pytz has its own way.
+    return list(map(localize, starts))

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from nx_mmsb._model.batches import pair_products
 from nx_mmsb._model.covariates.design import Design
+from nx_mmsb._model.covariates.pair_sums import MOST_STEPS, SAFE_STEP
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm, NodeTerm, Term
 from nx_mmsb._model.data.network import Network, Relation, sorted_pairs
 from nx_mmsb._model.estimate import BY_NODE, Estimate
@@ -24,6 +25,7 @@ class Timeline:
     positions: Array  # (periods,): in units of the usual gap.
     covariates: Design | None = None
     terms: tuple[tuple[Term, ...], ...] = ()  # By relation.
+    adjusted_levels: Array | None = None  # See `adjusted`.
 
     @classmethod
     def joined(cls, networks: Sequence[Network], nodes: Sequence[Array], positions: Array) -> Self:
@@ -80,6 +82,8 @@ class Timeline:
     @cached_property
     def levels(self) -> Array:
         """(relations, periods): each period's density over that of all the periods."""
+        if self.adjusted_levels is not None:
+            return self.adjusted_levels
         levels, count = [], len(self.present)
         for r in self.ties.relations:
             senders, receivers = r.present & r.acts[0], r.present & r.acts[1]
@@ -88,6 +92,26 @@ class Timeline:
             ties = np.bincount(r.ties[2], r.values, count)
             levels.append(ties / np.maximum(pairs, 1) / (r.density or 1))
         return np.array(levels)
+
+    def adjusted(self) -> Self:
+        """With levels that leave to the pair covariates what those explain, as fixed effects do.
+
+        Otherwise a covariate that drifts would count twice, and its effect would shrink.
+        """
+        levels, periods = self.levels.copy(), self.rows[1]
+        for j, relation in enumerate(self.stacked.relations if any(self.terms) else ()):
+            regression, effects = relation.regression, np.zeros(len(relation.terms))
+            ties = np.bincount(periods[relation.ties[0]], relation.values, levels.shape[1])
+            senders, receivers = 1.0 * relation.acts[..., None]
+            for _ in range(MOST_STEPS):
+                before, left = effects, senders * levels[j, periods, None]
+                effects = regression.newton_step(effects, left, receivers, free_level=True)
+                by_row = senders * relation.sums.at(effects).times(receivers)
+                pairs = np.bincount(periods, by_row[:, 0], len(ties))
+                levels[j] = ties / np.maximum(pairs, 1e-300) * pairs.sum() / ties.sum()
+                if np.abs((effects - before) * regression.units).max() < SAFE_STEP / 10:
+                    break
+        return replace(self, adjusted_levels=levels)
 
     def scales(self, t: int) -> Array:
         """What multiplies an estimate's rates in a period, along their axis of relations."""

@@ -140,6 +140,15 @@ class Predictor:
         senders, receivers = (np.log(self.m[nodes] + 1e-300) for nodes in (sources, targets))
         return senders[:, :, None] + self.family.log_table(values, self.rates) + receivers[:, None]
 
+    def exposures(self) -> Array:
+        """(2, n, k): the ties that each node could expect to send and receive in each block."""
+        sent = self.weights.times(self.receivers) @ self.rates.T
+        received = self.weights.times(self.m * self.theta[0, :, None], incoming=True) @ self.rates
+        return np.array([sent, received]) * self.theta[..., None]
+
+    def expected_degrees(self) -> Array:
+        return np.einsum("spg,pg->sp", self.exposures(), self.m)
+
     def total_over_pairs(self, power: int = 1) -> float:
         """Σ mean, or Σ mean², over the relation's observed pairs, without visiting them."""
         senders, receivers = self.senders, self.receivers

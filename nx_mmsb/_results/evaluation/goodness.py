@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from nx_mmsb._input import checks
-from nx_mmsb._model import Relation
+from nx_mmsb._model import Predictor, Relation
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.estimate import central
 from nx_mmsb._model.prediction.simulation import simulate
@@ -51,51 +51,52 @@ class Check:
         return {"observed": observed, "low": low, "high": high, "p": np.minimum(2 * side, 1)}
 
 
-def table(fitted: Fitted, name: Hashable, simulations: int | None, seed: Seed) -> Any:
+def table(fits: list[Fitted], name: Hashable, simulations: int | None, seed: Seed) -> Any:
     pd = pandas("goodness_of_fit")
     parts = {
         check.name: pd.DataFrame(check.columns(), pd.Index(check.values, dtype=object))
-        for check in checks_of(fitted, name, simulations, seed)
+        for check in checks_of(fits, name, simulations, seed)
     }
     return pd.concat(parts, names=["statistic", "value"])
 
 
-def checks_of(fitted: Fitted, name: Hashable, simulations: int | None, seed: Seed) -> list[Check]:
+def checks_of(fits: list[Fitted], name: Hashable, simulations: Any, seed: Seed) -> list[Check]:
+    """Over several periods or replicates, the statistics are pooled."""
     rng = np.random.default_rng(checks.entropy(seed))
-    relation, model = fitted.relation(name)
+    models = [fitted.relation(name)[1] for fitted in fits if fitted.data.nodes]
+    model, ties = models[0], sum(len(x.relation.values) for x in models)
     if not model.family.has_ties:
         raise ValueError(
             f"Degrees and distances are about ties, which the {model.family.name} family "
             "does not have. Compare expected_values with the data instead."
         )
     if simulations is None:
-        simulations = int(np.clip(SIMULATED_TIES / (len(relation.values) + 1), *SIMULATIONS))
-    simulations = checks.integer("simulations", simulations, 2)
-    replicates = range(len(relation.present))
-    count = max(MOST_CROSSED // (len(relation.values) + relation.n), LEAST_SOURCES)
-    sources = rng.permutation(relation.n)[:count]  # The same for every network.
+        simulations = int(np.clip(SIMULATED_TIES / (ties + 1), *SIMULATIONS))
+    simulations = checks.repeats("simulations", simulations, 2)
+    count = max(MOST_CROSSED // (ties + model.relation.n), LEAST_SOURCES)
+    sources = {x: rng.permutation(x.relation.n)[:count] for x in models}  # The same in every draw.
+    cases = [(x, *both) for x in models for both in enumerate(x.relation.present)]
 
-    def observed(replicate: int) -> Array:
-        own = relation.ties[2] == replicate
-        # A confidence is the chance of a tie.
-        chances = relation.values[own] if model.family.is_binary else 1
+    def observed(model: Predictor, replicate: int) -> Array:
+        relation, own = model.relation, model.relation.ties[2] == replicate
+        chances = relation.values[own] if model.family.is_binary else 1  # Those of a confidence.
         return relation.ties[:2, own][:, rng.random(own.sum()) < chances]
 
-    def simulated(replicate: int) -> Array:
-        pairs = simulate(model, relation.directed, rng)[0]
-        return pairs[:, relation.values_in(replicate, *pairs)[1]]  # What would have been seen.
+    def simulated(model: Predictor, replicate: int) -> Array:
+        pairs = simulate(model, model.relation.directed, rng)[0]
+        return pairs[:, model.relation.values_in(replicate, *pairs)[1]]  # What would be seen.
 
     tallies: dict[tuple[str, str], list[Array]] = {}
     censuses = []
     for pairs_in in [observed] + [simulated] * simulations:
-        networks = [(pairs_in(r), relation.present[r]) for r in replicates]
-        found = [_statistics(relation, *network, sources, rng) for network in networks]
+        networks = [(x, pairs_in(x, replicate), present) for x, replicate, present in cases]
+        found = [_statistics(x.relation, pairs, own, sources[x], rng) for x, pairs, own in networks]
         for key in found[0]:
             values = np.concatenate([one[key] for one in found]).astype(int)
             shares = np.bincount(values, minlength=2) / max(len(values), 1)
             tallies.setdefault(key, []).append(shares)
-        if relation.symmetry == "directed":
-            censuses.append(sum(census(pairs, present) for pairs, present in networks))
+        if model.relation.symmetry == "directed":
+            censuses.append(sum(census(pairs, present) for _, pairs, present in networks))
     triads = [Check("Triads", None, list(NAMES), np.array(censuses))] if censuses else []
     return [Check(*key, *_binned(key[0], rows)) for key, rows in tallies.items()] + triads
 

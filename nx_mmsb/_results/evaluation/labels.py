@@ -10,7 +10,7 @@ from scipy import sparse
 from nx_mmsb._input import by_node, checks
 from nx_mmsb._input.columns import is_missing, natural_order
 from nx_mmsb._model.estimate import EMPTY, SLIGHT
-from nx_mmsb._results.export.frames import pandas
+from nx_mmsb._results.export.frames import index_of, pandas
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.inference.links import pair_scores
 from nx_mmsb._results.summary.words import (
@@ -110,9 +110,8 @@ class Agreement(Printed):
 
     @property
     def table(self) -> DataFrame:
-        pd = pandas()
-        index = pd.Index(self._labels, name="label", tupleize_cols=False)
-        return pd.DataFrame(self._counts.copy(), index, pd.Index(self._blocks, name="block"))
+        axes = index_of(self._labels, "label"), index_of(self._blocks, "block")
+        return pandas().DataFrame(self._counts.copy(), *axes)
 
     __repr__ = Printed.__str__
 

@@ -6,17 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from nx_mmsb._model import Draws
-from nx_mmsb._model.covariates.design import softmax
-from nx_mmsb._model.estimate import central
 from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.export.views import read_only
 from nx_mmsb._results.fitted import Blocks, Fitted
 from nx_mmsb._results.summary.words import short
 from nx_mmsb._types import Array
-
-#: A curve has this many points, each an average over at most so many evenly spaced nodes.
-POINTS, MOST_NODES = 30, 1000
 
 
 def raw_effects(fitted: Fitted) -> Array:
@@ -102,50 +96,10 @@ def contrasts(fitted: Fitted, most: int | None = None) -> list[Contrast]:
     return sorted(found, key=lambda contrast: -strength[contrast.column])[:most]
 
 
-def regression(rows: list[Contrast], nodes: Draws, pairs: Draws, level: float) -> dict[str, Array]:
-    """The regression table's columns, from draws of the effects."""
-    mean, drawn = _in_rows(rows, nodes.mean, pairs.mean), _in_rows(rows, nodes.pooled, pairs.pooled)
-    low, high = central(drawn, level)
-    return {"estimate": mean, "sd": drawn.std(axis=0, ddof=1), "low": low, "high": high}
-
-
-def _in_rows(rows: list[Contrast], nodes: Array, pairs: Array) -> Array:
+def in_rows(rows: list[Contrast], nodes: Array, pairs: Array) -> Array:
     """The `rows` block by block, and then the pair covariates, along the last axis."""
     by_term = pairs.swapaxes(-1, -2).reshape(*pairs.shape[:-2], pairs.shape[-1] * pairs.shape[-2])
     return np.concatenate([*(row.of(nodes) for row in rows), by_term], axis=-1)
-
-
-class ShareCurve:
-    """The nodes' average expected shares, were one covariate set to each of some `values`."""
-
-    def __init__(self, fitted: Fitted, place: int) -> None:
-        coding, design = fitted.data.coding, fitted.data.network.covariates
-        assert coding is not None
-        assert design is not None
-        self.variable, self.own, mark = list(coding.places())[place]
-        self.units = np.ones(design.columns)
-        for variable, own, _ in coding.places():
-            self.units[own] = variable.unit
-        self.mode = fitted.modes[self.variable.mode or 0]
-        design = design.take(self.mode.rows)
-        self.design = design.take(np.arange(0, n := len(self.mode.rows), n // MOST_NODES + 1))
-        self.units[np.setdiff1d(np.arange(design.columns), design.columns_of(self.mode))] = 0
-        self.others = np.ones(design.columns, bool)
-        self.others[self.own] = self.others[[] if mark is None else [mark]] = False
-        if self.variable.levels is None:
-            seen = design.X[:, self.own].toarray()
-            self.rows = np.linspace(seen.min(), seen.max(), POINTS)[:, None]
-            self.values = self.variable.origin + self.variable.unit * self.rows[:, 0]
-        else:
-            self.rows = np.eye(len(self.variable.levels))
-            self.values = np.arange(len(self.rows), dtype=float)
-
-    def at(self, alpha: Array, effects: Array) -> Array:
-        """(values, blocks), for effects in the user's units."""
-        alpha, beta = self.mode.entries(alpha), effects[:, : self.mode.k] * self.units[:, None]
-        logits = self.design.X @ (beta * self.others[:, None]) - self.design.mean @ beta
-        logits += np.log(alpha)
-        return np.array([softmax(logits + row @ beta[self.own]).mean(axis=0) for row in self.rows])
 
 
 class HasCoefficients:
@@ -197,15 +151,10 @@ def table(fitted: Fitted, columns: dict[str, tuple[Array, Array]]) -> Any:
     return _frame(fitted, rows, {name: np.append(a, b.T) for name, (a, b) in columns.items()})
 
 
-def regression_table(
-    fitted: Fitted, draws: tuple[Draws, Draws] | None = None, level: float = 0.9
-) -> Any:
-    found = contrasts(fitted)
-    rows = [(row.name, on) for row in found for on in _targets(fitted, row.mode, row.mode.k)]
-    if draws is not None:
-        return _frame(fitted, rows, regression(found, *draws, level))
-    estimates = _in_rows(found, node_effects(fitted), pair_effects(fitted))
-    return _frame(fitted, rows, {"estimate": estimates})
+def regression_table(fitted: Fitted, rows: list[Contrast], columns: dict[str, Array]) -> Any:
+    """The columns are as `in_rows` gives them."""
+    index = [(row.name, on) for row in rows for on in _targets(fitted, row.mode, row.mode.k)]
+    return _frame(fitted, index, columns)
 
 
 def _targets(fitted: Fitted, mode: Blocks, count: int) -> list[str]:
@@ -224,4 +173,4 @@ def _frame(fitted: Fitted, rows: list[tuple[Hashable, str]], columns: dict[str, 
     ties = ["ties" if name is None else f"ties in {name}" for name in data.names]
     rows = rows + [(name, on) for name in pair_names(fitted) for on in ties]
     index = pd.MultiIndex.from_tuples(rows, names=["covariate", "on"])
-    return pd.DataFrame(columns, index).dropna(how="all")
+    return pd.DataFrame(columns, index).dropna(subset=list(columns)[:1])

@@ -1,5 +1,6 @@
 """The fit as tables. In that of the blocks, each node is counted in its top block."""
 
+from collections.abc import Iterable
 from itertools import product
 from typing import Any
 
@@ -20,10 +21,14 @@ def pandas(caller: str = "to_pandas") -> Any:
     return pd
 
 
+def index_of(labels: Iterable[Any], name: str) -> Any:
+    """A tuple is one label."""
+    return pandas().Index(list(labels), name=name, tupleize_cols=False)
+
+
 def of_nodes(fitted: Fitted) -> DataFrame:
     pd, blocks, shares = pandas(), fitted.block_labels, fitted.shares_by_label
-    index = pd.Index(list(fitted.data.nodes), name="node", tupleize_cols=False)
-    frame = pd.DataFrame(shares.copy(), index=index, columns=blocks)
+    frame = pd.DataFrame(shares.copy(), index_of(fitted.data.nodes, "node"), blocks)
     if fitted.estimate.second is not None:
         frame["bipartite"] = 1 * fitted.estimate.second
     tops = np.array(blocks)[shares.argmax(axis=1)]
@@ -53,7 +58,7 @@ def block_axes(fitted: Fitted) -> dict[str, list[Any]]:
 def product_table(axes: dict[str, list[Any]], columns: dict[str, Array]) -> DataFrame:
     """A row for each entry of some arrays, indexed by the labels along their axes."""
     pd = pandas()
-    levels = [pd.Index(labels, name=axis, tupleize_cols=False) for axis, labels in axes.items()]
+    levels = [index_of(labels, axis) for axis, labels in axes.items()]
     codes = np.indices([len(labels) for labels in levels]).reshape(len(levels), -1)
     index = levels[0] if len(levels) == 1 else pd.MultiIndex(levels, codes, names=list(axes))
     return pd.DataFrame({name: values.flatten() for name, values in columns.items()}, index=index)

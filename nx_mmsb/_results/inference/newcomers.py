@@ -1,27 +1,33 @@
-"""Memberships for nodes that arrive after the fit."""
+"""What the fit has not seen: nodes that arrive later, and pairs with covariates of their own."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import networkx as nx
 import numpy as np
+from scipy import sparse
 
 from nx_mmsb._compute.workers import Workers
 from nx_mmsb._fitting.problem import Problem
 from nx_mmsb._input import checks
+from nx_mmsb._input.by_node import refuse_mismatch
 from nx_mmsb._input.columns import Source
 from nx_mmsb._input.covariates.of_nodes import read_covariates_again
 from nx_mmsb._input.covariates.of_pairs import named_terms, read_pair_covariates_again
 from nx_mmsb._input.graphs.layers import graphs_in
 from nx_mmsb._input.observations import Observations, observe
 from nx_mmsb._input.options.model import refuse_if_too_large
+from nx_mmsb._input.pair_table import PairColumn, PairTable
 from nx_mmsb._model import Design, Network, Relation, modes
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm
 from nx_mmsb._model.data.encoding import Encoding
 from nx_mmsb._model.settings import NESTED, BlockRule, Settings, Start
 from nx_mmsb._results.export.coefficients import raw_effects
 from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.inference.links import pair_scores
 from nx_mmsb._types import Array, Node
+from nx_mmsb._warnings import warn
 
 
 def transform(
@@ -39,6 +45,11 @@ def transform(
             "whole grown graph, with the same labels."
         )
     if not new.any():
+        if old.coding is not None:
+            warn(
+                "G has no new nodes, and transform holds the fitted ones still. To see what a "
+                "change in their covariates would do, use marginal_effects."
+            )
         return {}
 
     js = [old.relation_index(name) for name in grown.names]
@@ -81,6 +92,50 @@ def transform(
     return {grown.nodes[row]: memberships[row] for row in np.flatnonzero(new)}
 
 
+def redrawn(fitted: Fitted, keeps: Array, design: Design | None) -> Fitted:
+    """The fit, after each node has kept its membership with some chance, or drawn a new one."""
+    fresh = fresh_priors(fitted, len(keeps), design, fitted.estimate.second)
+    fresh /= fresh.sum(axis=1, keepdims=True)
+    m = keeps[:, None] * fitted.memberships + (1 - keeps[:, None]) * fresh
+    return replace(fitted, estimate=replace(fitted.estimate, gamma=m))
+
+
+def predict_rows(fitted: Fitted, table: PairTable, name: Hashable, keeps: Array) -> Array:
+    """For a table of one period. The fitted nodes keep their memberships with these chances."""
+    old, G, n = fitted.data, table._graph(), len(keeps)
+    nodes = (*old.nodes, *(node for node in G if node not in old.index))
+    refuse_mismatch("The table", table._labels, old.nodes)
+    rows, is_old = np.arange(len(nodes)), np.arange(len(nodes)) < n
+    estimate = fitted.estimate.take(rows * is_old)
+    data = replace(old, nodes=nodes)
+    p, q = checks.rows_of("The table", table._labels, data.index)[table._ends]
+    if (second := estimate.second) is not None:  # A new node has the mode of its column.
+        is_turned = np.append(second[p[p < n]], ~second[q[q < n]]).any()
+        second[p[p >= n]], second[q[q >= n]] = is_turned, not is_turned
+    for factors in (x for x in (estimate.propensities, estimate.activity) if x is not None):
+        factors[..., n:] = factors[..., :n].mean(axis=-1, keepdims=True)
+    relations = (
+        replace(r, present=r.present[:, rows * is_old] & is_old, second=second)
+        for r in old.network.relations
+    )
+    source, design = Source([G], nodes, rows, len(rows), second), old.network.covariates
+    network, given = Network(tuple(relations)), _graph_terms(old)
+    for label in (label for label in old.terms if label.kind in ("matrix", "graph")):
+        if (column := label.attribute or label.name) in table._table.columns:
+            given[label.name] = PairColumn(table, column)
+    network = read_pair_covariates_again(given, source, network, old.names, old.terms)
+    if design is not None and old.coding is not None and table._nodes is not None:
+        names = list({variable.name: 0 for variable in old.coding.variables})
+        design = replace(design, X=read_covariates_again(names, source, old.coding))
+    elif design is not None:  # The covariates stay as they were, and a new node is average.
+        means = sparse.csr_array(np.tile(design.mean, (len(nodes) - n, 1)))
+        design = replace(design, X=sparse.vstack([design.X, means], "csr"))
+    grown = replace(fitted, data=replace(data, network=network), estimate=estimate)
+    grown = redrawn(grown, keeps[rows * is_old] * is_old, design)
+    pairs = grown.pairs([(nodes[u], nodes[v]) for u, v in zip(p.tolist(), q.tolist(), strict=True)])
+    return pair_scores(grown, name, *pairs, "pi")
+
+
 def fresh_priors(fitted: Fitted, n: int, design: Design | None, second: Array | None) -> Array:
     """The Dirichlet priors of n nodes of which only the covariates and the modes are known."""
     priors = np.zeros((n, fitted.k))
@@ -106,7 +161,7 @@ def _priors(fitted: Fitted, source: Source, new: Array, covariates: Any) -> Arra
     return priors
 
 
-def _graph_terms(data: Observations) -> dict[Any, dict[Any, nx.Graph]]:
+def _graph_terms(data: Observations) -> dict[Any, Any]:
     """The pair covariates that were graphs, as graphs again, by relation."""
     graphs: dict[Any, dict[Any, nx.Graph]] = {}
     for name, relation in zip(data.names, data.network.relations, strict=True):

@@ -13,7 +13,7 @@ from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._results.history import History
 from nx_mmsb._results.storage import one_fit as storage
 from nx_mmsb._results.storage.archive import Reader, decode, encode
-from nx_mmsb._warnings import InputWarning, warn
+from nx_mmsb._warnings import warn
 
 #: By the name of its type, how a period that is stored as text is read.
 FROM_TEXT: dict[str, Any] = {
@@ -30,13 +30,14 @@ FROM_TEXT: dict[str, Any] = {
 
 def write(history: History, path: str | os.PathLike[str]) -> None:
     entries = []
-    arrays: dict[str, Any] = {"positions": history.positions}
+    arrays: dict[str, Any] = {"positions": history.positions, "levels": history.levels}
+    arrays = {name: array for name, array in arrays.items() if array is not None}
     labels = _labels(list(history.periods))
     for t, fitted in enumerate(history.periods.values()):
         header, own = storage.contents(fitted)
         entries.append({"period": labels[t], "fit": header})
         arrays |= {f"period_{t}_{name}": array for name, array in own.items()}
-    header = {"nodes": encode(history.nodes), "periods": entries}
+    header = {"nodes": encode(history.nodes), "periods": entries, "is_log": history.is_log}
     storage.write(header | {"persistence_learned": history.persistence_learned}, arrays, path)
 
 
@@ -52,7 +53,9 @@ def rebuild(header: dict[str, Any], file: Reader, family: Any) -> History:
         positions = file.take("positions", len(periods))
     if not (np.diff(positions) > 0).all():
         raise ValueError("The periods are out of order.")
-    return History(decode(header["nodes"]), periods, positions, header["persistence_learned"])
+    levels = file.maybe("levels", len(header["periods"][0]["fit"]["relations"]), len(periods))
+    flags = header["persistence_learned"], header.get("is_log", False)
+    return History(decode(header["nodes"]), periods, positions, *flags, levels)
 
 
 def _labels(periods: list[Any]) -> list[Any]:
@@ -65,8 +68,7 @@ def _labels(periods: list[Any]) -> list[Any]:
         texts = [f"{t}: {text}" for t, text in enumerate(texts)]
     warn(
         f"The periods are saved as text, such as {texts[0]!r}, because a file cannot hold their "
-        "class. Numbers, text, dates, times and tuples of these come back as they are.",
-        InputWarning,
+        "class. Numbers, text, dates, times and tuples of these come back as they are."
     )
     return texts
 

@@ -72,7 +72,7 @@ def covariate_notes(fitted: Fitted) -> Iterator[str]:
                 "convert it to numbers."
             )
     if data.terms or fitted.estimate.effects:
-        yield "For the effects' intervals, use result.sample().to_pandas('effects')."
+        yield "to_pandas('effects') has the effects' standard errors, and sample() their intervals."
 
 
 def returned_notes(fitted: Fitted) -> Iterator[str]:
@@ -182,7 +182,8 @@ def about_the_runs(fitted: Fitted) -> Iterator[str]:
             f"{factor:.1f}), so these may be fitted to noise.{remedy}"
         )
     if moved := about_disagreement(fitted.estimate.disagreement):
-        yield f"Caution: {moved[0].lower()}{moved[1:]} stability() says which those are."
+        whose = "" if fitted.estimate.persistence is None else "The whole fit's "
+        yield f"Caution: {moved[0].lower()}{moved[1:]} {whose}stability() says which those are."
     if fitted.estimate.coarse:
         yield (
             "Caution: this many ties and blocks needed a coarser approximation. The top blocks "

@@ -126,6 +126,7 @@ def _absence_notes(fitted: Fitted) -> Iterator[str]:
     network = fitted.data.network
     is_plain = fitted.estimate.effects is None
     placed = "membership left at the prior mean" if is_plain else "placed by covariates alone"
+    placed = placed if fitted.estimate.persistence is None else "placed by other periods, if any"
     if isolated := int((network.isolated & network.observed).sum()):
         note = f"{plural(isolated, 'isolated node')}: {placed}."
         if fitted.estimate.activity is not None:

@@ -48,11 +48,14 @@ def _shares(history: History, i: int) -> Table:
 def _notes(history: History) -> Iterator[str]:
     first = history.first
     yield from notes.about_the_runs(first)
-    yield (
-        f"Persistence {history.persistence:.3g} "
-        f"({'learned' if history.persistence_learned else 'given'}): the chance that a node keeps "
-        "its membership from one period to the next."
-    )
+    if len(history.timeline.rows[0]) == len(history.nodes):
+        yield "No node is in two periods, so there is no persistence to learn."
+    else:
+        yield (
+            f"Persistence {history.persistence:.3g} "
+            f"({'learned' if history.persistence_learned else 'given'}): the chance that a node "
+            "keeps its membership from one period to the next."
+        )
     if not np.allclose(gaps := np.diff(history.positions), 1):
         t, names = int(np.abs(np.log(gaps)).argmax()), history.period_names
         yield (
