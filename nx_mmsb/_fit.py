@@ -130,7 +130,8 @@ def fit(
         Independent short runs, from whose average the fit goes on. By default up to 24: fewer if
         they agree or the graph is large. The paper's methods keep the best of up to four.
     effort : float
-        Scales the search for a better optimum. 0 skips it; 4 is worth trying for a final fit.
+        Multiplies the default number of runs, and the rounds of splits and merges in each. It
+        does not change the sweeps, or the values of k that are tried. 0 is one run without them.
     max_iter : int
         The most sweeps that may follow the search.
     tol : float, optional
@@ -336,7 +337,8 @@ def fit_dynamic(
             _own_order(periods.graphs[period], fitted) if options["nodelist"] is None else None
         )
     nodes = tuple(call.data.nodes_as_given)
-    history = History(nodes, fits, periods.positions, kept is None, periods.is_log, timeline.levels)
+    is_log = bool(periods.attributes)
+    history = History(nodes, fits, periods.positions, kept is None, is_log, timeline.levels)
     if attach:
         attributes.attach_to_nodes(_targets(G, periods, history), attach, prefix)
     return DynamicResult(history)

@@ -21,7 +21,7 @@ def keyed(option: str, given: Any, nodes: Sequence[Node], everyone: Collection[N
     known = {*nodes, *everyone}
     if not table.is_labelled or known.isdisjoint(table.rows):
         if (key := _key_column(option, table, known)) is not None:
-            table = table.labelled_by(key)
+            table = table.labelled_by(key, option)
         elif not table.is_labelled:
             _question_row_numbers(option, table, list(everyone or nodes), len(nodes))
     is_named = [x in known or not columns.is_missing(x) for x in table.rows]
@@ -164,11 +164,14 @@ def _question_row_numbers(option: str, table: Table, nodes: list[Node], wanted: 
 
 
 def refuse_mismatch(option: str, labels: Collection[Node], nodes: Sequence[Node]) -> None:
-    own = set(labels)
-    by_text = {columns.as_seen(label): label for label in own - set(nodes)}
-    for node in (node for node in nodes if by_text and node not in own):
-        if (text := columns.as_seen(node)) in by_text:
-            raise ValueError(
-                f"{option} has {by_text[text]!r} where the graph has the node {node!r}. Nodes are "
-                "matched by label, so write them alike, with one type."
-            )
+    """Of the labels and the nodes that find no match, two may have been meant as one."""
+    own, wanted = set(labels), set(nodes)
+    strays = [x for x in labels if x not in wanted]
+    for label, node, cause in columns.twins(strays, (x for x in nodes if x not in own)):
+        message = (
+            f"{option} has {label!r} where the graph has the node {node!r}, and they differ only "
+            f"{cause} Nodes are matched by label."
+        )
+        if columns.as_seen(label) == columns.as_seen(node):
+            raise ValueError(message)
+        return warn(message)

@@ -7,9 +7,10 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
-from nx_mmsb._types import Array, Node, Seed
+from nx_mmsb._types import Array, Node
 
 #: Far more runs or simulations, and draws, than any real use needs.
 MOST_RUNS, MOST_DRAWS = 100_000, 10_000_000
@@ -147,7 +148,7 @@ def by_relation(name: str, value: Any, relations: Sequence[Node], default: Any) 
     return [value.get(relation, default) for relation in relations]
 
 
-def entropy(seed: Seed) -> int:
+def entropy(seed: Any) -> int:
     """The integer from which all of a call's random numbers derive."""
     if seed is None:
         seed = np.random.default_rng()
@@ -155,6 +156,9 @@ def entropy(seed: Seed) -> int:
         return int(seed.integers(2**62))
     if isinstance(seed, np.random.RandomState):
         return int(seed.randint(2**62, dtype=np.int64))
-    if isinstance(seed, random.Random):
+    if isinstance(seed, random.Random) or seed is random:
         return seed.getrandbits(62)
-    return integer("seed, unless it is a Generator, RandomState or random.Random,", seed, 0)
+    if seed is np.random or isinstance(seed, nx.utils.PythonRandomInterface):
+        return int(nx.utils.create_py_random_state(seed).random() * 2**53)
+    name = "seed, unless it is a Generator, RandomState or random.Random,"
+    return integer(name, abs(seed) if isinstance(seed, int) and seed < 0 else seed, 0)

@@ -3,7 +3,7 @@
 import numbers
 import re
 import unicodedata
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from itertools import islice
@@ -14,9 +14,13 @@ import numpy as np
 
 from nx_mmsb._input import checks
 from nx_mmsb._types import Array, Node
+from nx_mmsb._warnings import remark, warn
 
 #: Squares of larger values would overflow.
 LARGEST = 1e100
+#: A value is far from the others if the gap is so many times their range.
+FAR = 3
+AS_TEXT = "A float keeps only 15 digits, so read long ids as text, as with read_csv(dtype=str)."
 #: The graph attribute in which a table's nodes keep the order of their categoricals.
 LEVELS = "nx_mmsb levels"
 
@@ -111,7 +115,7 @@ def attribute_values(option: str, name: Hashable, source: Source) -> list[Any]:
             f"{option} names the node attribute {name!r}, but a matrix has no attributes. Pass the "
             "values themselves, in a table with a row for each node."
         )
-    if not any(name in x for G in graphs for _, x in G.nodes(data=True)):
+    if not any(name in x for G in graphs for x in G.nodes.values()):
         existing = sorted({key for G in graphs for x in G.nodes.values() for key in x}, key=str)
         how = "nx.set_node_attributes, or in a PairTable's nodes="
         have = f"have {checks.listing(existing)}" if existing else "have no attributes"
@@ -122,7 +126,8 @@ def attribute_values(option: str, name: Hashable, source: Source) -> list[Any]:
     values: list[Any] = [None] * len(source.nodes)
     for rows, part in source.periods.values() or [(np.arange(len(values)), source)]:
         for G in reversed(part.graphs):
-            found = {node: x.get(name) for node, x in G.nodes(data=True)}
+            defaults = G.graph.get("node_default", {})  # As a GraphML file has them.
+            found = {node: x.get(name, defaults.get(name)) for node, x in G.nodes(data=True)}
             for row, node in zip(rows.tolist(), part.nodes, strict=True):
                 if not is_missing(found.get(node)):
                     values[row] = found[node]
@@ -183,6 +188,38 @@ def as_seen(label: Any) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(label)).replace("\0", "").split())
 
 
+def twins(labels: Iterable[Any], others: Iterable[Any]) -> Iterator[tuple[Any, Any, str]]:
+    """Each label that is like a different one among the `others`, and how, with the remedy."""
+
+    def form(label: Any) -> Any:
+        text = as_seen(label).casefold()
+        return float(text) if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e\+\d+)?", text) else text
+
+    alike = {form(x): x for x in others} if labels else {}
+    for x, y in ((x, alike.get(form(x), x)) for x in labels if alike):
+        kinds = {isinstance(z, str) for z in (x, y)}
+        if x == y or is_missing(x):
+            continue
+        is_long = isinstance(form(x), float) and abs(form(x)) > 2**53 and as_seen(x) != as_seen(y)
+        if kinds == {True, False} and not is_long:
+            yield x, y, "in type. Give them one type, as with astype(str) or nx.relabel_nodes."
+        elif isinstance(x, float) or isinstance(y, float):
+            yield x, y, f"by rounding to a float. {AS_TEXT}"
+        elif kinds == {True} and as_seen(x).casefold() == as_seen(y).casefold():
+            yield x, y, "in case, spaces or encoding. If they are one node, write them alike."
+
+
+def question_outlier(name: Hashable, values: Array) -> None:
+    """Name a value that is far from all the others, which may be a code."""
+    distinct, counts = np.unique(values, return_counts=True)
+    for end, rest in ((0, distinct[1:]), (-1, distinct[:-1])) if len(distinct) > 2 else ():
+        if np.ptp(distinct) > (1 + FAR) * np.ptp(rest):
+            (warn if counts[end] > 1 else remark)(
+                f"The covariate {name!r} has {distinct[end]:g}, far from its other values, "
+                f"{rest[0]:g} to {rest[-1]:g}. If that is a code for a missing value, use NaN."
+            )
+
+
 def is_missing(value: Any) -> bool:
     if isinstance(value, str):
         return not value.strip()
@@ -190,7 +227,7 @@ def is_missing(value: Any) -> bool:
         return bool(value != value)
     if isinstance(value, np.datetime64 | np.timedelta64):
         return bool(np.isnat(value))
-    return value is None or type(value).__name__ in ("NAType", "NaTType")  # pandas' own.
+    return value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant")
 
 
 def _kind(name: Hashable, value: Any, node: Node) -> str:

@@ -85,7 +85,7 @@ def observe(
         reading = replace(reading, rectangular=is_flag(options["bipartite"], True))
     grid, layers = _layers(G, reading, earlier)
     kind = "periods" if isinstance(G, Periods) else "relations"
-    if not getattr(G, "is_log", False):
+    if not (isinstance(G, Periods) and G.attributes):
         remarks.about_layers(layers, kind)
     alignment = Alignment(layers, options.get("nodelist"))
     second = None
@@ -104,6 +104,7 @@ def observe(
     families = each("family", options["family"], names, "bernoulli")
     weights = each("weight", reading.weight, layer_names if reading.replicates else names, None)
     unseen = alignment.missing_by_layer(options["missing"], layer_names)
+    used = {reading.relation, *getattr(G, "attributes", ())}
     relations, loops, unused = [], 0, list[str]()
     for name, own in grid.items():
         also = _missing_before(earlier, name, alignment)
@@ -117,7 +118,7 @@ def observe(
         loops += sum(one.self_loops for one in measured)
         if earlier is None:
             tied = [(one.layer, by[one]) for one in measured if one.usable.any()]
-            unused += remarks.about_weights(tied, relations[-1], reading.relation)
+            unused += remarks.about_weights(tied, relations[-1], used)
     network = Network(tuple(relations))
     data = Observations(alignment.nodes, tuple(names), network, reading, loops)
     data = replace(data, order=alignment.order)

@@ -12,6 +12,7 @@ from narwhals import dependencies, exceptions
 
 from nx_mmsb._input.columns import is_missing
 from nx_mmsb._types import Array, Node
+from nx_mmsb._warnings import remark
 
 #: What pandas and polars call a column that has no heading in its file.
 NO_HEADING = re.compile(r"\s*|Unnamed: \d+|_duplicated_\d+")
@@ -47,7 +48,9 @@ class Table:
         dropped = set(names)
         return replace(self, columns={x: v for x, v in self.columns.items() if x not in dropped})
 
-    def labelled_by(self, name: Hashable) -> Self:
+    def labelled_by(self, name: Hashable, option: str) -> Self:
+        if name != "node":
+            remark(f"The column {name!r} of {option} was taken for the nodes.")
         return replace(self.without([name]), rows=labels(self.columns[name]), is_labelled=True)
 
     def empty_rows(self) -> Array:
@@ -64,7 +67,7 @@ class Table:
 
 
 def is_table(item: Any) -> bool:
-    return dependencies.is_into_dataframe(item)
+    return dependencies.is_into_dataframe(item) or dependencies.is_polars_lazyframe(item)
 
 
 def is_series(item: Any) -> bool:
@@ -86,21 +89,26 @@ def read(option: str, given: Any) -> Table:
         raise ValueError(
             f"{option} has the column {repeated(given.columns)[0]!r} twice. Give it once."
         ) from None
+    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     frame = frame.to_frame() if isinstance(frame, nw.Series) else frame
     index, columns, orders = nw.maybe_get_index(frame), {}, {}
     for series in frame.iter_columns():
         name, kind = series.name, series.dtype
         name = name.item() if isinstance(name, np.generic) else name
-        if kind.is_integer() or kind.is_float() or (kind == nw.Boolean and not series.null_count()):
+        is_whole = (kind.is_integer() and "128" not in str(kind)) or kind == nw.Boolean
+        if kind.is_float() or (is_whole and not series.null_count()):
             values = series.to_numpy()
-        else:
+        else:  # Beside a null, NumPy would round a long id to a float.
             values = np.fromiter(series.to_list(), object, len(series))
         if has_heading(name) or not blank(values).all():
             columns[name] = values
         if isinstance(kind, nw.Enum):
             orders[name] = list(kind.categories)
-        elif kind == nw.Categorical:  # Only pandas keeps its levels in an order.
-            orders[name] = [] if index is None else series.cat.get_categories().to_list()
+        elif kind == nw.Categorical:  # That of polars keeps its levels in no order.
+            if hasattr(getattr(series.to_native(), "dtype", None), "pyarrow_dtype"):
+                series = nw.from_arrow(series.rename("x").to_frame(), backend="pyarrow")["x"]
+            is_ordered = not series.implementation.is_polars()
+            orders[name] = series.cat.get_categories().to_list() if is_ordered else []
     for mark in ";\t" if len(columns) == 1 else "":
         if all(mark in str(x) for name, cells in columns.items() for x in (name, *cells[:1])):
             raise ValueError(

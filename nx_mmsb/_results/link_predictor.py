@@ -94,7 +94,7 @@ class LinkPredictor(Printed):
         if not self._trees:
             return links.likely_links(fitted, self._name, count, node)
         if node is None:
-            ends = self._clues.candidates(max(OTHERS * count, min(self._hidden, MOST_HIDDEN)))
+            ends = self._clues.candidates(max(OTHERS * count, MOST_HIDDEN))
         else:
             ends = links.partners_for(fitted, relation, node)
         return links.as_links(fitted, ends, self._chances(*relation.oriented(*ends)), count)

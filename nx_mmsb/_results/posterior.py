@@ -155,7 +155,8 @@ class Posterior(coefficients.HasCoefficients):
             coords |= {a: x if a in NUMBERED else list(map(str, x)) for a, x in axes.items()}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(variables, coords=coords, dims=dims)
-        return arviz.from_dict({"posterior": variables}, coords=coords, dims=dims)
+        layout: Any = {"sample_dims": ["chain", "draw"], "coords": coords, "dims": dims}
+        return arviz.from_dict({"posterior": variables}, **layout)
 
     def __repr__(self) -> str:
         chains, kept = self._draws["alpha"].kept.shape[:2]

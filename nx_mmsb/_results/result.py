@@ -166,8 +166,9 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         """About the log-probability of the data given k, with all parameters integrated out.
 
         Of two fits to the same ties, the higher explains them better; a difference under 5 is no
-        difference. It is an approximation, not a bound. It is None for the paper's methods, for
-        one period of several, and for a fit from a file of format version 1 or 2.
+        difference. That margin holds only if both have degree correction, or both lack it: between
+        the two, the approximation can be tens off. It is not a bound. It is None for the paper's
+        methods, for one period of several, and for a file of format version 1 or 2.
         """
         estimate = self._fitted.estimate
         is_known = not (estimate.method.visits_every_pair or np.isnan(estimate.evidence))

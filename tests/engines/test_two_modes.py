@@ -193,7 +193,7 @@ def test_refusals(change, options, message):
 
 def test_matrices_that_cannot_be_read():
     with pytest.raises(ValueError, match="labels of the two modes clash"):
-        nx_mmsb.fit(pd.DataFrame(np.eye(3, 4)), 2, bipartite=True)
+        nx_mmsb.fit(pd.DataFrame(np.eye(3, 4), [1, 2, 3]), 2, bipartite=True)
     with pytest.raises(ValueError, match=r"must be square.*bipartite=True"):
         nx_mmsb.fit(np.eye(3, 4), 2)
     with pytest.raises(ValueError, match="in both directions"):

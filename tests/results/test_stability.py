@@ -126,7 +126,7 @@ def test_what_cannot_be_compared_is_named(monks):
         result.aligned_to(monks)
     with pytest.raises(ValueError, match="runs"):
         result.stability(0)
-    with pytest.raises(ValueError, match="replicates=True"):
+    with pytest.raises(ValueError, match="Ask the whole fit"):
         nx_mmsb.fit_dynamic([monks, monks], 3, n_init=1, seed=0)[0].stability()
 
 

@@ -52,7 +52,8 @@ def test_what_version_2_adds_comes_back(path):
 
 def test_labels_come_back_as_they_were(path):
     labels = [1, "1", 2.5, 3.0, -(2**70), "é\0\ud800", (1, ("a", 2.0)), (), float("inf"), False]
-    nx_mmsb.fit(nx.path_graph([*labels, np.int64(7)]), 2, seed=0).save(path)
+    with pytest.warns(nx_mmsb.InputWarning, match="differ only in type"):
+        nx_mmsb.fit(nx.path_graph([*labels, np.int64(7)]), 2, seed=0).save(path)
     assert repr(nx_mmsb.load(path).nodes) == repr((*labels, 7))
 
 

@@ -14,6 +14,8 @@ from nx_mmsb._types import Array
 
 #: Whole numbers look like codes if they are within ± the first, and have up to so many values.
 LARGEST_CODE, MOST_CODES = 20, 8
+#: So many median departures are 3.4 standard deviations of a normal covariate.
+TAIL = 5
 
 
 @dataclass(frozen=True)
@@ -132,8 +134,9 @@ def variable_of(column: Column) -> Variable:
     # The unit is a typical departure from the median: 1 for an indicator, however rare.
     median, distinct = np.quantile(known, 0.5, method="lower"), np.unique(known)
     departures = (known - median)[known != median]
-    largest = np.abs(departures).max(initial=0)
-    unit = largest * np.sqrt(np.mean((departures / largest) ** 2)) if largest else 1.0
+    typical = np.median(np.abs(departures)) if len(departures) else 0
+    within = np.clip(departures / (typical or 1), -TAIL, TAIL)  # A long tail must not set the unit.
+    unit = typical * np.sqrt(np.mean(within**2)) if typical else 1.0
     few = 2 < len(distinct) <= min(MOST_CODES, len(known) / 2)
     like_codes = few and (distinct % 1 == 0).all() and np.abs(distinct).max() <= LARGEST_CODE
     origin = known.mean() if missing else median  # The median leaves most counts of words at 0.

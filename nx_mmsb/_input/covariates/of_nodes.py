@@ -69,8 +69,8 @@ def read_covariates(given: Any, source: Source) -> tuple[Coding | None, Design |
         else:
             X = coding.encode(found, source)
         owners = None if source.second is None else coding.modes()
-        sizes = X.shape[0] if source.second is None else np.bincount(source.second)[owners]
-        design = Design(X, X.sum(axis=0) / sizes, owners)
+        sizes = np.array([source.rows_of(mode).sum() for mode in each_mode])
+        design = Design(X, np.zeros(X.shape[1]), owners).centred(sizes)
         if (design.squares > 1e-9).any():
             return coding, design
     raise ValueError("covariates has no column that varies from node to node. Leave it out.")
@@ -137,6 +137,7 @@ def _columns(given: Any, source: Source, coding: Coding | None) -> dict[Hashable
             "covariates must be a list of node attributes, a pandas or polars table, or a matrix "
             f"with a row for each node; received a {type(given).__name__}."
         )
+    given = np.ma.asarray(given).tolist() if np.ma.is_masked(given) else given
     matrix = np.array(given, dtype=object) if isinstance(given, list) else np.asarray(given)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     _check_rows(matrix, source)
@@ -186,6 +187,7 @@ def _refuse_useless(found: Sequence[Column], used: set[Hashable], n: int) -> Non
             same = "is constant: every node with a value has the same"
             what = same if len(known) else "has no values"
             raise ValueError(f"The covariate {name!r} {what}. Leave it out.")
+        columns.question_outlier(name, known)
         twin = seen.setdefault(_fingerprint(column), name)
         if twin != name:
             raise ValueError(

@@ -200,6 +200,8 @@ def _node_term(option: str, comparison: _Comparison, source: Source) -> NodeTerm
             f"{option} is a difference, but {column.name!r} holds categories, such as "
             f"{column.levels[0]!r}. Convert them to numbers, or use nx_mmsb.same."
         )
+    if comparison.kind == "difference":
+        columns.question_outlier(column.name, column.known)
     return node_term(comparison.kind, column.values)
 
 

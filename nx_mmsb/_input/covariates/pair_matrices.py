@@ -15,10 +15,12 @@ from nx_mmsb._input.pair_table import PairColumn
 from nx_mmsb._model import Relation
 from nx_mmsb._model.covariates.pair_terms import MatrixTerm, Term
 from nx_mmsb._types import Array
+from nx_mmsb._warnings import warn
 
 #: B is for the pairs whose covariates are 0. A matrix whose mean is more standard deviations than
 #: this from 0 has no such pairs, and is measured from its mean instead.
 FAR_FROM_ZERO = 3
+HALF = "If it is half of a symmetric matrix D, pass D + D.T, with 0 in the empty half."
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,13 @@ def read(
     usable = (p != q) & relations[0].acts[0, p] & relations[0].acts[1, q]
     usable[odd] = False
 
+    filled = sparse.csr_array((values[usable] != 0, (p[usable], q[usable])), (n, n))
+    is_half = source.second is None and not (filled * filled.T).sum()
+    is_directed = all(relation.directed for relation in relations)
+    if is_half and is_directed and filled.sum() > sum(len(rows) ** 2 for rows, _ in blocks) / 3:
+        warn(f"{option} is 0 one way round for every pair. {HALF}")
+    if origin is None and (is_dense or is_column):
+        columns.question_outlier(option, values[usable])
     if not (is_dense or is_column):
         origin = 0.0
     elif origin is None:
@@ -63,9 +72,14 @@ def read(
     else:
         usable &= values != origin
         matrix = sparse.csr_array((values[usable] - origin, (p[usable], q[usable])), (n, n))
-    if not all(relation.directed for relation in relations):
-        _refuse_asymmetry(option, matrix, unknown, source)
-        matrix = (matrix + matrix.T) / 2
+    for one in () if is_directed else (matrix, unknown):
+        for u, v in np.transpose((abs(one - one.T) > 1e-6 * abs(one).max()).nonzero()):
+            remedy = "Make it symmetric, with to_undirected() or the mean of the two directions."
+            raise ValueError(
+                f"{option} differs between {(source.nodes[u], source.nodes[v])!r} and its reverse, "
+                f"but the network is undirected. {HALF if is_half and is_dense else remedy}"
+            )
+    matrix = matrix if is_directed else (matrix + matrix.T) / 2
     return PairMatrix(MatrixTerm(matrix), MatrixTerm(unknown), origin)
 
 
@@ -126,8 +140,8 @@ def _aligned(option: str, value: Any, source: Source) -> sparse.csr_array | Arra
             f"matrix or DataFrame; received a {type(value).__name__}."
         )
     try:
-        is_sparse = sparse.issparse(value)
-        matrix = sparse.csr_array(value, dtype=float) if is_sparse else np.asarray(value, float)
+        D = value.astype(float)
+        matrix = sparse.csr_array(D) if sparse.issparse(D) else np.asarray(np.ma.filled(D, np.nan))
     except (TypeError, ValueError):
         raise TypeError(
             f"{option} must hold only numbers. Convert it with astype(float)."
@@ -145,14 +159,3 @@ def _aligned(option: str, value: Any, source: Source) -> sparse.csr_array | Arra
             f"in their order; received shape {matrix.shape}."
         )
     return matrix[source.places][:, source.places]
-
-
-def _refuse_asymmetry(option: str, matrix: Any, unknown: sparse.csr_array, source: Source) -> None:
-    for one in (matrix, unknown):
-        p, q = (abs(one - one.T) > 1e-6 * abs(one).max()).nonzero()
-        if len(p):
-            raise ValueError(
-                f"{option} differs between {(source.nodes[p[0]], source.nodes[q[0]])!r} and its "
-                "reverse, but the network is undirected. Make it symmetric, with to_undirected() "
-                "or (D + D.T) / 2."
-            )

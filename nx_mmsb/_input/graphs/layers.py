@@ -144,7 +144,9 @@ def _from_graph(name: Hashable, G: nx.Graph, with_data: bool) -> Layer:
     if with_data or G.is_multigraph():
         edges = list(G.edges(data=True))
         ends = np.array([[place(edge[end]) for edge in edges] for end in (0, 1)], np.int32)
-        return Layer(name, nodes, ends, G.is_directed(), [edge[2] for edge in edges], G)
+        defaults = G.graph.get("edge_default")  # As a GraphML file has them.
+        data = [defaults | edge[2] if defaults else edge[2] for edge in edges]
+        return Layer(name, nodes, ends, G.is_directed(), data, G)
     # Several times faster than G.edges.
     neighbours = [found for _, found in G.adjacency()]
     senders = np.fromiter((place(node) for node, _ in G.adjacency()), np.int32)
@@ -220,7 +222,7 @@ def labelled_matrix(given: Any, two_mode: bool) -> tuple[list[Node], Array]:
     if not table.is_labelled:
         key = _key_column(table)
         _question_edges(table, key, two_mode)
-        table = table if key is None else table.labelled_by(key)
+        table = table if key is None else table.labelled_by(key, "the table of ties")
     nameless = tables.blank(np.fromiter(table.rows, object, len(table.rows)))
     table = table.take(~(nameless & table.empty_rows()))
     for twice in tables.repeated(table.rows):
@@ -244,6 +246,8 @@ def labelled_matrix(given: Any, two_mode: bool) -> tuple[list[Node], Array]:
             f"{', and '.join(found) or 'some look alike'}. Write them alike. For a two-mode matrix "
             "pass bipartite=True; if a column names the nodes, call it 'node'."
         )
+    if rows == list(range(len(rows))) and columns == list(range(len(columns))):
+        return [], values  # These are no labels.
     if clash := set(rows) & set(columns):
         raise ValueError(
             f"The table has {checks.listing(clash, 3)} as both a row and a column, so the labels "

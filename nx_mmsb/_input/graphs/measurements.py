@@ -54,7 +54,8 @@ class Measurement:
             edge = self.layer.edge(within.argmax())
             raise ValueError(
                 f"The edge {edge!r}{self.layer.where} joins two nodes of one mode, as "
-                f"{within.sum()} do in all. Remove such edges, or check bipartite=."
+                f"{within.sum()} do in all. Remove such edges, or check bipartite=. If both modes "
+                "use the same numbers, rename one before you make the graph, as with a prefix."
             )
         if self.layer.directed is None and not self._is_asymmetric():
             self.usable &= to_second  # A symmetric matrix lists each edge twice.
@@ -218,9 +219,9 @@ def combine_parallel(
     return keys[starts], combine.reduceat(values, starts)
 
 
-def numeric_attributes(edges: Sequence[Mapping[Any, Any]], relation: Hashable) -> list[Any]:
+def numeric_attributes(edges: Sequence[Mapping[Any, Any]], used: set[Hashable]) -> list[Any]:
     """The attributes that hold a number on every edge, and not always the same."""
-    names = edges[0].keys() - BOOKKEEPING - {relation} if edges else set()
+    names = edges[0].keys() - BOOKKEEPING - used if edges else set()
     own = (name for name in names if not str(name).startswith("mmsb_"))
     found = {name: np.array([as_number(data.get(name)) for data in edges]) for name in own}
     varied = (name for name, x in found.items() if np.isfinite(x).all() and np.ptp(x) > 0)
@@ -234,7 +235,7 @@ def refuse_unused_weights(layer: Layer, relation: Hashable) -> None:
     else:
         assert layer.graph is not None
         edges = layer.data or [data for *_, data in layer.graph.edges(data=True)]
-        unused = numeric_attributes(edges, relation)
+        unused = numeric_attributes(edges, {relation})
     if unused:
         raise ValueError(
             f"Every pair{layer.where} has an edge, so without its weights there is nothing to "

@@ -30,7 +30,7 @@ END = re.compile(r"(.*[_ ])?(end|stop|until|finish)(ed|[_ ].*|date|time|year)?",
 class Periods:
     graphs: dict[Hashable, Any]  # Each period's graph, matrix, table or relations.
     positions: Array  # In units of the usual gap, from 0.
-    is_log: bool = False  # Whether they were cut from one graph, whose nodes are there throughout.
+    attributes: tuple[Hashable, ...] = ()  # If they were cut from one graph, those that cut it.
 
 
 def read_periods(G: Any, time: Any = None, every: Any = None, until: Any = None) -> Periods:
@@ -68,7 +68,7 @@ def read_periods(G: Any, time: Any = None, every: Any = None, until: Any = None)
                 f"The period {labels[end]} is far from all the others, and has few edges. If their "
                 f"{time!r} is a mistake, or a code for an unknown time, remove them."
             )
-    return Periods(graphs, places, time is not None)
+    return Periods(graphs, places, () if time is None else (time, until))
 
 
 def positions(labels: Sequence[Any]) -> Array:

@@ -18,6 +18,9 @@ DIRECTIONS = 100
 POWER_ITERATIONS = 4
 #: With this share of its entries other than 0, X is multiplied as a dense matrix.
 DENSE = 0.2
+#: Beyond so many units, a node's shares have all but stopped responding. It counts as if it were
+#: there in the mean and the curvature, which a long tail would otherwise decide.
+FARTHEST = 6
 #: The ridge's least precision. Where a covariate separates the blocks, only this keeps its effect
 #: finite. It is weak: a priori, a binary covariate moves the log odds of two blocks by about ±3.
 LEAST_RIDGE = 1 / 1.5**2
@@ -37,6 +40,15 @@ class Design:
 
     def take(self, rows: Array) -> Self:
         return replace(self, X=self.X[rows])
+
+    def clipped(self) -> Self:
+        X = self.X.copy()
+        X.data = X.data.clip(-FARTHEST, FARTHEST)
+        return replace(self, X=X)
+
+    def centred(self, mode_sizes: Array) -> Self:
+        sizes = mode_sizes[0 if self.modes is None else self.modes]
+        return replace(self, mean=self.clipped().X.sum(axis=0) / sizes)
 
     def columns_of(self, mode: Mode) -> Array:
         every = np.arange(self.columns)
@@ -72,17 +84,18 @@ class Design:
     @cached_property
     def squares(self) -> Array:
         """The diagonal of Z′Z."""
-        return np.maximum((self.X * self.X).sum(axis=0) - self.X.shape[0] * self.mean**2, 0)
+        X = self.clipped().X
+        return np.maximum((X * X).sum(axis=0) - X.shape[0] * self.mean**2, 0)
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array, Array]:
         """Z′Z as about Q diag(values) Q′ + diag(rest). Returns Q, the values and the rest."""
-        Q = np.eye(min(self.columns, DIRECTIONS))
+        Q, Z = np.eye(min(self.columns, DIRECTIONS)), self.clipped()
         if self.columns > DIRECTIONS:
             Q = np.random.default_rng(0).standard_normal((self.columns, DIRECTIONS))
             for _ in range(POWER_ITERATIONS):
-                Q = np.linalg.qr(self.transpose_times(self.times(Q)))[0]
-        scores = self.times(Q)
+                Q = np.linalg.qr(Z.transpose_times(Z.times(Q)))[0]
+        scores = Z.times(Q)
         values, rotation = np.linalg.eigh(scores.T @ scores)
         Q, values = Q @ rotation, np.maximum(values, 0)
         return Q, values, np.maximum(self.squares - Q**2 @ values, 0) * (self.columns > DIRECTIONS)

@@ -138,8 +138,7 @@ class Timeline:
         """A replicate for each period. Each node and pair has the covariates typical of it."""
         if design := self.covariates:
             X = sparse.diags_array(1 / self.present.sum(axis=0)) @ self._summing @ design.X
-            sizes = self.ties.mode_sizes[0 if design.modes is None else design.modes]
-            design = replace(design, X=sparse.csr_array(X), mean=X.sum(axis=0) / sizes)
+            design = replace(design, X=sparse.csr_array(X)).centred(self.ties.mode_sizes)
         return Network(self._with_terms(self.ties.relations, self._typical), design)
 
     @cached_property

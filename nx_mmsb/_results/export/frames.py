@@ -23,7 +23,8 @@ def pandas(caller: str = "to_pandas") -> Any:
 
 def index_of(labels: Iterable[Any], name: str) -> Any:
     """A tuple is one label."""
-    return pandas().Index(list(labels), name=name, tupleize_cols=False)
+    kind = object if len(set(map(type, labels := list(labels)))) > 1 else None  # Not all floats.
+    return pandas().Index(labels, kind, name=name, tupleize_cols=False)
 
 
 def of_nodes(fitted: Fitted) -> DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 
 from nx_mmsb._input import checks
 from nx_mmsb._model import Predictor, Relation, modes
-from nx_mmsb._model.batches import batches
+from nx_mmsb._model.batches import SAMPLE, batches
 from nx_mmsb._model.prediction.dyads import high_pairs
 from nx_mmsb._results.export.frames import product_table
 from nx_mmsb._results.export.views import empty_graph
@@ -118,15 +118,20 @@ def denoise(fitted: Fitted, name: Hashable, threshold: float, using: str) -> nx.
             absent = model.relation.lookup(p, q)[0] == 0
             yield p[absent], q[absent]
 
-    kept, total = [], 0
+    def allow(edges: float) -> None:
+        remedy = "Raise it, or take the top pairs from likely_links."
+        checks.limited(f"threshold={threshold:g}", int(edges), MOST_EDGES, "edges", remedy)
+
+    kept, total, n = [], 0, model.relation.n
+    if n * n > MOST_EDGES:  # A sample of the pairs tells at once.
+        p, q = np.random.default_rng(0).integers(n, size=(2, SAMPLE))
+        p, q = np.compress(model.relation.is_pair(p, q), [p, q], axis=1)
+        hits = np.sum(pair_scores(fitted, name, p, q, using) >= threshold)
+        allow((hits - 3 * np.sqrt(hits)) * n * n / SAMPLE)
     for p, q in candidates():
         scores = pair_scores(fitted, name, p, q, using)
         kept.append(np.array([p, q, scores])[:, scores >= threshold])
-        if (total := total + kept[-1].shape[1]) > MOST_EDGES:
-            raise ValueError(
-                f"threshold={threshold:g} keeps more than {MOST_EDGES:,} edges. Raise it, or take "
-                "the top pairs from likely_links."
-            )
+        allow(total := total + kept[-1].shape[1])
     edges, nodes = np.hstack(kept), fitted.data.nodes
     G = empty_graph(fitted, model.relation)
     rows = edges[:, np.lexsort(edges[1::-1])].T.tolist()

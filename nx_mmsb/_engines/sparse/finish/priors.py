@@ -14,9 +14,9 @@ from scipy.special import expit, logit
 from nx_mmsb._engines.sparse.finish.lists import Lists
 from nx_mmsb._engines.sparse.finish.messages import History
 from nx_mmsb._engines.sparse.parameters import Parameters
-from nx_mmsb._model import Design, Estimate, modes
+from nx_mmsb._model import Estimate, modes
 from nx_mmsb._model.batches import column_sums, sample_of
-from nx_mmsb._model.covariates.design import LEAST_RIDGE, Curvature, ridge_prior, softmax
+from nx_mmsb._model.covariates.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
 from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._model.estimate import MOST_ALPHA, Effects
 from nx_mmsb._types import TINY, Array
@@ -28,7 +28,7 @@ PSEUDO_NODES = 0.5
 MIXED_NODES = 1.7
 #: Steps of the regression on a start's memberships, before the first sweep.
 FIRST_STEPS = 8
-#: A step changes the log shares by at most this, in root mean square.
+#: A step changes the log shares of a typical node by at most this.
 LONGEST_STEP = 1.0
 #: No node is taken to decide more than this share of its own fitted prior.
 MOST_LEVERAGE = 0.9
@@ -124,7 +124,7 @@ class RegressionPrior(SharedPrior):
         self.design = design
         # These say nothing about β.
         self.silent = np.flatnonzero(parameters.network.isolated[mode.rows])
-        self.squared_scores = self.design.times(self.design.spectrum[0]) ** 2
+        self.squared_scores = design.clipped().times(design.spectrum[0]) ** 2
         self.pseudo_effects = ridge_prior(design, mode.k)
         first = np.zeros((design.columns, mode.k)), np.divide(*self.pseudo_effects)
         self.beta: Array = (earlier or first)[0]
@@ -164,6 +164,11 @@ class RegressionPrior(SharedPrior):
         h = Curvature(self.design, weights, self.ridge).variances(self.squared_scores)
         self.own = h / (1 - np.minimum(h * weights, MOST_LEVERAGE)) * self._scores(self.shares)
         self.left_out = softmax(logits - self.own)
+
+    def watched(self) -> Array:
+        """The spread of the log shares. With a long tail, β goes on growing after all else."""
+        logits = self.design.clipped().times(self.beta)
+        return np.log1p([np.abs(logits).mean()])
 
     def log_factor(self) -> float:
         """Put each node's own part in β back, and charge for β by Laplace's approximation."""
@@ -216,10 +221,20 @@ class RegressionPrior(SharedPrior):
         change = self.design.times(step) + shift
         moved = self.shares * change
         means = moved @ np.ones(len(weights))
-        bend = (total + 1) * (np.vdot(moved, change) - means @ means)
-        bend += self.ridge * np.vdot(step, step) + PSEUDO_NODES * shift @ shift
-        length = (np.vdot(gradient, step) + pull @ shift) / max(bend, 1e-300)
-        length = min(length, LONGEST_STEP / np.sqrt(np.vdot(change, change) / change.size + 1e-300))
+        prior_bend = self.ridge * np.vdot(step, step) + PSEUDO_NODES * shift @ shift
+        bend = (total + 1) * (np.vdot(moved, change) - means @ means) + prior_bend
+        slope = np.vdot(gradient, step) + pull @ shift
+        longest = LONGEST_STEP / (np.median(np.abs(change[sample_of(len(change))])) + 1e-300)
+        length = min(slope / max(bend, 1e-300), longest)
+        # Far-off nodes make Newton's step too short or too long. So go by the slope further on.
+        logits = self.design.times(self.beta) + np.log(self.alpha)
+
+        def slope_at(length: float) -> float:
+            scores_there = self._scores(softmax(logits + length * change))
+            return slope + np.vdot(scores_there - scores, change) - length * prior_bend
+
+        if abs(slope_at(length)) > slope / 10 > 0:
+            length = longest if slope_at(longest) > 0 else brentq(slope_at, 0, longest, rtol=0.01)
         self.beta = self.beta + length * step
         if self.is_learned:
             self.alpha = total * softmax(np.log(self.alpha / total)[None] + length * shift)[0]
@@ -248,6 +263,9 @@ class TwoModePrior(SharedPrior):
         for part, own in zip(self.parts, points, strict=True):
             part.adopt(own)
         self.alpha = modes.stacked([part.alpha for part in self.parts])
+
+    def watched(self) -> Array:
+        return np.concatenate([part.watched() for part in self.parts])
 
     def log_factor(self) -> float:
         return sum(part.log_factor() for part in self.parts)
@@ -341,7 +359,7 @@ class StickyPrior(SharedPrior):
         self.persistence = float(expit((logit(best) + logit(self.persistence)) / 2))
 
     def watched(self) -> Array:
-        return np.array([self.persistence])
+        return np.append(self.persistence, self.fresh.watched())
 
     def recorded_in(self, estimate: Estimate, lists: Lists) -> Estimate:
         """Each row's prior is the Dirichlet that matches what the other periods say of it."""
