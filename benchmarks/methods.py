@@ -70,6 +70,25 @@ def louvain(A: Any, directed: bool, k: int, seed: int) -> Fit:
     return from_partition(A, labels)
 
 
+def leiden(A: Any, directed: bool, k: int, seed: int) -> Fit:
+    """igraph's, by modularity and without directions. It chooses its own number of communities."""
+    import random
+
+    import igraph
+
+    random.seed(seed)
+    graph = igraph.Graph(A.shape[0], np.transpose(sparse.triu(A + A.T).nonzero()).tolist())
+    return from_partition(A, graph.community_leiden("modularity", n_iterations=-1).membership)
+
+
+def markov(A: Any, directed: bool, k: int, seed: int) -> Fit:
+    """Markov clustering with an inflation of 2, without directions. It chooses its own number."""
+    import markov_clustering
+
+    flows = markov_clustering.run_mcl(sparse.csr_matrix((A + A.T) > 0, dtype=float))
+    return from_partition(A, np.ravel(flows.argmax(axis=0)))
+
+
 def from_partition(A: Any, labels: Any) -> Fit:
     """Score pairs by the degree-corrected rate between their two parts."""
     labels = np.unique(labels, return_inverse=True)[1]
@@ -86,6 +105,8 @@ METHODS: dict[str, tuple[Callable[[Any, bool, int, int], Fit], str]] = {
     "graph-tool": (graph_tool, "graph_tool"),
     "NMF": (nmf, "sklearn"),
     "Louvain": (louvain, "networkx"),
+    "Leiden": (leiden, "igraph"),
+    "Markov": (markov, "markov_clustering"),
 }
 
 if __name__ == "__main__":

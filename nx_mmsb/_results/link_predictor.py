@@ -35,7 +35,7 @@ PARTS = 3
 #: make Newton's steps overshoot.
 BALANCE = 30
 BINS = 250
-TREES = {"max_iter": 200, "max_leaf_nodes": 16, "l2_regularization": 100.0, "max_features": 0.5}
+TREES = {"max_iter": 200, "max_leaf_nodes": 16, "l2_regularization": 10.0, "max_features": 0.5}
 RANKINGS = "blocks", "resource allocation", "both"
 TOO_FEW = f"Under {LEAST_TIES} ties are too few to learn from, so the scores are the blocks' own."
 
