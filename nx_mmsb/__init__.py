@@ -8,14 +8,13 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from nx_mmsb import datasets
-from nx_mmsb._fit import fit, fit_dynamic, select_k
+from nx_mmsb._fit import fit, fit_dynamic, load, select_k
 from nx_mmsb._generators import mmsb_graph
 from nx_mmsb._input.covariates.of_pairs import difference, same
 from nx_mmsb._input.pair_table import PairTable
 from nx_mmsb._model.parameters.families import Family
 from nx_mmsb._results.dynamic import DynamicPosterior, DynamicResult
 from nx_mmsb._results.link_predictor import LinkPredictor
-from nx_mmsb._results.loading import load
 from nx_mmsb._results.posterior import Posterior
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.selection import Selection

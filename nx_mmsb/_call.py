@@ -13,7 +13,7 @@ from nx_mmsb._fitting.problem import Problem
 from nx_mmsb._fitting.selection import Selector
 from nx_mmsb._input import checks
 from nx_mmsb._input.observations import Reading, observe
-from nx_mmsb._input.options import model
+from nx_mmsb._input.options import check_k, read_settings, refuse_if_too_large, with_returned_ties
 from nx_mmsb._model import Shape
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._results.fitted import Fitted
@@ -38,8 +38,8 @@ class Call:
         if isinstance(init, MMSBResult):
             options = {**options, "init": dict(zip(init.nodes, init.memberships, strict=True))}
         self.n_jobs, self.progress = checks.running(options["n_jobs"], options["progress"])
-        self.data = model.with_returned_ties(observe(G, reading, options), options["reciprocity"])
-        self.settings, self.k_is_open = model.read_settings(self.data, k, options)
+        self.data = with_returned_ties(observe(G, reading, options), options["reciprocity"])
+        self.settings, self.k_is_open = read_settings(self.data, k, options)
         self.entropy = checks.entropy(options["seed"])
 
     def watched(self, label: str) -> AbstractContextManager[Workers]:
@@ -61,7 +61,7 @@ class Call:
         self, candidates: list[Any] | None, criterion: str, folds: int, workers: Workers
     ) -> Fitted:
         network, least = self.data.network, self.settings.k
-        ks = candidates and sorted({model.check_k(k, network, "Each of ks") for k in candidates})
+        ks = candidates and sorted({check_k(k, network, "Each of ks") for k in candidates})
         most = int(np.max(ks)) if ks else max(least, costs.largest_k(network, self.settings))
         if criterion == "auto" and not self.settings.method.visits_every_pair:
             criterion = "evidence"
@@ -102,7 +102,7 @@ class Call:
                 f"prior names block {self.settings.k - 1}, so k={least} is too small. Start ks at "
                 f"{self.settings.k}."
             )
-        model.refuse_if_too_large(network, self.settings.with_k(most))
+        refuse_if_too_large(network, self.settings.with_k(most))
         if criterion == "evidence" and self.settings.method.visits_every_pair:
             raise ValueError(
                 f"criterion='evidence' needs the sparse engine, but this fit uses "

@@ -1,5 +1,6 @@
-"""`fit`, `select_k` and `fit_dynamic`, as users call them."""
+"""`fit`, `select_k`, `fit_dynamic` and `load`, as users call them."""
 
+import os
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -9,18 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nx_mmsb._call import FOLDS, Call, plain_signature
-from nx_mmsb._fitting.over_time import fit_over_time
+from nx_mmsb._fitting.problem import fit_over_time
 from nx_mmsb._input import checks
 from nx_mmsb._input.graphs.layers import graphs_in
-from nx_mmsb._input.options.model import refuse_if_too_large
+from nx_mmsb._input.options import refuse_if_too_large
 from nx_mmsb._input.time.periods import Periods, read_periods
 from nx_mmsb._model.parameters.families import Family
 from nx_mmsb._results.dynamic import DynamicResult
-from nx_mmsb._results.export import attributes
+from nx_mmsb._results.export import graphs
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.history import History
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.selection import Selection
+from nx_mmsb._results.storage import one_fit as storage
+from nx_mmsb._results.storage import periods as stored_history
 from nx_mmsb._types import Array, Node, Seed
 
 
@@ -130,10 +133,10 @@ def fit(
         Independent short runs, from whose average the fit goes on. By default up to 24: fewer if
         they agree or the graph is large. The paper's methods keep the best of up to four.
     effort : float
-        Multiplies the default number of runs, and the rounds of splits and merges in each. It
-        does not change the sweeps, or the values of k that are tried. 0 is one run without them.
+        Multiplies the default number of runs, and the rounds of births and merges that repair the
+        best. It does not change the sweeps, or the values of k that are tried. 0 is one plain run.
     max_iter : int
-        The most sweeps that may follow the search.
+        The most sweeps that may follow the start.
     tol : float, optional
         Stop when the average membership and B (relatively) are estimated to be within this of
         where they are heading, and α within ten times this. By default it is a small part of the
@@ -166,12 +169,12 @@ def fit(
     """
     options = dict(locals())
     checks.keywords("fit", unknown, DEFAULTS)
-    attributes.check_form(attach, prefix)
+    graphs.check_form(attach, prefix)
     call = Call(G, k, options)
     with call.watched("Choosing k" if call.k_is_open else "Fitting") as workers:
         fitted = call.conclude(call.run(workers))
     if attach:
-        attributes.attach_to_nodes([(fitted, graphs_in(G))], attach, prefix)
+        graphs.attach_to_nodes([(fitted, graphs_in(G))], attach, prefix)
     return MMSBResult(fitted)
 
 
@@ -305,7 +308,7 @@ def fit_dynamic(
         )
     options["replicates"] = False
     attach, prefix = options["attach"], options["prefix"]
-    attributes.check_form(attach, prefix)
+    graphs.check_form(attach, prefix)
     kept = None if persistence is None else checks.number("persistence", persistence, "[0, 1]")
     periods = read_periods(G, time, every, until)
 
@@ -340,7 +343,7 @@ def fit_dynamic(
     is_log = bool(periods.attributes)
     history = History(nodes, fits, periods.positions, kept is None, is_log, timeline.levels)
     if attach:
-        attributes.attach_to_nodes(_targets(G, periods, history), attach, prefix)
+        graphs.attach_to_nodes(_targets(G, periods, history), attach, prefix)
     return DynamicResult(history)
 
 
@@ -357,3 +360,30 @@ def _targets(G: Any, periods: Periods, history: History) -> list[tuple[Fitted, l
     if isinstance(G, nx.Graph):
         return [(history.as_of_last_sight(), [G])]
     return [(fit, graphs_in(periods.graphs[period])) for period, fit in history.periods.items()]
+
+
+def load(
+    path: str | os.PathLike[str], *, family: Family | Mapping[Any, Family] | None = None
+) -> Any:
+    """Read a result that ``save`` wrote, in this release or any earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. It holds only numbers and text, so opening it runs no code.
+    family : Family or mapping by relation, optional
+        Needed only if the fit used a family of your own.
+
+    Returns
+    -------
+    MMSBResult or DynamicResult
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, foreign, or from a newer release.
+    """
+    with storage.opened(path) as (header, file):
+        if "periods" in header:
+            return DynamicResult(stored_history.rebuild(header, file, family))
+        return MMSBResult(storage.rebuild(header, file, family))

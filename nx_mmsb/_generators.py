@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from nx_mmsb._compute.costs import machine_memory
 from nx_mmsb._input import checks
-from nx_mmsb._input.options.model import block_matrix
+from nx_mmsb._input.options import block_matrix
 from nx_mmsb._model.prediction.simulation import draw_ties
 from nx_mmsb._types import Seed
 

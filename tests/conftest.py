@@ -28,7 +28,7 @@ def known():
 
 @pytest.fixture
 def sums_as_on_large_graphs(monkeypatch):
-    monkeypatch.setattr("nx_mmsb._model.covariates.pair_sums.FEW_NODES", 0)
+    monkeypatch.setattr("nx_mmsb._model.covariates.pairs.FEW_NODES", 0)
 
 
 @pytest.fixture

@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from nx_mmsb._call import Call
-from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.sparse.finish.links import Prepared
+from nx_mmsb._compute.workers import Threads
 from nx_mmsb._engines.sparse.finish.messages import Messages
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._fit import DEFAULTS
 from nx_mmsb._input.time.periods import read_periods
-from nx_mmsb._model.data.dyads import split
+from nx_mmsb._model.data.encoding import split_dyads
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import Normal
@@ -22,16 +21,15 @@ from nx_mmsb._results.fitted import Fitted
 def parameters_for(G, k, network=None, **options):
     call = Call(G, k, DEFAULTS | {"degree_correction": False} | options)
     network = network or call.data.network
-    return Parameters(network, Prepared(network), call.settings, Threads())
+    return Parameters(network, call.settings, Threads())
 
 
 def messages_for(parameters, m, rates, alpha):
     """Ready to sweep. Every message is its node's membership."""
-    parameters = parameters.for_the_finish("draft")
     parameters.set_rates(rates)
     messages = Messages(parameters, np.array(m, np.float32))
     by_node = np.atleast_2d(alpha)[messages.lists.mode_numbers]
-    messages.lists.set_prior(parameters.prior(by_node, spare=0), alpha)
+    messages.lists.set_prior(parameters.prior(by_node), alpha)
     messages.tally()
     return messages
 
@@ -63,13 +61,15 @@ def as_fitted(case, **options):
     return Fitted(data, call.settings.rules, case.known if "known" in case.has else None, estimate)
 
 
-def engine_at(case, held=("propensities", "pair_effects"), **options):
+def engine_at(case, held=("propensities", "pair_effects"), rules=None, **options):
     """The sparse engine with a small case's parameters."""
     fitted = as_fitted(case, **options)
-    network, estimate = split(fitted.data.network), fitted.estimate
-    settings = replace(fitted.settings, rules=fitted.data.network.for_each_part(fitted.rules))
+    network, estimate = split_dyads(fitted.data.network), fitted.estimate
+    settings = replace(
+        fitted.settings, rules=rules or fitted.data.network.for_each_part(fitted.rules)
+    )
     settings = settings.starting(**{name: getattr(estimate, name) for name in held})
-    parameters = Parameters(network, Prepared(network), settings, Threads())
+    parameters = Parameters(network, settings, Threads())
     parameters.set_rates(estimate.rates)
     parameters.families = list(estimate.families)
     return parameters

@@ -13,7 +13,7 @@ import psutil
 
 from nx_mmsb._kernels import LANES
 from nx_mmsb._model import Network
-from nx_mmsb._model.covariates.pair_terms import stored_values
+from nx_mmsb._model.covariates.pairs import stored_values
 from nx_mmsb._model.settings import Settings
 from nx_mmsb._model.treatment import treatments
 
@@ -39,7 +39,7 @@ MOST_K = 300
 UNIT, SWEEPS = 100e-9, 100
 #: Seconds for the calls in one round of the sampler's steps.
 PYTHON = 2e-4
-#: With more blocks than this, a run has no spectral start and no search.
+#: With more blocks than this, a run has no spectral start and no spare blocks.
 MOST_SEARCHED = 122
 #: Solving a pair's roles afresh takes about this many steps.
 INNER_STEPS = 4
@@ -85,13 +85,13 @@ def seconds(network: Network, settings: Settings) -> float:
     if method.visits_every_pair:
         pairs = sum(relation.observed_pairs for relation in network.relations)
         return UNIT * pairs * k * (k + OVERHEAD) * (1 if method.keeps_roles else INNER_STEPS)
-    if k > MOST_SEARCHED:  # There is no search, and the finish follows the lists.
+    if k > MOST_SEARCHED:  # The start is one partition, and the sweeps follow the lists.
         return UNIT * (2 * network.n_ties * LANES * OVERHEAD + (network.n + OVERHEAD * k) * k)
-    # The search does not visit absent ties, so four cost about as much as one tie.
+    # Four absent ties cost about as much as one tie.
     ends = 2 * (network.n_ties + _listed_pairs(network, settings) / 4)
     by_tie = ends * (k + OVERHEAD)
     by_node = network.n * len(network.relations) * k * (OVERHEAD + k / 4)  # BLAS is quick.
-    merges = k**3 / 10  # Only one sweep in ten looks for any.
+    merges = k**3 / 10  # They are looked for once, and not in every sweep.
     by_pair = sum(stored_values(r.terms) for r in network.relations) * (k + OVERHEAD)
     return UNIT * (by_tie + by_node + by_pair + merges)
 

@@ -12,7 +12,7 @@ from matplotlib.colors import CenteredNorm, Colormap, LinearSegmentedColormap, N
 from matplotlib.image import AxesImage
 from scipy import sparse
 
-from nx_mmsb._drawing.canvas import coloring, lettering, style
+from nx_mmsb._drawing.canvas import coloring, style
 from nx_mmsb._drawing.canvas.frame import Frame, columns_for, new_figure
 from nx_mmsb._input import checks
 from nx_mmsb._model import Relation
@@ -69,10 +69,6 @@ def draw_adjacency(
         For the ties. By default from the background's colour to that of the text.
     block_names, colors, ax
         As for `draw_simplex`.
-
-    Returns
-    -------
-    Axes
     """
     fitted = style.fitted_of(result)
     ties, model = fitted.relation(relation)
@@ -184,12 +180,12 @@ class _Side:
             look: Any = {"linewidth": 0.8} if len(starts) <= 8 else {"linewidth": 0.3, "alpha": 0.4}
             borders = ax.vlines if axis == "x" else ax.hlines
             borders(starts[1:], 0, across, color=BORDER, gid=axis, **look)
-        if named and lettering.can_name(self.n, scale):
+        if named and style.can_name(self.n, scale):
             labels = [self.fitted.data.nodes[row] for row in self.nodes]
-            lettering.name_ticks(ax, axis, np.arange(self.n) + 0.5, labels, scale)
+            style.name_ticks(ax, axis, np.arange(self.n) + 0.5, labels, scale)
         else:
             widths, labels = np.diff(starts, append=self.n), [names[g] for g in blocks[starts]]
-            lettering.name_ticks(ax, axis, starts + widths / 2, labels, scale, widths)
+            style.name_ticks(ax, axis, starts + widths / 2, labels, scale, widths)
 
 
 def _sides(fitted: Fitted, order: Iterable[Node] | None) -> tuple[_Side, _Side]:
@@ -269,7 +265,7 @@ def add_shared_scale(image: AxesImage, axes: list[Axes], label: str) -> None:
     side, length = ("right", height) if width > height else ("bottom", width)
     shrink = min(0.7, 20 * size / length)
     bar = figure.colorbar(image, ax=axes, location=side, shrink=shrink, panchor=False)
-    bar.set_label(lettering.wrapped(label, size, 0.7 * length), fontsize=size)
+    bar.set_label(style.wrapped(label, size, 0.7 * length), fontsize=size)
     bar.ax.tick_params(labelsize=0.9 * size)
     bar.ax.locator_params(nbins=2)
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
 from nx_mmsb._drawing import adjacency
-from nx_mmsb._drawing.canvas import lettering, style
+from nx_mmsb._drawing.canvas import style
 from nx_mmsb._drawing.canvas.frame import Frame, new_figure
 from nx_mmsb._input import checks
 from nx_mmsb._model.estimate import LEVEL, central
@@ -56,10 +56,6 @@ def draw_blocks(
         By default from the background's colour to that of the text.
     block_names, colors, ax
         As for `draw_simplex`.
-
-    Returns
-    -------
-    Axes
     """
     fitted = style.fitted_of(result)
     j = fitted.data.relation_index(relation)
@@ -170,14 +166,12 @@ def _letter(
         for axis, look in (("y", looks[0]), ("x", looks[-1])):
             names = look.names
             if axis == "y" and cell > 3 * style.em():  # There is room for a second line.
-                names = [
-                    lettering.wrapped(x, style.small(), max(cell, 4 * style.em())) for x in names
-                ]
-            lettering.name_ticks(ax, axis, np.arange(len(names)), names, cell)
+                names = [style.wrapped(x, style.small(), max(cell, 4 * style.em())) for x in names]
+            style.name_ticks(ax, axis, np.arange(len(names)), names, cell)
         if settle and not again:
             frame.settle()
     size = min(1.1 * style.em(), cell / 3.5)
-    if size < lettering.LEAST_SCALE * style.small() and ends is None:
+    if size < style.LEAST_SCALE * style.small() and ends is None:
         return
     for g, h in np.argwhere(~np.isnan(rates)):  # Some blocks have no pairs.
         rate = rates[g, h]

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from nx_mmsb._drawing.canvas import lettering, style
+from nx_mmsb._drawing.canvas import style
 from nx_mmsb._drawing.canvas.frame import Frame, new_figure
 from nx_mmsb._drawing.simplex_panel import dot
 from nx_mmsb._model import Draws
 from nx_mmsb._model.estimate import LEVEL, central
 from nx_mmsb._results.export import coefficients
-from nx_mmsb._results.export.coefficients import Contrast
+from nx_mmsb._results.export.coefficients import Contrast, Scenario
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.inference.effects import Scenario
 from nx_mmsb._results.posterior import BAND_DRAWS, Posterior
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.summary.words import short
@@ -153,7 +152,7 @@ def _name_rows(ax: Axes, labels: list[str]) -> None:
     room = 0.3 * 72 * ax.figure.bbox.width / ax.figure.dpi
     labels = [
         label.replace(" (vs ", "\n(vs ").replace(", per ", ",\nper ")
-        if lettering.size_of(label, style.small())[0] > room
+        if style.size_of(label, style.small())[0] > room
         else label
         for label in labels
     ]
@@ -191,7 +190,7 @@ def _shares(ax: Axes, curve: Scenario, fitted: Fitted, beta: Any, alpha: Any, lo
             ax.vlines(places, *ends[:, :, g], color=color, linewidth=0.12 * style.em())
     if variable.levels is not None:
         levels = [short(level) for level in variable.levels]
-        lettering.name_ticks(ax, "x", values, levels, 20 * style.em() / len(levels))
+        style.name_ticks(ax, "x", values, levels, 20 * style.em() / len(levels))
     ax.set_xlabel(_label(variable.label, 1), **style.PLAIN)
     ax.set(ylabel="Expected share", ylim=(0, None))
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")

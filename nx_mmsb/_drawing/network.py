@@ -63,10 +63,6 @@ def draw_network(
         Gives each pie a ring in the colour of a node attribute.
     block_names, labels, colors, cmap, node_size, ax
         As for `draw_simplex`.
-
-    Returns
-    -------
-    Axes
     """
     fitted = style.fitted_of(result)
     ties, n = fitted.relation(relation)[0], len(fitted.data.nodes)

@@ -10,7 +10,7 @@ from matplotlib.markers import MarkerStyle
 from matplotlib.ticker import MaxNLocator
 
 from nx_mmsb._drawing import simplex
-from nx_mmsb._drawing.canvas import callouts, coloring, lettering, style
+from nx_mmsb._drawing.canvas import callouts, coloring, style
 from nx_mmsb._drawing.canvas.frame import Frame
 from nx_mmsb._drawing.simplex_panel import Panel, draw_regions
 from nx_mmsb._input import checks
@@ -61,10 +61,6 @@ def draw_trajectories(
         Which nodes to label. By default the eight that travel furthest.
     G, color_by, block_names, colors, cmap, node_size, ax
         As for `draw_simplex`. The default colour is that of the node's last top block.
-
-    Returns
-    -------
-    Axes
     """
     history = _history_of(dynamic)
     fitted, area = history.as_of_last_sight(), simplex.dot_area(node_size)
@@ -141,10 +137,6 @@ def draw_shares(dynamic: DynamicResult, nodes: Iterable[Node], ax: Axes | None =
         Up to 20, such as the first few of `DynamicResult.movers`. Each has a row.
     ax : Axes, optional
         Where to draw. By default a new figure.
-
-    Returns
-    -------
-    Axes
     """
     history = _history_of(dynamic)
     nodes = [nodes] if isinstance(nodes, Hashable) and nodes in history.index else list(nodes)
@@ -162,11 +154,11 @@ def draw_shares(dynamic: DynamicResult, nodes: Iterable[Node], ax: Axes | None =
     ax.set_title("Shares in the blocks. A row's height is 100%", fontsize=style.em())
     ax.spines[:].set_visible(False)
     ax.grid(False)
-    lettering.name_ticks(ax, "y", np.arange(len(rows)), nodes, frame.size[1] / len(rows))
+    style.name_ticks(ax, "y", np.arange(len(rows)), nodes, frame.size[1] / len(rows))
     frame.settle()
     for i in sorted(set(which)):
         frame.legend(looks[i].patches(), looks[i].names, looks[i].title)
-    lettering.name_ticks(ax, "x", x, history.period_names, frame.size[0] / np.ptp(ax.get_xlim()))
+    style.name_ticks(ax, "x", x, history.period_names, frame.size[0] / np.ptp(ax.get_xlim()))
     return ax
 
 
@@ -189,10 +181,6 @@ def draw_flows(
         The fit.
     mode, block_names, colors, ax
         As for `draw_trajectories`.
-
-    Returns
-    -------
-    Axes
     """
     history = _history_of(dynamic)
     own = style.modes_of(history.as_of_last_sight(), mode)[0]
@@ -224,7 +212,7 @@ def draw_flows(
     frame.settle()
     frame.legend(look.patches(), look.names, look.title)
     scale = frame.size[0] / np.ptp(ax.get_xlim())
-    lettering.name_ticks(ax, "x", np.arange(len(m)), history.period_names, scale)
+    style.name_ticks(ax, "x", np.arange(len(m)), history.period_names, scale)
     return ax
 
 

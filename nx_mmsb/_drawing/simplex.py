@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.optimize import linear_sum_assignment
 
 from nx_mmsb._drawing.canvas import callouts, coloring, style
 from nx_mmsb._drawing.canvas.coloring import Groups
@@ -73,10 +74,6 @@ def draw_simplex(
         With two modes, the one to draw. By default each has a panel, among the ``child_axes``.
     ax : Axes, optional
         Where to draw. Legends stay within its area. By default a new figure.
-
-    Returns
-    -------
-    Axes
     """
     fitted = style.fitted_of(result)
     modes, area = style.modes_of(fitted, mode), dot_area(node_size)
@@ -150,13 +147,7 @@ def draw_simplices(
         Panels in a row.
     ax : Axes, optional
         The area to fill. The panels are its ``child_axes``.
-
-    Returns
-    -------
-    Axes
     """
-    from scipy.optimize import linear_sum_assignment  # Slow to import.
-
     if not isinstance(results, Mapping) or not results:
         raise TypeError("results must map each panel's title to a fit, as in {'esteem': result}.")
     fits = {title: style.fitted_of(result) for title, result in results.items()}

@@ -13,7 +13,7 @@ from matplotlib.patches import Polygon
 from matplotlib.path import Path
 from scipy.spatial import ConvexHull, KDTree
 
-from nx_mmsb._drawing.canvas import lettering, style
+from nx_mmsb._drawing.canvas import style
 from nx_mmsb._drawing.canvas.callouts import Labeller
 from nx_mmsb._drawing.canvas.coloring import Groups
 from nx_mmsb._drawing.canvas.frame import Frame, shifted
@@ -53,7 +53,7 @@ class Panel:
         self.ax.set_axis_off()
         self.size = style.em() if len(blocks) <= ROOMY_CORNERS else 0.75 * style.em()
         self.gap = 1.1 * style.em()
-        widest = max(lettering.size_of(look.names[g], self.size)[0] for g in blocks)
+        widest = max(style.size_of(look.names[g], self.size)[0] for g in blocks)
         self.padding = self.gap + 1.7 * self.size
         self.side_padding = max(
             1.5 * style.em(), min(beside, frame.size[0] / 7) * (len(blocks) == 3)
@@ -140,7 +140,7 @@ class Panel:
             whole = Path.make_compound_path(wedge, Path([(1, 1), (-1, -1)], [Path.MOVETO] * 2))
             self.ax.plot(x, y, marker=whole, color=tuple(color), ms=2 * pile.radius, **dot)
         self.ax.plot(x, y, marker="o", color=most, ms=1.5 * pile.radius, **dot)
-        size = min(0.75 * style.em(), 1.7 * pile.radius / lettering.size_of(text, 1)[0])
+        size = min(0.75 * style.em(), 1.7 * pile.radius / style.size_of(text, 1)[0])
         look: dict[str, Any] = {"ha": "center", "va": "center_baseline", "zorder": 5}
         self.ax.text(x, y, text, fontsize=size, color=style.ink_on(most), **look)
         self.labeller.avoid(pile.centre[None], 0.75 * pile.radius, strictly=True)
@@ -176,11 +176,11 @@ class Panel:
         """Each block's name beyond its corner, unless it would cover another."""
         taken, k = np.empty((0, 4)), len(self.blocks)
         room = self.side_padding - self.gap if k > 3 else self.scale / 2 + self.side_padding / 2
-        widest = max(lettering.size_of(self.look.names[g], 1)[0] for g in self.blocks) + 0.5
+        widest = max(style.size_of(self.look.names[g], 1)[0] for g in self.blocks) + 0.5
         size = float(np.clip(room / widest, 0.7 * style.em(), self.size))
         for block, corner in zip(self.blocks, self.corners, strict=True):
-            name = lettering.wrapped(self.look.names[block], size, room)
-            half = lettering.size_of(name, size) / 2 + 0.2 * size
+            name = style.wrapped(self.look.names[block], size, room)
+            half = style.size_of(name, size) / 2 + 0.2 * size
             if k > 3:
                 way = corner / np.linalg.norm(corner)
                 offset = way * self.gap + half * np.clip(2 * way, -1, 1)

@@ -15,18 +15,18 @@ from typing import Self
 import numpy as np
 from scipy.special import digamma, gammaln, polygamma
 
-from nx_mmsb._compute.costs import DRAFT_SWEEPS
-from nx_mmsb._compute.threads import Threads
+from nx_mmsb._compute.costs import DRAFT_SWEEPS, suits_sparse
+from nx_mmsb._compute.workers import Threads
 from nx_mmsb._engines.convergence import Point, Progress
 from nx_mmsb._engines.sparse.engine import fit_sparse
-from nx_mmsb._engines.sparse.search.starts import starts_for_values
-from nx_mmsb._model import SPARSE, Network, Settings
+from nx_mmsb._engines.sparse.starts import Starter
+from nx_mmsb._model import SPARSE, Network, Settings, modes
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.estimate import MOST_ALPHA, Estimate
 from nx_mmsb._model.parameters import blocks
 from nx_mmsb._model.settings import Effort
 from nx_mmsb._model.treatment import Treatment
-from nx_mmsb._starts.spectral import soften
+from nx_mmsb._starts.memberships import soften
 from nx_mmsb._types import Array
 
 FIRST_ALPHA = 0.1
@@ -37,8 +37,8 @@ INNER_TOLERANCE = 1e-6
 #: If a table's entries differ by less than this, the inner loop has a single fixed point.
 WEAK_COUPLING = 2.0
 LEAST_ALPHA = 1e-6
-#: Mean field hardly moves a node, so these starts spread little of a membership over the blocks.
-GIVEN_SOFTENING, SEARCHED_SOFTENING = 1e-3, 0.05
+#: Mean field hardly moves a node, so a given start spreads little of a membership over the blocks.
+GIVEN_SOFTENING = 1e-3
 
 
 def fit_all_pairs(
@@ -263,16 +263,16 @@ def newton_step(alpha: Array, known: Array, elog: Array) -> Array:
 def first_memberships(
     network: Network, settings: Settings, threads: Threads, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """The user's start, or else the sparse engine's: its fit of ties, or its search for values.
+    """The user's start, or else the sparse engine's: its fit, or if that is too large its start.
 
     Also returns that fit's log Bayes factor against one block, or NaN.
     """
     start, effort = settings.start, Effort(search=settings.effort.search, max_iter=DRAFT_SWEEPS)
+    own = modes.modes_of(None, settings.k)
     if start.memberships is not None and (network.has_values or start.frozen is None):
-        return soften(start.memberships, GIVEN_SOFTENING), np.nan
+        return soften(start.memberships, own, GIVEN_SOFTENING), np.nan
     plain = replace(settings, method=SPARSE, degree_correction=False, effort=effort)
-    if network.has_values:  # Its finish would keep a message for every pair.
-        m = next(starts_for_values(network, plain, threads, rng))
-        return soften(np.eye(settings.k)[m.argmax(axis=1)], SEARCHED_SOFTENING), np.nan
+    if not suits_sparse(network):
+        return next(Starter(network, threads, rng).beginnings(plain)).astype(float), np.nan
     draft = fit_sparse(network, plain, threads, rng)
     return draft.memberships, draft.log_bayes_factor

@@ -10,16 +10,18 @@ What they have in common is not. So their average enters too, and has a head sta
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from nx_mmsb._compute import costs
 from nx_mmsb._compute.costs import BATCH, DRAFT_SWEEPS, MOST_SEARCHED
-from nx_mmsb._engines.sparse.search.starts import kinds_of_start
-from nx_mmsb._fitting.runs import Run, Runner
+from nx_mmsb._compute.workers import Threads, Workers
+from nx_mmsb._engines.all_pairs import fit_all_pairs
+from nx_mmsb._engines.sparse.engine import fit_bursty, fit_sparse
+from nx_mmsb._engines.sparse.starts import kinds_of_start
 from nx_mmsb._model import Network, Settings, matching
-from nx_mmsb._model.data import bursts
+from nx_mmsb._model.data.encoding import expected_bursts, is_bursty
 from nx_mmsb._model.estimate import NOTABLE, SAME_SOLUTION, Estimate, margin_among
 
 #: Enough sweeps to tell a far better optimum from the others, and enough to tell any two apart.
@@ -30,6 +32,53 @@ FACTOR = 4
 AGREEING = 3
 #: A run is no contender if it lacks this share of what the best one's blocks add to the evidence.
 FAR_BEHIND = 0.1
+
+
+@dataclass(frozen=True)
+class Run:
+    """Its random numbers depend on these fields, and not on where it runs."""
+
+    settings: Settings
+    entropy: int
+    restart: int = 0
+
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng([self.entropy, self.settings.k, self.restart])
+
+    def with_effort(self, **changes: Any) -> Self:
+        return replace(self, settings=self.settings.with_effort(**changes))
+
+    def resuming(self, earlier: Estimate, **effort: Any) -> Self:
+        """The run that goes on from an estimate, with its k and its degree correction."""
+        model = self.settings.with_k(earlier.shape).starting(earlier=earlier)
+        model = replace(model, degree_correction=earlier.propensities is not None)
+        return replace(self, settings=model.with_effort(**effort))
+
+
+Runner: TypeAlias = Callable[[Sequence[Run]], list[Estimate]]
+
+
+def run_engine(network: Network, run: Run, threads: Threads) -> Estimate:
+    if run.settings.method.visits_every_pair:
+        earlier = run.settings.start.earlier
+        return earlier or fit_all_pairs(network, run.settings, threads, run.rng())
+    engine = fit_bursty if is_bursty(network) else fit_sparse
+    return engine(network, run.settings, threads, run.rng())
+
+
+def as_jobs(network: Network, workers: Workers) -> Runner:
+    def runner(runs: Sequence[Run]) -> list[Estimate]:
+        if not runs:
+            return []
+        cost = costs.dearest(network, (run.settings for run in runs))
+        return workers.run(run_engine, network, runs, cost)
+
+    return runner
+
+
+def in_turn(network: Network, threads: Threads) -> Runner:
+    """For a race that is itself one job."""
+    return lambda runs: [run_engine(network, run, threads) for run in runs]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +127,7 @@ class Race:
             average, *others = self.second_round(run, best, known, margin)
             winner = self.run([average, *others], FACTOR * FIRST_SWEEPS, NOTABLE)
             last = run.resuming(winner.estimate)
-        (fit,) = self.runner([last.with_effort(margin=margin)])  # It is repaired, and converges.
+        (fit,) = self.runner([last.with_effort(margin=margin / FACTOR)])  # It is repaired.
         # If what the runs have in common is far behind, those that differ are failures.
         if average.estimate.evidence < fit.evidence - far_behind(fit):
             field = [x for x in field if _distance(fit, x.estimate) <= SAME_SOLUTION]
@@ -146,7 +195,7 @@ class Race:
             starts = (model.starting(kinds=turns[i % len(turns)]) for i in range(len(field), stop))
             runs = [Run(x, self.entropy, i) for i, x in enumerate(starts, len(field) + 1)]
             field += self.enter(runs, sweeps)
-            model, best = model.starting(hint=None), contenders(field)
+            best = contenders(field)
         return field
 
     def models(self, model: Settings) -> list[Settings]:
@@ -156,7 +205,7 @@ class Race:
         """
         if model.degree_correction is not None:
             return [model]
-        ties = bursts.expected(self.network)
+        ties = expected_bursts(self.network)
         first = replace(model, degree_correction=ties.has_uneven_degrees)
         is_open = first.degree_correction and not ties.has_heavy_tail and model.k <= MOST_SEARCHED
         return [first, replace(model, degree_correction=False)] if is_open else [first]

@@ -10,8 +10,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from nx_mmsb._compute import costs
-from nx_mmsb._compute.threads import Threads
-from nx_mmsb._compute.workers import Workers
+from nx_mmsb._compute.workers import Threads, Workers
 from nx_mmsb._engines.convergence import TOLERANCE
 from nx_mmsb._engines.sampler.chain import Chain, Target
 from nx_mmsb._model import Network, Settings, matching

@@ -5,22 +5,21 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaln
 
 from nx_mmsb._compute import costs
 from nx_mmsb._compute.costs import BATCH
-from nx_mmsb._compute.threads import Threads
-from nx_mmsb._compute.workers import Workers
+from nx_mmsb._compute.workers import Threads, Workers
 from nx_mmsb._engines.sparse.engine import descend
-from nx_mmsb._fitting.problem import Problem
-from nx_mmsb._fitting.race import Candidate, Race, by_score
-from nx_mmsb._fitting.runs import Run, as_jobs, in_turn
-from nx_mmsb._fitting.validation import Trial, score_fold
-from nx_mmsb._model import NOTABLE, Estimate, Settings, Shape, modes
-from nx_mmsb._model.data import bursts
-from nx_mmsb._model.data.network import Network
+from nx_mmsb._fitting.problem import Problem, caps_of, within_caps
+from nx_mmsb._fitting.race import Candidate, Race, Run, as_jobs, by_score, in_turn
+from nx_mmsb._model import NOTABLE, Estimate, Network, Relation, Settings, Shape, modes
+from nx_mmsb._model.data.encoding import is_bursty, scramble
+from nx_mmsb._model.data.network import sorted_pairs
 from nx_mmsb._model.estimate import Comparison
 from nx_mmsb._model.merging import coarser
 from nx_mmsb._model.prediction.likelihood import bic, log_likelihood
+from nx_mmsb._model.prediction.predictor import Predictor
 from nx_mmsb._types import Array
 
 #: The climb ends once this many rungs above the best have scored worse.
@@ -47,7 +46,6 @@ class Selector:
     fits: dict[Shape, Estimate] = field(default_factory=dict)
     merged_ks: set[Any] = field(default_factory=set)  # Those whose best fit came from merges.
     searched_ks: set[Any] = field(default_factory=set)  # Those that have had fresh starts.
-    _fold_blocks: Sequence[Array] = ()
 
     @property
     def best(self) -> Shape:
@@ -103,7 +101,7 @@ class Selector:
     def _descend(self, most: int) -> None:
         """Merge down from a fine cut. That finds small groups, and many."""
         network, model = self.problem.network, self.model
-        is_of_ties = not (network.has_values or bursts.is_bursty(network))
+        is_of_ties = not (network.has_values or is_bursty(network))
         if self.criterion == "evidence" and is_of_ties and not model.orders_blocks and most > 1:
             two = network.second is not None
             model = model.with_k((most, most) if two else most)
@@ -130,8 +128,8 @@ class Selector:
     def _refine(self, most: int) -> None:
         """Try the values beside the best until it stays the best.
 
-        A descent only merges. So the two values next to its best are also searched afresh, with
-        splits. If that does better, the search goes on from there.
+        A descent only merges. So the two values next to its best are also tried with births. If
+         that does better, the search goes on from there.
         """
         if self.problem.network.second is not None:
             while between := self._neighbours():
@@ -166,7 +164,7 @@ class Selector:
         network, runs = self.problem.network, []
         for k in ks:
             finer = self.fits[min(other for other in self.fits if modes.width(other) > k)]
-            start = coarser(network, finer, finer.k - k)
+            start = coarser(network, finer, k)
             runs.append(Run(self.model, self.entropy).resuming(start, sweeps=SWEEPS))
         self._record(self.race.runner(runs))
         self.merged_ks |= set(ks)
@@ -183,17 +181,17 @@ class Selector:
         return []
 
     def evaluate(self, ks: Iterable[Shape], is_near: bool = False, runs: int = 1) -> None:
-        """Score each k, in a job of its own. Near the best k, its blocks are one more start."""
+        """Score each k, in a job of its own. Near the best k, it begins from that one's blocks."""
         network, models = self.problem.network, [self.model.with_k(k) for k in sorted(ks)[::-1]]
         cost = costs.dearest(network, models)
         self.searched_ks |= {model.shape for model in models}
         if self.criterion != "cv":
-            hint = self.fits[self.best].memberships if is_near else None
             effort: dict[str, Any] = {"sweeps": SWEEPS}
             if self.criterion == "bic":
                 effort, runs = {}, BATCH
             elif runs > 1:  # These have no descent beside them, so they are repaired.
                 effort = {"max_iter": min(self.model.effort.max_iter, 2 * SWEEPS)}
+            hint = self.fits[self.best] if is_near and self.criterion == "evidence" else None
             starts = (Run(x.starting(hint=hint), self.entropy) for x in models)
             tasks = [(run.with_effort(**effort), runs) for run in starts]
             found = self.workers.run(_fit, network, tasks, cost)
@@ -202,16 +200,10 @@ class Selector:
             self._record(found)
             return
         trials = [
-            Trial(Run(model.starting(hint=hint), self.entropy), fold, self.folds)
-            for model in models
-            for fold, hint in enumerate(self._fold_blocks if is_near else [None] * self.folds)
+            Trial(Run(x, self.entropy), i, self.folds) for x in models for i in range(self.folds)
         ]
-        outcomes = self.workers.run(score_fold, network, trials, cost)
-        for i, model in enumerate(models):
-            scores, blocks = zip(*outcomes[i * self.folds : (i + 1) * self.folds], strict=True)
-            self.scores[model.shape] = np.array(scores)
-            if model.shape == self.best:
-                self._fold_blocks = blocks
+        scores = np.reshape(self.workers.run(score_fold, network, trials, cost), (-1, self.folds))
+        self.scores.update(zip((model.shape for model in models), scores, strict=True))
 
     def _record(self, estimates: Iterable[Estimate]) -> None:
         """Keep the best fit of each k."""
@@ -244,3 +236,82 @@ def _fit(network: Network, task: tuple[Run, int], threads: Threads) -> Estimate:
 
 def _descent(network: Network, run: Run, threads: Threads) -> list[Estimate]:
     return descend(network, run.settings, threads, run.rng())
+
+
+@dataclass(frozen=True)
+class Trial:
+    run: Run
+    fold: int
+    folds: int
+
+
+@dataclass(frozen=True)
+class Split:
+    """A relation's training part, and the pairs and values to score."""
+
+    train: Relation
+    pairs: Array
+    values: Array
+    thinned: bool
+
+
+def fit_fold(train: Network, trial: Trial, threads: Threads) -> Estimate:
+    model = trial.run.settings.with_effort(n_init=1)
+    race = Race(train, in_turn(train, threads), trial.run.entropy + trial.fold + 1)
+    return within_caps(race.fit(model), caps_of(train, model))
+
+
+def score_fold(network: Network, trial: Trial, threads: Threads) -> float:
+    """One fold's held-out log-likelihood."""
+    run = trial.run
+    may_thin = not run.settings.method.visits_every_pair
+    splits = [split(x, trial.fold, trial.folds, run.entropy, may_thin) for x in network.relations]
+    train = replace(network, relations=tuple(part.train for part in splits))
+    estimate = fit_fold(train, trial, threads)
+    total = 0.0
+    for j, part in enumerate(splits):
+        model, (sources, targets, _) = Predictor(train, estimate, j), part.pairs
+        if part.thinned and model.family.is_bursty:
+            # The held-out ties are the points of a process, and each carries its weight.
+            held = model.raw_means(sources, targets).sum() - model.total_over_pairs() / trial.folds
+            logs = model.log_densities(sources, targets, part.values)
+            total += logs.sum() + held / model.family.burst
+        elif part.thinned:
+            # The held-out ties are a Poisson process with 1/folds of the model's rate.
+            rates = np.maximum(model.raw_means(sources, targets) / trial.folds, 1e-300)
+            total += (part.values * np.log(rates) - gammaln(part.values + 1)).sum()
+            total -= model.total_over_pairs() / trial.folds
+        else:
+            total += model.log_densities(sources, targets, part.values).sum()
+    return float(total)
+
+
+def split(relation: Relation, fold: int, folds: int, entropy: int, may_thin: bool) -> Split:
+    """Hold out one fold of the pairs.
+
+    In a sparse relation only the fold's ties are removed. That scales every rate by the share
+    kept and changes nothing else, so no list of n² / folds pairs is needed.
+    """
+    held = fold_of(relation.ties, relation.n, folds, entropy) == fold
+    train = replace(relation, ties=relation.ties[:, ~held], values=relation.values[~held])
+    if may_thin and not (relation.is_dense or relation.is_valued):
+        train = replace(train, retention=1 - 1 / folds)
+        return Split(train, relation.ties[:, held], relation.values[held], thinned=True)
+
+    pairs, values = relation.every_pair()
+    chosen = fold_of(pairs, relation.n, folds, entropy) == fold
+    pairs, values = pairs[:, chosen], values[chosen]
+    p, q, replicates = np.hstack([relation.missing, pairs])
+    train = replace(train, missing=sorted_pairs(p, q, replicates, relation.n)[0])
+    return Split(train, pairs, values, thinned=False)
+
+
+def fold_of(pairs: Array, n: int, folds: int, entropy: int) -> Array:
+    """A pseudo-random fold for each pair of nodes.
+
+    It is the same in both directions and in every relation and replicate. Ties are often
+    returned and repeated, and a copy left in training would reward memorising them.
+    """
+    ends = np.sort(pairs[:2], axis=0).astype(np.uint64)
+    key = ends[0] * np.uint64(n) + ends[1] + np.uint64(entropy % 2**62)
+    return (scramble(scramble(key)) >> np.uint64(32)) % np.uint64(folds)

@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._input import by_node, checks, tables
+from nx_mmsb._input import checks, tables
 from nx_mmsb._input.columns import LEVELS
 from nx_mmsb._types import Array, Node
 
@@ -124,9 +124,9 @@ class PairTable:
             times = tables.labels(table.columns[self._time])
             table = table.take(np.array([x == self._periods[0] for x in times], bool))
         where = "nodes" if self._time not in table.columns else f"nodes, in {self._periods[0]!r},"
-        table = by_node.keyed(where, table.without([self._time]), self._labels)
+        table = tables.keyed(where, table.without([self._time]), self._labels)
         table = table.take(np.array([node in G for node in table.rows], bool))
-        by_node.places_of(where, table.rows, self._labels)  # Refuses repeats, and no match at all.
+        tables.places_of(where, table.rows, self._labels)  # Refuses repeats, and no match at all.
         for name, cells in table.columns.items():
             nx.set_node_attributes(G, dict(zip(table.rows, cells.tolist(), strict=True)), name)
         G.graph[LEVELS] = table.orders

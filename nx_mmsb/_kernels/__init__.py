@@ -12,8 +12,6 @@ LEAST_SHARE, MEAN_SPREAD = CONSTANTS["LEAST_SHARE"], CONSTANTS["MEAN_SPREAD"]
 STRIDE, ALPHA_STEPS = CONSTANTS["STRIDE"], int(CONSTANTS["ALPHA_STEPS"])
 
 multiply = Kernel("multiply")
-place = Kernel("place")
-sum_partners = Kernel("sum_partners")
 move_nodes = Kernel("move_nodes")
 
 sweep = Kernel("sweep")
@@ -30,11 +28,10 @@ draw_tables = Kernel("draw_tables")
 draw_rates = Kernel("draw_rates")
 
 
-def widened(X: Array, tall: bool = False) -> Array:
-    """X in float32, with its rows padded by zeros to whole lanes. If `tall`, its columns too."""
-    rows, columns = X.shape[-2:]
-    wide = np.zeros((*X.shape[:-2], padded(rows) if tall else rows, padded(columns)), np.float32)
-    wide[..., :rows, :columns] = X
+def widened(X: Array) -> Array:
+    """X in float32, with its rows padded by zeros to whole lanes."""
+    wide = np.zeros((*X.shape[:-1], padded(X.shape[-1])), np.float32)
+    wide[..., : X.shape[-1]] = X
     return wide
 
 

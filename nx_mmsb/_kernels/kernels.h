@@ -75,7 +75,7 @@ typedef struct {
     const double *correction_weights;  // [n_corrections]
 } Pairs;
 
-/* ---- The search: search.c. Its dense arrays are padded with zeros to whole lanes. ---- */
+/* ---- The starts: starts.c. Their dense arrays are padded with zeros to whole lanes. ---- */
 
 KERNEL bool multiply(
     const Pattern *R,
@@ -85,23 +85,7 @@ KERNEL bool multiply(
     Index first,        // 0 <= first <= n - rows
     const lanes *X,     // [n, columns]
     lanes *out,         // [rows, columns]
-    float *ratios       // [entries] optional
-);
-
-KERNEL void place(
-    Size rows,
-    Size columns,     // columns % LANES == 0
-    lanes *exposure,  // [rows, columns]
-    lanes *counts     // [rows, columns]
-);
-
-KERNEL void sum_partners(
-    const Pairs *pairs,
-    Size columns,    // columns % LANES == 0
-    Index side,      // 0 <= side < sides
-    const lanes *m,  // [n, columns]
-    double *totals,  // [pairs.n_totals, columns]
-    lanes *out       // [n, columns]
+    bool divide
 );
 
 KERNEL Index move_nodes(

@@ -32,13 +32,3 @@ def pair_products(left: Array, right: Array, p: Array, q: Array) -> Array:
         for part in batches(len(p), left.shape[1])
     ]
     return np.concatenate([np.empty(0), *parts])
-
-
-def column_sums(X: Array, block: int = 4096) -> Array:
-    """Sum the rows of a tall array at BLAS speed, without float32's loss of precision."""
-    ones = np.ones(min(block, len(X)), X.dtype)
-    total = np.zeros(X.shape[1])
-    for start in range(0, len(X), block):
-        rows = X[start : start + block]
-        total += ones[: len(rows)] @ rows
-    return total

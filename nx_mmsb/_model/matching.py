@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from nx_mmsb._model.covariates.design import Design
 from nx_mmsb._model.data import modes
@@ -17,8 +18,6 @@ SEEDS = 8
 
 def order_like(target: Array, m: Array) -> Array:
     """The order of m's columns that is most like the target's."""
-    from scipy.optimize import linear_sum_assignment  # Slow to import.
-
     return linear_sum_assignment(_cosines(target, m), maximize=True)[1]
 
 
@@ -83,8 +82,6 @@ def largest_first(estimate: Estimate, design: Design | None) -> Estimate:
     own = estimate.modes
     orders = [np.argsort(-_sizes(mode.of(estimate.gamma)), kind="stable") for mode in own]
     if len(own) == 2:
-        from scipy.optimize import linear_sum_assignment  # Slow to import.
-
         rates = estimate.rates[:, orders[0]][:, :, orders[1]]
         affinity = (rates / np.maximum(rates.mean(axis=(1, 2), keepdims=True), 1e-300)).sum(axis=0)
         larger = int(own[1].k >= own[0].k)

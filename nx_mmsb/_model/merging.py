@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.special import entr
 
 from nx_mmsb._model.batches import batches
-from nx_mmsb._model.data.modes import Mode, cropped, joined, squared, stacked
+from nx_mmsb._model.data.modes import Mode, Shape, cropped, joined, sizes, squared, stacked
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._types import TINY, Array
@@ -25,41 +25,34 @@ FEWEST_MERGED, MOST_MERGED = 0.15, 0.5
 
 
 class Merge(NamedTuple):
-    """If the two are the same block, it is dissolved among the others."""
-
     kept: int
     lost: int
     loss: float
 
 
-def merges(
-    tables: Sequence[Array],
-    is_square: bool,
-    members: Array | None = None,
-    dissolving: Array | None = None,
-) -> Iterator[Merge]:
+def merges(tables: Sequence[Array], is_square: bool, members: Array) -> Iterator[Merge]:
     """Down to one block. The blocks keep their first numbers.
 
     Each table is (2, k, columns): one side's ties and pairs, with these blocks as the rows. If it
     `is_square`, they are its columns too. Given how many `members` each has, a merge is credited
-    with no longer having to say which of the two a node is in. `dissolving` is each block's cost.
+    with no longer having to say which of the two a node is in.
     """
     stack = np.array([x / [[[1]], [[max(x[1].mean(), TINY)]]] for x in tables], np.float32)
     stack[:, 1] += np.float32(1e-12)
     k = stack.shape[2]
-    losses, members = np.zeros((k, k)), np.zeros(k) if members is None else members.astype(float)
+    losses, members = np.zeros((k, k)), members.astype(float)
     for columns in batches(stack.shape[3], 8 * k * k):
         _add_columns(losses, stack[..., columns], 1)
     corners = _corner_losses(stack, np.arange(k)[:, None], is_square)
     losses += corners - _label_costs(members[:, None], members)
-    np.fill_diagonal(losses, np.inf if dissolving is None else dissolving)
+    np.fill_diagonal(losses, np.inf)
     is_lost = np.zeros(k, bool)
     for _ in range(k - 1):
         g, h = sorted(divmod(int(losses.argmin()), k))
         yield Merge(g, h, float(losses[g, h]))
-        own, is_lost[h] = losses.diagonal().copy(), True
+        is_lost[h] = True
         if is_square:  # Every other pair of rows now has another column.
-            _add_columns(losses, stack[..., list({g, h})], -1)
+            _add_columns(losses, stack[..., [g, h]], -1)
             stack[..., g] += stack[..., h]
             stack[:, 0, :, h] = 0
             _add_columns(losses, stack[..., [g]], 1)
@@ -71,8 +64,8 @@ def merges(
         row[left] = _pooling(stack[:, :, [g]], stack[:, :, left]).sum(axis=(0, 2))
         row += _corner_losses(stack, g, is_square)
         losses[g] = losses[:, g] = row - _label_costs(members[g], members)
-        losses[h] = losses[:, h] = own[g] = own[h] = np.inf
-        np.fill_diagonal(losses, own)
+        losses[h] = losses[:, h] = np.inf
+        np.fill_diagonal(losses, np.inf)
 
 
 def merges_of(network: Network, fit: Estimate, mode: int = 0) -> Iterator[Merge]:
@@ -100,11 +93,13 @@ def merges_of(network: Network, fit: Estimate, mode: int = 0) -> Iterator[Merge]
     return merges(tables, own.index is None, own.of(m).sum(axis=0))
 
 
-def coarser(network: Network, level: Estimate, count: int | None = None) -> Estimate:
-    """Where the next level of a descent begins, which may have exactly `count` blocks fewer."""
+def coarser(network: Network, level: Estimate, shape: Shape | None = None) -> Estimate:
+    """Where the next level of a descent begins, which may have exactly this `shape`."""
     joins = []
     for i, mode in enumerate(level.modes):
-        fewest, most = (count or max(int(x * mode.k), 1) for x in (FEWEST_MERGED, MOST_MERGED))
+        fewest, most = (max(int(x * mode.k), 1) for x in (FEWEST_MERGED, MOST_MERGED))
+        if shape is not None:
+            fewest = most = mode.k - sizes(shape)[i]
         order = merges_of(network, level, i)
         chosen = list(islice(order, fewest))
         chosen += takewhile(lambda merge: not merge.loss > 0, islice(order, most - fewest))
@@ -151,7 +146,7 @@ def joining(k: int, chosen: Sequence[Merge]) -> Array:
     """The matrix of 0s and 1s that takes shares in k blocks to those that are left."""
     joins = np.eye(k, dtype=np.float32)
     for kept, lost, _ in chosen:
-        joins[:, kept] += joins[:, lost] * (kept != lost)
+        joins[:, kept] += joins[:, lost]
     return np.delete(joins, [merge.lost for merge in chosen], axis=1)
 
 

@@ -67,17 +67,17 @@ class Effort:
     tol: float | None = None
     #: The sweeps after which a run stops to be compared. None: it is repaired, and converges.
     sweeps: int | None = None
-    margin: float = 0.0  # The evidence by which runs differ by chance. A repair must gain more.
+    margin: float = 0.0  # The evidence that a repair must gain, or else it may be chance.
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """What a run is given in place of a search, or beside it."""
+    """What a run is given in place of a fresh start."""
 
-    memberships: Array | None = None  # (n, k), in place of the search; a row of zeros is not known.
-    hint: Array | None = None  # Memberships of a fit with another k, as one more start.
-    kinds: tuple[str, ...] = ()  # The kinds of start to search from, or else all that suit.
-    guess: Array | None = None  # Another model's memberships, in place of the search.
+    memberships: Array | None = None  # (n, k), where a row of zeros is not known.
+    hint: "Estimate | None" = None  # A fit with another k, to move from.
+    kinds: tuple[str, ...] = ()  # The kinds of start to try, or else all that suit.
+    guess: Array | None = None  # Another model's memberships, or an average.
     earlier: "Estimate | None" = None  # The estimate to go on from.
     frozen: Array | None = None  # (n,): the nodes that keep their memberships. So does a variance.
     propensities: Array | None = None  # (relations, 2, n): θ to keep; NaN where it is learned.

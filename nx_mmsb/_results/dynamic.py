@@ -9,17 +9,17 @@ from typing import Any, Literal
 from nx_mmsb._input import checks
 from nx_mmsb._input.pair_table import PairTable
 from nx_mmsb._model import Draws
-from nx_mmsb._results.evaluation import goodness
+from nx_mmsb._results import evaluation
 from nx_mmsb._results.export.coefficients import HasCoefficients
 from nx_mmsb._results.export.frames import index_of, pandas
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.history import ByPeriod, History
-from nx_mmsb._results.inference import forecasts, links, newcomers
+from nx_mmsb._results.inference import links, unseen
 from nx_mmsb._results.posterior import Posterior, checked, run_chains
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.stability import Stability, measure
 from nx_mmsb._results.storage import periods as stored_history
-from nx_mmsb._results.summary import periods as history_summary
+from nx_mmsb._results.summary import reports
 from nx_mmsb._results.summary.words import Printed, Report
 from nx_mmsb._types import Array, DataFrame, Node, Seed
 
@@ -142,9 +142,9 @@ class DynamicResult(HasCoefficients, Printed, ByPeriod[MMSBResult]):
         """
         history, ahead = self._history, checks.number("ahead", ahead, "(0, inf)")
         if isinstance(pairs, PairTable):
-            return forecasts.predict_table(history, self._following, pairs, relation, ahead)
-        keeps, design = forecasts.keeps(history, ahead), self._following.data.network.covariates
-        fitted = newcomers.redrawn(self._following, keeps, design)
+            return unseen.predict_table(history, self._following, pairs, relation, ahead)
+        keeps, design = unseen.keeps(history, ahead), self._following.data.network.covariates
+        fitted = unseen.redrawn(self._following, keeps, design)
         return links.pair_scores(fitted, relation, *fitted.pairs(pairs), "pi")
 
     def stability(
@@ -157,7 +157,7 @@ class DynamicResult(HasCoefficients, Printed, ByPeriod[MMSBResult]):
         self, simulations: int | None = None, *, seed: Seed = None, relation: Hashable = None
     ) -> DataFrame:
         """As `MMSBResult.goodness_of_fit`. Each period is simulated, and they are pooled."""
-        return goodness.table(list(self._history.periods.values()), relation, simulations, seed)
+        return evaluation.table(list(self._history.periods.values()), relation, simulations, seed)
 
     def sample(
         self,
@@ -201,11 +201,11 @@ class DynamicResult(HasCoefficients, Printed, ByPeriod[MMSBResult]):
         stored_history.write(self._history, path)
 
     def __repr__(self) -> str:
-        return f"<DynamicResult: {history_summary.headline(self._history)}>"
+        return f"<DynamicResult: {reports.history_headline(self._history)}>"
 
     @cached_property
     def _following(self) -> Fitted:
-        return forecasts.next_period(self._history)
+        return unseen.next_period(self._history)
 
     def _report(self) -> Report:
-        return history_summary.report(self._history)
+        return reports.history_report(self._history)

@@ -12,7 +12,7 @@ from scipy.special import entr
 from nx_mmsb._input import checks, tables
 from nx_mmsb._input.observations import Observations
 from nx_mmsb._model import Mode, Predictor, Relation
-from nx_mmsb._model.data import dyads
+from nx_mmsb._model.data.encoding import dyad_chances
 from nx_mmsb._model.data.modes import cropped
 from nx_mmsb._model.estimate import Comparison, Estimate
 from nx_mmsb._model.parameters import blocks
@@ -131,12 +131,12 @@ class Fitted:
     def rates(self) -> Array:
         """By relation, without spare blocks."""
         rates = cropped(self.estimate.rates, self.estimate.shape)
-        return dyads.chances(self.data.network, rates)[0]
+        return dyad_chances(self.data.network, rates)[0]
 
     @property
     def mutual_rates(self) -> list[Array | None]:
         """By relation, the chances of both ties, where they are modelled."""
-        both = dyads.chances(self.data.network, self.estimate.rates)[1]
+        both = dyad_chances(self.data.network, self.estimate.rates)[1]
         return [None if np.isnan(x).all() else x for x in both]
 
     @cached_property

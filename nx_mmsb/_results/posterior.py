@@ -11,14 +11,14 @@ from nx_mmsb._engines.sampler.chain import Target
 from nx_mmsb._fitting import problem, sampling
 from nx_mmsb._input import checks
 from nx_mmsb._model import Draws, Predictor, modes
-from nx_mmsb._model.data import dyads
+from nx_mmsb._model.data.encoding import dyad_chances, split_dyads
 from nx_mmsb._model.estimate import AGREED, Sample, central
 from nx_mmsb._model.prediction.dyads import predictor
 from nx_mmsb._model.settings import SPARSE
 from nx_mmsb._results.export import coefficients, frames
-from nx_mmsb._results.export.views import read_only
+from nx_mmsb._results.export.coefficients import Scenario
+from nx_mmsb._results.export.graphs import read_only
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.inference.effects import Scenario
 from nx_mmsb._results.summary.words import plural
 from nx_mmsb._types import Array, DataFrame, Seed
 from nx_mmsb._warnings import ConvergenceWarning, warn
@@ -186,7 +186,7 @@ class Posterior(coefficients.HasCoefficients):
             return Draws(fixed, np.broadcast_to(fixed, shape), np.ones(fixed.shape))
         if name == "rates":  # A relation's R-hat is the worst of its parts'.
             network = fitted.data.network
-            mean, kept = (dyads.chances(network, x)[0] for x in (draws.mean, draws.kept))
+            mean, kept = (dyad_chances(network, x)[0] for x in (draws.mean, draws.kept))
             np.maximum.at(r_hat := np.zeros_like(mean), network.owners, draws.r_hat)
             return Draws(mean, kept, r_hat)
         if name == "pair_effects":
@@ -200,7 +200,7 @@ class Posterior(coefficients.HasCoefficients):
     def _models(self, j: int, step: int = 1, in_bursts: bool = False) -> Iterator[Predictor]:
         """A relation under each draw. With `in_bursts`, it is for chances of ties, not means."""
         fitted, draws = self._fitted, {name: own.pooled for name, own in self._draws.items()}
-        parts, family = dyads.split(fitted.data.network), fitted.families[j]
+        parts, family = split_dyads(fitted.data.network), fitted.families[j]
         for i in range(0, len(draws["alpha"]), step):
             m, rates = draws["memberships"][i].astype(float), modes.squared(draws["rates"][i])
             if in_bursts and "burst_sizes" in draws and family.is_count:

@@ -15,20 +15,19 @@ from nx_mmsb._input.graphs.layers import graphs_in
 from nx_mmsb._input.pair_table import PairTable
 from nx_mmsb._model.merging import Merge
 from nx_mmsb._model.prediction import likelihood
+from nx_mmsb._results import evaluation
 from nx_mmsb._results import hierarchy as _hierarchy
-from nx_mmsb._results.evaluation import goodness
-from nx_mmsb._results.evaluation import labels as _labels
-from nx_mmsb._results.export import attributes, coefficients, frames, naming, views
-from nx_mmsb._results.export.views import read_only
+from nx_mmsb._results.export import coefficients, frames, graphs, naming
+from nx_mmsb._results.export.graphs import read_only
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.inference import effects, links, newcomers
+from nx_mmsb._results.inference import links, unseen
 from nx_mmsb._results.inference.marginals import Marginals, SampledMarginals, marginals_of
 from nx_mmsb._results.link_predictor import LinkPredictor
 from nx_mmsb._results.posterior import Posterior, checked, run_chains
 from nx_mmsb._results.selection import Selection
 from nx_mmsb._results.stability import Stability, aligned, measure
 from nx_mmsb._results.storage import one_fit as storage
-from nx_mmsb._results.summary import one_fit as summary
+from nx_mmsb._results.summary import reports
 from nx_mmsb._results.summary.words import Printed, Report
 from nx_mmsb._types import Array, DataFrame, Node, Seed
 
@@ -140,7 +139,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
 
     @property
     def n_iter(self) -> int:
-        """The number of sweeps after the search."""
+        """The number of sweeps after the start."""
         return len(self.trace)
 
     @property
@@ -167,7 +166,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
 
         Of two fits to the same ties, the higher explains them better; a difference under 5 is no
         difference. That margin holds only if both have degree correction, or both lack it: between
-        the two, the approximation can be tens off. It is not a bound. It is None for the paper's
+        the two, the approximations err differently. It is not a bound. It is None for the paper's
         methods, for one period of several, and for a file of format version 1 or 2.
         """
         estimate = self._fitted.estimate
@@ -298,7 +297,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         attribute ``"weight"``. Replicates give one graph, a further measurement.
         """
         rng = np.random.default_rng(checks.entropy(seed))
-        return self._fitted.by_relation(views.simulated_graphs(self._fitted, rng))
+        return self._fitted.by_relation(graphs.simulated_graphs(self._fitted, rng))
 
     def goodness_of_fit(
         self, simulations: int | None = None, *, seed: Seed = None, relation: Hashable = None
@@ -333,7 +332,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         >>> int(result.goodness_of_fit(seed=0).loc[("Triads", "300"), "observed"])
         8
         """
-        return goodness.table([self._fitted], relation, simulations, seed)
+        return evaluation.table([self._fitted], relation, simulations, seed)
 
     def prior_shifts(self) -> list[tuple[Node, float]]:
         """``(node, distance)`` for the nodes in ``prior``, those that moved furthest first.
@@ -361,7 +360,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         True
         """
         least = np.inf if threshold is None else checks.number("threshold", threshold, "[0, 1]")
-        return views.communities(self._fitted, least, checks.flag("connected", connected))
+        return graphs.communities(self._fitted, least, checks.flag("connected", connected))
 
     @property
     def hierarchy(self) -> Any:
@@ -407,7 +406,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         if isinstance(pairs, PairTable):
             found, keeps = np.empty(len(pairs._rows)), np.ones(len(self.nodes))
             for part in pairs._by_period().values():
-                found[part._rows] = newcomers.predict_rows(self._fitted, part, relation, keeps)
+                found[part._rows] = unseen.predict_rows(self._fitted, part, relation, keeps)
             return found
         return links.pair_scores(self._fitted, relation, *self._fitted.pairs(pairs), "pi")
 
@@ -505,7 +504,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         be passed again, for the grown graph. A pair covariate that was a graph has no edges at the
         new nodes unless it is passed again; the exception is ``G.reverse()``, which follows G.
         """
-        return newcomers.transform(self._fitted, G, missing, covariates, pair_covariates)
+        return unseen.transform(self._fitted, G, missing, covariates, pair_covariates)
 
     def marginal_effects(self, covariate: Hashable, change: Any = 1) -> DataFrame:
         """What if a node's `covariate` were higher by `change`, or for a category at that level?
@@ -514,7 +513,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         block, and then in its expected ``ties``, sent and received. Expected shares are what the
         covariates predict, before its own ties are seen. The pair covariates stay as they are.
         """
-        what_if = effects.Scenario(self._fitted, covariate)
+        what_if = coefficients.Scenario(self._fitted, covariate)
         models = [self._fitted.relation(name)[1] for name in self._fitted.data.names]
         found = what_if.changes(change, self._fitted.estimate.alpha, self._effects()[0], models)
         index = frames.index_of([self.nodes[row] for row in what_if.rows], "node")
@@ -538,9 +537,11 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         >>> result.match_labels(nx.get_node_attributes(G, "faction"))[2]
         'Outcasts'
         """
-        return _labels.match_labels(self._fitted, labels, checks.flag("distinct", distinct), mode)
+        return evaluation.match_labels(
+            self._fitted, labels, checks.flag("distinct", distinct), mode
+        )
 
-    def compare(self, labels: Mapping[Any, Any]) -> _labels.Agreement:
+    def compare(self, labels: Mapping[Any, Any]) -> evaluation.Agreement:
         """How well the blocks agree with known groups, as a record that prints as a table.
 
         `labels` is as for `match_labels`, and unlabelled nodes are left out. The record's ``score``
@@ -556,7 +557,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         >>> round(result.compare(nx.get_node_attributes(G, "faction")).score, 2)
         1.0
         """
-        return _labels.compare(self._fitted, labels)
+        return evaluation.compare(self._fitted, labels)
 
     def with_names(self, names: Any, colors: Any = None) -> "MMSBResult":
         """The same fit, with names and colours for its blocks.
@@ -582,7 +583,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         `using` is as for `denoise`; ``"observed"`` scores the data's own ties, for comparison.
         """
         using = checks.choice("using", using, ["pi", "phi", "observed"])
-        return _labels.precision_recall(self._fitted, labels, using, relation)
+        return evaluation.precision_recall(self._fitted, labels, using, relation)
 
     def annotate(
         self, G: Any, attach: Literal["vector", "columns"] = "vector", prefix: str = "mmsb"
@@ -595,8 +596,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         With named blocks, ``mmsb_block_name`` is the top one's name.
         What an earlier fit wrote under the same `prefix` is removed.
         """
-        graphs = self._graphs(G, attach, prefix)
-        attributes.attach_to_nodes([(self._fitted, graphs)], attach, prefix)
+        graphs.attach_to_nodes([(self._fitted, self._graphs(G, attach, prefix))], attach, prefix)
 
     def annotate_edges(
         self,
@@ -611,9 +611,9 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         with ``mmsb_source_0``, …, and the target's likewise. The source of an undirected edge
         is the end that comes first in `nodes`.
         """
-        if len(graphs := self._graphs(G, attach, prefix)) > 1:
+        if len(found := self._graphs(G, attach, prefix)) > 1:
             raise TypeError("annotate_edges takes one graph. Call it for each, with relation=.")
-        attributes.attach_to_edges(self._fitted, graphs[0], relation, attach, prefix)
+        graphs.attach_to_edges(self._fitted, found[0], relation, attach, prefix)
 
     def block_graph(
         self, relation: Hashable = None, *, attach: Literal["vector", "columns"] = "vector"
@@ -626,7 +626,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         With two modes, the second's blocks are numbered on from the first's.
         """
         attach = checks.choice("attach", attach, ["vector", "columns"])
-        return views.block_graph(self._fitted, relation, attach)
+        return graphs.block_graph(self._fitted, relation, attach)
 
     def to_pandas(
         self, table: Literal["nodes", "blocks", "coefficients", "effects"] = "nodes"
@@ -650,7 +650,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
             "nodes": frames.of_nodes,
             "blocks": frames.of_blocks,
             "coefficients": lambda x: coefficients.table(x, {"estimate": self._effects()}),
-            "effects": effects.table_with_errors,
+            "effects": coefficients.table_with_errors,
         }
         return makers[checks.choice("table", table, list(makers))](self._fitted)
 
@@ -663,10 +663,10 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         storage.write(*storage.contents(self._fitted), path)
 
     def __repr__(self) -> str:
-        return f"<MMSBResult: {summary.headline(self._fitted)}>"
+        return f"<MMSBResult: {reports.headline(self._fitted)}>"
 
     def _report(self) -> Report:
-        return summary.report(self._fitted)
+        return reports.report(self._fitted)
 
     @cached_property
     def _marginals(self) -> Marginals | SampledMarginals:
@@ -685,11 +685,11 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         return self._fitted.pairs([(u, v)])
 
     def _graphs(self, G: Any, attach: Any, prefix: Any) -> list[nx.Graph]:
-        attributes.check_form(attach, prefix, ["vector", "columns"])
-        graphs = graphs_in(G)
-        if not any(node in self._fitted.data.index for graph in graphs for node in graph):
+        graphs.check_form(attach, prefix, ["vector", "columns"])
+        found = graphs_in(G)
+        if not any(node in self._fitted.data.index for graph in found for node in graph):
             raise ValueError(
                 f"G must be a networkx graph with fitted nodes, such as "
                 f"{checks.listing(self.nodes, 3)}. Check that its labels have the same type."
             )
-        return graphs
+        return found

@@ -7,12 +7,11 @@ from typing import Any, Literal
 import numpy as np
 
 from nx_mmsb._compute.workers import watched_workers
-from nx_mmsb._fitting.over_time import fit_over_time
-from nx_mmsb._fitting.problem import fresh_runs
+from nx_mmsb._fitting.problem import fit_over_time, fresh_runs
 from nx_mmsb._input import checks
 from nx_mmsb._model import matching, modes
 from nx_mmsb._results.export import frames
-from nx_mmsb._results.export.views import read_only
+from nx_mmsb._results.export.graphs import read_only
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.history import History
 from nx_mmsb._results.summary.notes import about_disagreement

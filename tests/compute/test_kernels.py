@@ -96,7 +96,7 @@ X = np.ones((5, 8), "f")
     ],
 )
 def test_a_call_that_breaks_its_contract_is_refused(place, wrong, complaint):
-    arguments = [Pattern.of(RING), RING.data, 0, X, np.empty_like(X), None]
+    arguments = [Pattern.of(RING), RING.data, 0, X, np.empty_like(X), False]
     kernels.multiply(*arguments)
     assert (arguments[4] == 2).all()
     arguments[place] = wrong

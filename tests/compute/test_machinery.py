@@ -11,7 +11,7 @@ import pytest
 import nx_mmsb
 from nx_mmsb._compute import costs, workers
 from nx_mmsb._compute.costs import Cost
-from nx_mmsb._compute.threads import started_threads
+from nx_mmsb._compute.workers import started_threads
 from nx_mmsb._model.data.network import Relation
 from nx_mmsb._model.parameters.families import Bernoulli
 
@@ -77,7 +77,7 @@ class LimitByThread(SharedLimit, threading.local):
 def test_blas_is_limited_in_every_working_thread_and_then_restored(kind, monkeypatch):
     library = kind()
     library.set_num_threads(3)
-    monkeypatch.setattr("nx_mmsb._compute.threads._libraries", lambda: [library])
+    monkeypatch.setattr("nx_mmsb._compute.workers._libraries", lambda: [library])
     began, may_end = threading.Event(), threading.Event()
 
     def outlast_the_caller():

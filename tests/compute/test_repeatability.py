@@ -16,7 +16,7 @@ from planted import planted, snapshot
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import nx_mmsb
-from nx_mmsb._compute.threads import Threads
+from nx_mmsb._compute.workers import Threads
 
 VIEW = """
 import networkx as nx, nx_mmsb

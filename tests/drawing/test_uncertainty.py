@@ -10,7 +10,7 @@ from planted import planted
 
 import nx_mmsb
 from nx_mmsb._drawing import simplex_panel
-from nx_mmsb._results.evaluation import goodness
+from nx_mmsb._results import evaluation
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")
 
@@ -74,8 +74,8 @@ def test_the_observed_statistics_are_networkxs(monks):
 @pytest.mark.parametrize("density", [0, 0.05, 0.5, 1])
 def test_the_triad_census_is_networkxs(density):
     G = nx.gnp_random_graph(25, density, seed=0, directed=True)
-    found = goodness.census(np.array(G.edges, int).reshape(-1, 2).T, np.arange(30) < 25)
-    assert dict(zip(goodness.NAMES, found, strict=True)) == nx.triadic_census(G)
+    found = evaluation.census(np.array(G.edges, int).reshape(-1, 2).T, np.arange(30) < 25)
+    assert dict(zip(evaluation.NAMES, found, strict=True)) == nx.triadic_census(G)
 
 
 def test_the_check_passes_the_model_itself_and_catches_returned_ties():
@@ -101,7 +101,7 @@ def test_samples_stand_in_on_a_large_network(monkeypatch):
     G = planted(400, within=0.1, between=0.01, directed=False)
     whole = checks(G, 3)["observed"]
     for name, crossed in (("Shared partners", 10), ("Distance", 60)):
-        monkeypatch.setattr(goodness, "MOST_CROSSED", G.size() * crossed)
+        monkeypatch.setattr(evaluation, "MOST_CROSSED", G.size() * crossed)
         sampled = checks(G, 3)["observed"]
         assert 0 < (sampled[name] - whole[name]).abs().max() < 0.05
 

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from scipy.special import digamma, gammaln, logsumexp, softmax
 
 import nx_mmsb
-from nx_mmsb._compute.threads import Threads
+from nx_mmsb._compute.workers import Threads
 from nx_mmsb._engines import all_pairs
 from nx_mmsb._engines.all_pairs import MeanField
 from nx_mmsb._fit import DEFAULTS

@@ -19,7 +19,7 @@ from scipy import stats
 from scipy.special import digamma, gammaln, softmax, xlog1py, xlogy
 
 from nx_mmsb import _kernels as kernels
-from nx_mmsb._compute.threads import Threads
+from nx_mmsb._compute.workers import Threads
 from nx_mmsb._engines.sampler import chain, priors
 from nx_mmsb._kernels.border import Kernel
 from nx_mmsb._model.parameters.families import NegativeBinomial, Normal

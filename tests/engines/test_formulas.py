@@ -7,13 +7,11 @@ import pytest
 from dense import KINDS, Propagation, beta_quadrature, kinds_with, kinds_without, small_case
 from machinery import engine_at, messages_for
 from numpy.testing import assert_allclose
-from scipy import integrate, optimize, stats
+from scipy import integrate, stats
 from scipy.special import gammaln, softmax, xlogy
 
 from nx_mmsb._engines.sparse.finish import evidence
 from nx_mmsb._engines.sparse.finish.messages import History
-from nx_mmsb._engines.sparse.search import map_em
-from nx_mmsb._engines.sparse.search.map_em import State
 from nx_mmsb._model.parameters import propensities
 from nx_mmsb._model.settings import BlockRule
 
@@ -50,31 +48,6 @@ def groups_of(lists, p):
     listed = lists.blocks[lists.rows[p] : lists.rows[p + 1]].ravel()
     alone = np.eye(lists.k)[listed[listed < lists.k]]
     return alone if len(alone) == lists.k else np.vstack([alone, 1 - alone.sum(axis=0)])
-
-
-@any_k
-@pytest.mark.parametrize("kind", kinds_without("normal", "periods"))
-def test_a_sweep_of_the_search(kind, k):
-    case = small_case(kind, k).as_poisson()
-    state, m = State(engine_at(case), case.m), case.m
-    state.update_rates([part.totals(m)[0] for part in case.parts])
-    parts = [replace(part, B=B) for part, B in zip(case.parts, state.rates, strict=True)]
-    objective = sum(part.log_likelihood(m) for part in parts) + (case.prior * np.log(m)).sum()
-    found = map_em.objective(state, case.alpha[case.mode]) - state.multiplier_terms()
-    assert found == pytest.approx(objective, rel=1e-4)
-
-    map_em.sweep(state, case.alpha[case.mode])
-    phi = [(part, part.roles(m)[0]) for part in parts]
-    counts = sum(x.sum(axis=(1, 3)) + part.directed * x.sum(axis=(0, 2)) for part, x in phi)
-    assert_allclose(state.counts, counts, rtol=1e-3, atol=1e-5)
-    exposure = sum(part.exposure(m) for part in parts)
-    exposure[counts.sum(axis=1) == 0] = 0  # A node without ties keeps its prior.
-    for a, c, new in zip(case.prior + counts, exposure, state.m, strict=True):
-        c = c - c.min()
-        lam = optimize.brentq(lambda x, a, c: (a / (c + x)).sum() - 1, 1e-9, 1e9, (a, c))
-        assert_allclose(new, a / (c + lam), rtol=0.005)
-    assert_allclose(state.ties, [part.totals(m)[0] for part in parts], rtol=1e-3)
-    assert_allclose(state.pairs, [part.totals(state.m)[1] for part in parts], rtol=1e-3)
 
 
 @any_k
@@ -115,7 +88,7 @@ def test_a_history_against_the_sum_over_its_changes(kind):
 
 
 def test_every_cell_has_a_row_where_all_pairs_are_listed(monkeypatch):
-    monkeypatch.setattr("nx_mmsb._model.covariates.pair_sums.FEW_NODES", 150)
+    monkeypatch.setattr("nx_mmsb._model.covariates.pairs.FEW_NODES", 150)
     pairs = engine_at(small_case(kinds_with("periods")[-1], 2)).observed_pairs()
     assert pairs.cells.max() + 1 < len(pairs.cell_indptr)
 
@@ -177,9 +150,8 @@ def test_the_m_step_for_the_rates(kind):
 @pytest.mark.parametrize(("form", "free"), [("assortative", 4), ("identity", 1), ("fixed", 1)])
 def test_constrained_rates_maximise_the_likelihood_and_cost_as_in_bic(form, free, kind):
     case, within = small_case(kind, 3), np.eye(3)
-    (part,), parameters = case.parts, engine_at(case)
-    rule = BlockRule(form, 4 * part.B if form == "fixed" else None)
-    parameters.adopt_settings(replace(parameters.settings, rules=(rule,)))
+    (part,) = case.parts
+    parameters = engine_at(case, rules=(BlockRule(form, 4 * part.B if form == "fixed" else None),))
     ties, pairs = part.totals(case.m)
     parameters.estimate_rates([ties], [pairs])
     patterns = {"assortative": [*map(np.diag, within), 1 - within], "identity": [within]}
@@ -194,10 +166,8 @@ def test_constrained_rates_maximise_the_likelihood_and_cost_as_in_bic(form, free
 def test_a_propensity_is_the_degree_over_its_baseline_shrunk(kind, fixed):
     """Under a fixed B that is what the blocks predict, and otherwise what one block does."""
     case = small_case(kind, 3)
-    parameters = engine_at(case, held=["pair_effects"])
-    if fixed:
-        rules = tuple(BlockRule("fixed", part.B, 0) for part in case.parts)
-        parameters.adopt_settings(replace(parameters.settings, rules=rules))
+    rules = tuple(BlockRule("fixed", part.B, 0) for part in case.parts) if fixed else None
+    parameters = engine_at(case, held=["pair_effects"], rules=rules)
     for _ in range(300 * parameters.adapts_propensities):
         parameters.adapt_propensities(case.m.astype("f"))
     theta, terms = parameters.propensities(), 0
@@ -235,7 +205,7 @@ def test_the_pair_effects_solve_their_poisson_regression(kind):
 @pytest.mark.parametrize("kind", kinds_without("periods"))
 def test_the_evidence_of_one_block_needs_no_sweep(kind):
     case = small_case(kind, 1)
-    parameters = engine_at(case).for_the_finish("draft")
+    parameters = engine_at(case)
     baseline = evidence.evidence_without_blocks(parameters)
     messages = messages_for(parameters, case.m, parameters.rates, case.alpha)
     assert baseline == pytest.approx(evidence.log_evidence(messages), abs=1e-3)

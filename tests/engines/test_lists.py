@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from planted import assert_on_simplex, error, order_like, planted
 
 import nx_mmsb
-from nx_mmsb._engines.sparse.finish import lists
 
 CYCLE = 0.005 + 0.5 * np.roll(np.eye(12), 1, axis=1)
 GRAPHS = {
@@ -29,7 +28,7 @@ def test_short_lists_find_what_full_ones_find(name, corrected, monkeypatch):
         row = np.array([k, *range(k), *[k] * (-(k + 1) % 8)], np.uint32)
         return np.full(len(m), len(row) // 8), np.tile(row, len(m)).reshape(-1, 8)
 
-    monkeypatch.setattr(lists, "_first_lists", every_block)
+    monkeypatch.setattr("nx_mmsb._engines.sparse.finish.messages._first_lists", every_block)
     full = nx_mmsb.fit(G, 12, **options)
     assert_on_simplex(short)
     assert not np.array_equal(short.gamma, full.gamma)

@@ -146,9 +146,7 @@ def test_alpha_is_recovered_from_known_memberships():
 def test_the_occam_factor_of_the_rates_against_monte_carlo(directed):
     rng = np.random.default_rng(0)
     ties, pairs = np.array([[12, 3], [1 if directed else 3, 6.0]]), np.array([[30, 25], [25, 20.0]])
-    rates = np.divide(
-        *blocks.shrink(ties, pairs, "directed" if directed else "undirected", adapt=True)
-    )
+    rates = np.divide(*blocks.shrink(ties, pairs, "directed" if directed else "undirected"))
     half = 1 if directed else 0.5  # An undirected tie within a block is there twice.
     between = ([0, 1], [1, 0]) if directed else ([0], [1])
     exact = 0
@@ -174,7 +172,7 @@ def test_many_like_rates_are_pooled_and_different_ones_are_kept():
         (rng.gamma(0.5, 0.1, (20, 20)), 1.05, (350, 400)),
     ):
         ties = rng.poisson(true * pairs).astype(float)
-        shrunk = np.divide(*blocks.shrink(ties, pairs, "directed", adapt=True))
+        shrunk = np.divide(*blocks.shrink(ties, pairs, "directed"))
         raw_error = np.abs(ties / pairs - true)[between].mean()
         assert np.abs(shrunk - true)[between].mean() < most_error * raw_error
         held, count = blocks.counted_rates(ties, pairs, "directed")

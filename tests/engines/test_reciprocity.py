@@ -116,7 +116,7 @@ def test_a_pair_covariate_has_an_effect_on_each_kind_of_tie(tmp_path):
     assert result.pair_coefficients == pytest.approx(
         {"office": -0.5, "office (mutual)": 0.8}, abs=0.15
     )
-    posterior = result.sample(200, chains=2, seed=0)
+    posterior = result.sample(400, chains=2, seed=0)
     low, high = posterior.interval("pair_coefficients", 0.99)
     assert low["office (mutual)"] < 0.8 < high["office (mutual)"] < 1.1
     pairs = list(itertools.permutations(range(30), 2))

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from planted import assortative, error, order_like, placed, planted, truth
 
 import nx_mmsb
-from nx_mmsb._engines.sparse.search import starts
-from nx_mmsb._starts import spectral
+from nx_mmsb._engines.sparse import starts
+from nx_mmsb._starts import partitions
 
 
 @pytest.mark.parametrize("blocks", ["full", "identity"])
@@ -126,19 +126,18 @@ def test_the_blogs_split_by_party():
     assert np.corrcoef(result.propensities[:, 1], [d for _, d in G.in_degree])[0, 1] > 0.95
 
 
-def test_splits_and_merges_repair_a_poor_start(monkeypatch):
+def test_births_and_merges_repair_a_poor_start(monkeypatch):
     G = planted(400, 8, within=0.6, between=0.005, alpha=0.01)
     # Start with two blocks fused and another cut in half. Rows are in the engine's own order.
-    real_start = spectral.spectral_start
+    real_start = partitions.spectral_start
 
     def poor_start(*arguments):
-        m = real_start(*arguments)
-        m[m.argmax(axis=1) == 0] = m[m.argmax(axis=1) == 1][0]
-        half = np.flatnonzero(m.argmax(axis=1) == 2)[::2]
-        m[half] = np.roll(m[half], -2, axis=1)
-        return m
+        parts = real_start(*arguments)
+        parts[parts == 0] = 1
+        parts[np.flatnonzero(parts == 2)[::2]] = 0
+        return parts
 
-    monkeypatch.setattr(spectral, "spectral_start", poor_start)
+    monkeypatch.setattr(partitions, "spectral_start", poor_start)
     monkeypatch.setattr(starts, "kinds_of_start", lambda *arguments: ["communities"])
     assert error(nx_mmsb.fit(G, 8, seed=0, effort=0), G) > 0.1
     assert error(nx_mmsb.fit(G, 8, seed=0, n_init=1), G) < 0.04

@@ -9,10 +9,9 @@ from planted import planted
 
 import nx_mmsb
 from nx_mmsb._call import Call
-from nx_mmsb._compute.threads import Threads
+from nx_mmsb._compute.workers import Threads
 from nx_mmsb._fit import DEFAULTS
-from nx_mmsb._fitting.race import Candidate, Race
-from nx_mmsb._fitting.runs import Run, in_turn
+from nx_mmsb._fitting.race import Candidate, Race, Run, in_turn
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters import blocks, propensities
 from nx_mmsb._model.settings import SPARSE, BlockRule, Settings

@@ -11,7 +11,7 @@ from planted import complete_weighted, planted, snapshot
 import nx_mmsb
 from nx_mmsb._compute import workers
 from nx_mmsb._fit import DEFAULTS
-from nx_mmsb._fitting import validation
+from nx_mmsb._fitting import selection
 from nx_mmsb._input.observations import Reading, observe
 from nx_mmsb._results.fitted import Comparison
 
@@ -118,7 +118,7 @@ def test_folds_partition_the_ties_and_hide_both_directions(may_thin):
     (relation,) = observe(G, Reading(), DEFAULTS).network.relations
     tested = []
     for fold in range(5):
-        part = validation.split(relation, fold, 5, 7, may_thin)
+        part = selection.split(relation, fold, 5, 7, may_thin)
         held = list(map(tuple, part.pairs[:2, part.values > 0].T.tolist()))
         train = nx.Graph(part.train.ties[:2].T.tolist())
         assert not any(train.has_edge(*pair) for pair in held)

@@ -8,25 +8,25 @@ from numpy.testing import assert_allclose
 from planted import planted
 from scipy import stats
 
-from nx_mmsb._compute.threads import Threads
+from nx_mmsb._compute.workers import Threads
 from nx_mmsb._fit import DEFAULTS
-from nx_mmsb._fitting import validation
-from nx_mmsb._fitting.runs import Run
+from nx_mmsb._fitting import selection
+from nx_mmsb._fitting.race import Run
 from nx_mmsb._input.observations import Reading, observe
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.settings import BlockRule, Settings
 from nx_mmsb._results.fitted import Comparison
 
 RUN = Run(Settings(2, (BlockRule(),), degree_correction=False), entropy=7)
-TRIAL = validation.Trial(RUN, fold=1, folds=4)
+TRIAL = selection.Trial(RUN, fold=1, folds=4)
 
 
 def one_fold(G):
     """The score, the held-out part, and the matrix of means that was fitted without it."""
     network = observe(G, Reading(), DEFAULTS).network
-    score = validation.score_fold(network, TRIAL, Threads())[0]
-    part = validation.split(network.relations[0], TRIAL.fold, 4, RUN.entropy, may_thin=True)
-    estimate = validation.fit_fold(Network((part.train,)), TRIAL, Threads())
+    score = selection.score_fold(network, TRIAL, Threads())
+    part = selection.split(network.relations[0], TRIAL.fold, 4, RUN.entropy, may_thin=True)
+    estimate = selection.fit_fold(Network((part.train,)), TRIAL, Threads())
     return score, part, estimate.memberships @ estimate.rates[0] @ estimate.memberships.T
 
 

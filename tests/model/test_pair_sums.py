@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from nx_mmsb._model.covariates import pair_sums
-from nx_mmsb._model.covariates.pair_terms import MatrixTerm, NodeTerm
+from nx_mmsb._model.covariates import pairs
+from nx_mmsb._model.covariates.pairs import MatrixTerm, NodeTerm
 
 N = 40
 
@@ -38,7 +38,7 @@ def term(kind, rng):
 )
 @pytest.mark.parametrize("seed", range(3))
 def test_sums_and_moments(kinds, seed, monkeypatch):
-    monkeypatch.setattr(pair_sums, "FEW_NODES", 0)
+    monkeypatch.setattr("nx_mmsb._model.covariates.pairs.FEW_NODES", 0)
     rng = np.random.default_rng(seed)
     terms, d = zip(*(term(kind, rng) for kind in kinds.split()), strict=True)
     effects, present = rng.normal(size=len(terms)), rng.random((2, N)) < 0.8
@@ -47,7 +47,7 @@ def test_sums_and_moments(kinds, seed, monkeypatch):
     times[tuple(missing)] -= 1
     w = times * np.exp(np.einsum("i,ipq->pq", effects, d))
 
-    weights = pair_sums.PairSums(terms, present, missing).at(effects)
+    weights = pairs.PairSums(terms, present, missing).at(effects)
     left, right = rng.random((2, N, 3))
     assert_allclose(weights.times(right), w @ right, atol=1e-8)
     assert_allclose(weights.times(left, incoming=True), w.T @ left, atol=1e-8)
@@ -61,7 +61,7 @@ def test_sums_and_moments(kinds, seed, monkeypatch):
 def test_the_cover_of_a_difference_is_far_smaller_than_the_pairs():
     n = 4096
     terms = [NodeTerm("difference", np.arange(n), np.linspace(0, 1, n))]
-    sums = pair_sums.PairSums(terms, np.ones((1, n), bool), np.empty((2, 0), int))
+    sums = pairs.PairSums(terms, np.ones((1, n), bool), np.empty((2, 0), int))
     assert len(sums.cover.rows) == 13 * n
     assert len(sums.corrections.rows) == n
 

@@ -13,7 +13,6 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 
 import nx_mmsb
 from nx_mmsb._results import link_predictor
-from nx_mmsb._results.inference import clues
 
 
 @pytest.fixture
@@ -48,7 +47,7 @@ def teams(n=300, seed=0):
 def test_the_paths_are_those_of_networkx():
     G = nx.karate_club_graph()
     A = nx.to_scipy_sparse_array(G, weight=None, dtype=np.float32)
-    paths, pairs = clues.Paths(A, np.random.default_rng(0)), list(nx.non_edges(G))
+    paths, pairs = link_predictor.Paths(A, np.random.default_rng(0)), list(nx.non_edges(G))
     allocation, shared, jaccard, _, squares, *_ = paths.features(*np.transpose(pairs))
     assert_allclose(allocation, [x for *_, x in nx.resource_allocation_index(G, pairs)], 1e-5)
     assert_allclose(jaccard, [x for *_, x in nx.jaccard_coefficient(G, pairs)], 1e-5)
@@ -63,7 +62,7 @@ def test_a_sample_of_a_hubs_ties_keeps_their_expected_values():
         sparse.csr_array(np.float32([[50, *[1] * 99], [2] + [0] * 99])),
         np.random.default_rng(0),
     )
-    samples = np.array([clues.sampled(X, 10, rng).toarray() for _ in range(2000)])
+    samples = np.array([link_predictor.sampled(X, 10, rng).toarray() for _ in range(2000)])
     assert np.count_nonzero(samples[:, 0], axis=1).mean() < 10
     assert_allclose(samples.mean(axis=0), X.toarray(), atol=0.35)
     assert (samples[:, :, 0] == [50, 2]).all()

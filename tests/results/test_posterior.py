@@ -14,7 +14,7 @@ from planted import Exponential, assortative, complete_weighted, order_like, pla
 from scipy import stats
 
 import nx_mmsb
-from nx_mmsb._compute.threads import Threads
+from nx_mmsb._compute.workers import Threads
 from nx_mmsb._fitting import sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")  # They are short.

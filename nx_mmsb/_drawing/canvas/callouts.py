@@ -12,7 +12,7 @@ from matplotlib.patches import FancyBboxPatch
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Affine2D, ScaledTranslation
 
-from nx_mmsb._drawing.canvas import lettering, style
+from nx_mmsb._drawing.canvas import style
 from nx_mmsb._drawing.canvas.frame import Frame, shifted
 from nx_mmsb._input import checks
 from nx_mmsb._results.fitted import Fitted
@@ -78,7 +78,7 @@ class Labeller:
     def label(self, point: Array, radius: float, text: str, marks: Sequence[Any] = ()) -> bool:
         """Write lines of text by a dot, each after any mark. Returns whether there was room."""
         indent = self.size * bool(marks)
-        half = (lettering.size_of(text, self.size) + np.array([indent, 0])) / 2
+        half = (style.size_of(text, self.size) + np.array([indent, 0])) / 2
         pad = self.size / 4 * bool(marks)  # A box tells the marks from dots.
         ways = np.tile(np.column_stack([np.cos(ANGLES), np.sin(ANGLES)]), (len(GAPS), 1))
         gaps = np.repeat(GAPS, len(ANGLES)) * self.size
@@ -126,9 +126,7 @@ class Labeller:
         look: dict[str, Any] = {"ha": ("center", "left", "right")[side], "va": "center_baseline"}
         look["path_effects"] = [withStroke(linewidth=self.size / 4, foreground=style.paper())]
         for i, words in enumerate(text.split("\n")):
-            x, y = (
-                offsets[best] + half * (-side, 1) - (0, (i + 0.5) * lettering.LEADING * self.size)
-            )
+            x, y = offsets[best] + half * (-side, 1) - (0, (i + 0.5) * style.LEADING * self.size)
             where = shifted(self.ax, self.ax.transData, x + indent, y)
             self.ax.text(
                 point[0],
@@ -163,13 +161,11 @@ def add_key(frame: Frame, names: Sequence[object]) -> bool:
     """List the names by number, to the right. Returns whether there was room."""
     texts = [str(name).replace("\n", " ") for name in names]
     width, height = frame.size + np.array([0, frame.margins[1::2].sum()])
-    for size in style.small() * np.linspace(1, lettering.LEAST_SCALE, 4):
+    for size in style.small() * np.linspace(1, style.LEAST_SCALE, 4):
         count = -(-len(texts) // max(int(0.9 * height / (1.25 * size)), 1))
-        rows, numbers = -(-len(texts) // count), lettering.size_of(f" {len(texts)}", size)[0]
+        rows, numbers = -(-len(texts) // count), style.size_of(f" {len(texts)}", size)[0]
         columns = [texts[start : start + rows] for start in range(0, len(texts), rows)]
-        widths = [
-            numbers + size + max(lettering.size_of(text, size)[0] for text in x) for x in columns
-        ]
+        widths = [numbers + size + max(style.size_of(text, size)[0] for text in x) for x in columns]
         if sum(widths) <= KEY_SHARE * width:
             break
     else:

@@ -9,10 +9,11 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba
+from scipy.optimize import linear_sum_assignment
 
 from nx_mmsb._drawing.canvas import style
 from nx_mmsb._drawing.canvas.frame import Frame
-from nx_mmsb._input import by_node, checks, columns, tables
+from nx_mmsb._input import checks, columns, tables
 from nx_mmsb._input.graphs.layers import graphs_in
 from nx_mmsb._results.export import naming
 from nx_mmsb._results.fitted import Blocks, Fitted
@@ -108,8 +109,6 @@ def _are_codes(distinct: list[Any], values: list[Any]) -> bool:
 
 def _like_the_blocks(m: Array, look: style.Look, of_node: Array, count: int) -> Array:
     """A group takes the colour of the block that it fills best, so that the two agree."""
-    from scipy.optimize import linear_sum_assignment  # Slow to import.
-
     overlap = np.zeros((count + 1, m.shape[1]))
     np.add.at(overlap, of_node, m)
     groups, blocks = linear_sum_assignment(overlap[:-1], maximize=True)
@@ -128,7 +127,7 @@ def _values(
     if attribute is None:
         return {}, ""
     if isinstance(attribute, Mapping) or tables.is_tabular(attribute):
-        found = dict(by_node.items(option, attribute, fitted.data.nodes_as_given))
+        found = dict(tables.items(option, attribute, fitted.data.nodes_as_given))
         name = getattr(attribute, "name", None)
     elif G is None:
         raise ValueError(

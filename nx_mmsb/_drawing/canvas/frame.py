@@ -19,7 +19,7 @@ from matplotlib.transforms import (
     TransformedBbox,
 )
 
-from nx_mmsb._drawing.canvas import lettering, style
+from nx_mmsb._drawing.canvas import style
 from nx_mmsb._types import Array
 
 SIDES = ("left", "bottom", "right", "top")
@@ -125,13 +125,13 @@ class Frame:
             panels.append(panel)
             if not title:
                 continue
-            text = lettering.wrapped(title, 1.15 * style.em(), panel.size[0])
+            text = style.wrapped(title, 1.15 * style.em(), panel.size[0])
             area = BboxTransformTo(TransformedBbox(Bbox.from_bounds(*place), self.ax.transAxes))
             where = shifted(self.ax, area, 0, -style.em() / 3)
             panel.ax.text(
                 0.5, 1, text, transform=where, ha="center", va="top", weight="bold", **style.PLAIN
             )
-            panel.reserve("top", lettering.size_of(text, style.em())[1] + style.em() / 2)
+            panel.reserve("top", style.size_of(text, style.em())[1] + style.em() / 2)
         return panels
 
     def enclose_lettering(self) -> None:
@@ -145,17 +145,15 @@ class Frame:
 
     def title(self, text: str) -> None:
         if text:
-            self.ax.set_title(
-                lettering.wrapped(text, 1.2 * style.em(), self.size[0]), **style.PLAIN
-            )
+            self.ax.set_title(style.wrapped(text, 1.2 * style.em(), self.size[0]), **style.PLAIN)
 
     def note(self, text: str) -> None:
         """Small print under the picture."""
         if text:
             size = 0.8 * style.em()
-            lines = lettering.wrapped(text, size, self.size[0] + 2 * self.margins[::2].min())
+            lines = style.wrapped(text, size, self.size[0] + 2 * self.margins[::2].min())
             self.reserve("bottom", size / 4)
-            where = self.reserve("bottom", lettering.size_of(lines, size)[1] + size / 4)
+            where = self.reserve("bottom", style.size_of(lines, size)[1] + size / 4)
             look: dict[str, Any] = {"ha": "center", "va": "top", "color": style.ink(0.75)}
             self.ax.text(0.5, 0, lines, transform=where, fontsize=size, **look, **style.PLAIN)
 
@@ -165,8 +163,8 @@ class Frame:
         """A legend to the right, below or above, in smaller type if need be, or else a note."""
         room = self.size * ((LEGEND_SHARE, 1) if side == "right" else (1, LEGEND_SHARE))
         room[0] += 2 * self.margins[::2].min() * (side != "right")
-        for size in style.small() * np.linspace(1, lettering.LEAST_SCALE, 4):
-            widest = max(lettering.size_of(label, size)[0] for label in labels) + 2.4 * size
+        for size in style.small() * np.linspace(1, style.LEAST_SCALE, 4):
+            widest = max(style.size_of(label, size)[0] for label in labels) + 2.4 * size
             rows = max(int(room[1] / (1.4 * size)) - 1 - bool(title), 1)
             columns = (
                 -(-len(labels) // rows)
@@ -188,7 +186,7 @@ class Frame:
         for text, label in zip(box.get_texts(), labels, strict=True):
             text.set(text=label, **style.PLAIN)
         box.set_title(
-            lettering.wrapped(title, size, max(room[0], columns * widest)),
+            style.wrapped(title, size, max(room[0], columns * widest)),
             FontProperties(size=size, weight="bold"),
         )
         box.get_title().set(**style.PLAIN)
@@ -206,14 +204,14 @@ class Frame:
         bar = self.ax.figure.colorbar(
             colors, cax=self.ax.inset_axes((1, 0.15, 0.035, 0.7), transform=where)
         )
-        label = lettering.wrapped(label, size, 0.9 * min(height, width - 7 * size))
+        label = style.wrapped(label, size, 0.9 * min(height, width - 7 * size))
         bar.set_label(label, fontsize=size, **style.PLAIN)
         bar.ax.tick_params(labelsize=0.9 * size)
         bar.ax.grid(False)
         bar.ax.locator_params(nbins=4 if min(width, height) > 20 * size else 2)
         figures = max(
-            lettering.size_of(tick.get_text(), 0.9 * size)[0] for tick in bar.ax.get_yticklabels()
+            style.size_of(tick.get_text(), 0.9 * size)[0] for tick in bar.ax.get_yticklabels()
         )
         self.reserve(
-            "right", 0.035 * min(width, height) + figures + lettering.size_of(label, size)[1] + 14
+            "right", 0.035 * min(width, height) + figures + style.size_of(label, size)[1] + 14
         )

@@ -1,7 +1,8 @@
-"""What all pictures share: inks and sizes from Matplotlib's settings, and the blocks' looks."""
+"""What all pictures share: inks, the blocks' looks, and text that fits. Sizes are in points."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import zip_longest
 from typing import Any, Self
 
@@ -9,7 +10,9 @@ import numpy as np
 from matplotlib import rcParams
 from matplotlib.artist import Artist
 from matplotlib.colors import hsv_to_rgb, to_rgba, to_rgba_array
+from matplotlib.font_manager import FontProperties
 from matplotlib.patches import Patch
+from matplotlib.textpath import text_to_path
 
 from nx_mmsb._model import modes
 from nx_mmsb._model.estimate import Draws
@@ -39,6 +42,12 @@ GOLDEN = 0.618034
 BlockNames = Sequence[Any] | Mapping[int, Any] | None
 Colors = Sequence[Any] | Mapping[Any, Any] | None
 Color = tuple[float, float, float, float]
+#: The height of a line, in type sizes.
+LEADING = 1.2
+#: Type shrinks to no less than this share of its usual size.
+LEAST_SCALE = 0.7
+#: A layout engine may still shrink the Axes, and hinting widens small type.
+SLACK = 1.08
 
 
 def em() -> float:
@@ -169,3 +178,62 @@ def ring_order(m: Array) -> list[int]:
     apart = np.maximum(1 - np.sqrt(shared[np.triu_indices(k, 1)]), 0)
     order = leaves_list(linkage(apart, "average", optimal_ordering=k <= 100)).tolist()
     return order[order.index(0) :] + order[: order.index(0)]
+
+
+def size_of(text: str, size: float) -> Array:
+    """The width and the height."""
+    lines, font = text.split("\n"), FontProperties(size=100)
+    return size * np.array([max(_width(line, font) for line in lines), LEADING * len(lines)])
+
+
+@lru_cache(4096)
+def _width(line: str, font: FontProperties) -> float:
+    return SLACK * text_to_path.get_text_width_height_descent(line, font, ismath=False)[0] / 100
+
+
+def wrapped(text: str, size: float, width: float) -> str:
+    lines = [""]
+    for word in text.split():
+        if lines[-1] and size_of(f"{lines[-1]} {word}", size)[0] > width:
+            lines.append("")
+        lines[-1] = f"{lines[-1]} {word}".strip()
+    return "\n".join(lines)
+
+
+def can_name(nodes: int, points_each: float) -> bool:
+    return nodes <= NAMED_NODES and points_each >= LEAST_SCALE * small() * SLACK
+
+
+def name_ticks(
+    ax: Any,
+    axis: str,
+    places: Array,
+    names: Sequence[Any],
+    per_unit: float,
+    weights: Array | None = None,
+) -> None:
+    """Name some places on an axis, on which a unit of data takes `per_unit` points.
+
+    Names are broken or turned to fit. Those that still do not are left out, the lightest first.
+    """
+    texts = [str(name) for name in names]
+    places = np.asarray(places, float)
+    size = small()
+    turned = False
+    room = per_unit * np.diff(places).min(initial=np.inf) / SLACK
+    if axis == "x":
+        broken = [wrapped(text, size, room) for text in texts]
+        widths = np.array([size_of(text, size)[0] + size / 2 for text in broken])
+        cramped = ((widths[1:] + widths[:-1]) / 2 > per_unit * np.diff(places)).any()
+        turned = cramped and max(map(len, texts)) > 2
+        texts = texts if turned else broken
+    if axis == "y" or turned:
+        size = float(np.clip(room, LEAST_SCALE * size, size))
+        widths = np.full(len(texts), size * SLACK * 0.999)
+    kept: list[int] = []
+    for i in np.argsort(-(np.ones(len(texts)) if weights is None else weights), kind="stable"):
+        if (per_unit * np.abs(places[kept] - places[i]) >= (widths[kept] + widths[i]) / 2).all():
+            kept.append(i)
+    kept.sort()
+    look = {"fontsize": size, "rotation": 90 * turned, **PLAIN}
+    getattr(ax, f"set_{axis}ticks")(places[kept], [texts[i] for i in kept], **look)

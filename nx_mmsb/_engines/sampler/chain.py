@@ -9,8 +9,8 @@ from scipy.optimize import linear_sum_assignment
 
 from nx_mmsb import _kernels as kernels
 from nx_mmsb._compute.sides import MOST_WORK, Side, sides_of
-from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.pairs import ByRow, PairLayout
+from nx_mmsb._compute.workers import Threads
+from nx_mmsb._engines.layouts import ByRow, PairLayout
 from nx_mmsb._engines.sampler.priors import Concentration, NodeEffects, Spells
 from nx_mmsb._engines.sampler.relations import Bursts, PairEffects, Rates, Values
 from nx_mmsb._kernels import LEAST_SHARE, Record, widened

@@ -15,9 +15,8 @@ import numpy as np
 from nx_mmsb._compute.sides import Side
 from nx_mmsb._kernels import MEAN_SPREAD, STRIDE, Record, draw_roles, draw_tables
 from nx_mmsb._model import BlockRule, modes
-from nx_mmsb._model.covariates.pair_sums import PairWeights
-from nx_mmsb._model.covariates.pair_terms import values_at
-from nx_mmsb._model.data.bursts import BURSTINESS
+from nx_mmsb._model.covariates.pairs import PairWeights, values_at
+from nx_mmsb._model.data.encoding import BURSTINESS
 from nx_mmsb._model.data.modes import squared
 from nx_mmsb._model.data.network import Symmetry, Weights
 from nx_mmsb._model.parameters import propensities

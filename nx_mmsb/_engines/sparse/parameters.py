@@ -6,20 +6,16 @@ counts the Poisson likelihood itself).
 """
 
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 
 from nx_mmsb._compute.sides import Side
-from nx_mmsb._compute.threads import Threads
-from nx_mmsb._engines.pairs import Pairs
-from nx_mmsb._engines.sparse.finish.links import Prepared
+from nx_mmsb._compute.workers import Threads
+from nx_mmsb._engines.layouts import Pairs, Prepared
 from nx_mmsb._model import Network, Settings, modes
-from nx_mmsb._model.covariates.pair_sums import PairWeights
-from nx_mmsb._model.data.modes import SPARE, Mode, Shape
+from nx_mmsb._model.covariates.pairs import PairWeights
 from nx_mmsb._model.parameters import blocks, propensities
-from nx_mmsb._model.parameters.families import Distribution
-from nx_mmsb._model.treatment import Treatment, treatments
+from nx_mmsb._model.treatment import treatments
 from nx_mmsb._types import Array
 
 #: Products of two pseudo-counts must not underflow in float32.
@@ -28,15 +24,8 @@ PSEUDO_COUNT = 1e-6
 
 
 class Parameters:
-    """The rates, the propensities and the pair effects, with the statistics behind them.
+    """The rates, the propensities and the pair effects, with the statistics behind them."""
 
-    Updates replace arrays and never write into them, so a shallow copy is a snapshot.
-    """
-
-    settings: Settings
-    treatments: list[Treatment]
-    shape: Shape
-    modes: list[Mode]
     theta: Array  # (sides, n): the propensities, or 1, times the sides' factors.
     pair_effects: Array | None  # (relations, terms): η.
     weights: Sequence[PairWeights]  # By relation, w_pq = exp(η · d_pq).
@@ -44,21 +33,20 @@ class Parameters:
     pairs: list[Array]  # Likewise the expected pairs, each weighted by its two θ.
     exact_rates: list[Array]  # Likewise (1 − ρ) B.
     rates: list[Array]  # The same, for ties in float32 and never 0.
-    families: list[Distribution]
-    phase: Literal["search", "draft", "converge"]
-    visited: frozenset[int]  # The relations in which every pair is visited.
+    is_draft = True
     _theta_terms: float | None = None
     _pairs: Pairs | None = None
 
-    def __init__(
-        self, network: Network, prepared: Prepared, settings: Settings, threads: Threads
-    ) -> None:
-        self.network, self.prepared, self.threads = network, prepared, threads
-        self.sides = sides = prepared.sides
-        self.phase, self.visited, self.rates = "search", frozenset(), []
+    def __init__(self, network: Network, settings: Settings, threads: Threads) -> None:
+        self.network, self.settings, self.threads = network, settings, threads
+        self.prepared = Prepared.of(network)
+        self.sides = sides = self.prepared.sides
+        self.shape, self.k = settings.shape, settings.k
+        self.modes = modes.modes_of(network.second, settings.shape)
+        self.treatments = treatments(network, settings.rules, bool(settings.degree_correction))
+        #: The relations in which every pair is visited.
+        self.visited = {j for j, x in enumerate(self.treatments) if x.visits_every_pair}
         self.families = [r.family for r in network.relations]
-        self.adopt_settings(settings)
-        self.set_shape(settings.shape)
         effects = settings.start.pair_effects
         if effects is None and network.has_pair_terms:
             effects = np.array([r.regression.without_blocks for r in network.relations])
@@ -67,47 +55,22 @@ class Parameters:
         if settings.degree_correction:
             self.theta = self._propensities([side.even_degrees for side in sides])
 
-    def adopt_settings(self, settings: Settings) -> None:
-        self.settings = settings
-        self.treatments = treatments(self.network, settings.rules, bool(settings.degree_correction))
-
-    def without_memberships(self) -> "Parameters":
-        """A copy, without the large arrays that a `State` adds."""
-        new = Parameters.__new__(Parameters)
-        vars(new).update(vars(self), wide=None, counts=None, partners=None)
-        return new
-
-    def for_the_finish(self, phase: Literal["draft", "converge"]) -> "Parameters":
-        new = self.without_memberships()
-        new.phase = phase
-        new.visited = frozenset(j for j, x in enumerate(self.treatments) if x.visits_every_pair)
-        return new
-
     def pairs_between(self, j: int, m: Array) -> Array:
         s = next(s for s, side in enumerate(self.sides) if side.j == j)
         return ((m * self.theta[s, :, None]).T @ self.partners_of(self.sides[s], m)).astype(float)
-
-    def set_shape(self, shape: Shape) -> None:
-        self.shape, self.k = shape, modes.width(shape)
-        self.modes = modes.modes_of(self.network.second, shape)
 
     def block_totals(self, j: int) -> tuple[Array, Array]:
         """A relation's expected ties and pairs, without spare blocks."""
         return modes.cropped(self.ties[j], self.shape), modes.cropped(self.pairs[j], self.shape)
 
-    def rates_of(self, side: Side) -> Array:
-        """The rates with this side's own block as the row."""
-        rates = self.rates[side.j]
-        return np.ascontiguousarray(rates.T) if side.incoming else rates
-
-    def prior(self, alpha: Array, spare: float = SPARE) -> Array:
+    def prior(self, alpha: Array) -> Array:
         """Each node's Dirichlet prior; a single row if all have the same."""
         known = 0 if self.settings.prior is None else self.settings.prior
         prior = np.maximum(np.atleast_2d(alpha) + known, LEAST_PRIOR).astype(np.float32, order="C")
         if len(self.modes) == 1:
             return prior
         parts = [mode.of(np.broadcast_to(prior, (self.network.n, self.k))) for mode in self.modes]
-        return modes.joined(self.modes, parts, spare)
+        return modes.joined(self.modes, parts)
 
     def estimate_rates(self, ties: Sequence[Array], pairs: Sequence[Array]) -> None:
         """Rates are expected ties over expected pairs, lightly shrunk."""
@@ -122,12 +85,12 @@ class Parameters:
             if rule.form == "full":
                 parts = modes.cropped(seen, self.shape), modes.cropped(exposed, self.shape)
                 if not relation.is_valued:
-                    parts = blocks.shrink(*parts, relation.symmetry, self.phase != "search")
+                    parts = blocks.shrink(*parts, relation.symmetry)
                 seen, exposed = map(modes.squared, parts)
             rates.append(blocks.estimate_rates(seen, exposed, rule, self.cap(j)))
             if self.settings.start.frozen is None:
-                family = self.families[j].refitted(relation, self.ties[j], self.pairs[j], rates[j])
-                self.families = [*self.families[:j], family, *self.families[j + 1 :]]
+                totals = self.ties[j], self.pairs[j], rates[j]
+                self.families[j] = self.families[j].refitted(relation, *totals)
         self.set_rates(rates)
 
     def cap(self, j: int) -> float:
@@ -136,7 +99,7 @@ class Parameters:
         A cap of 1 would reward splitting a block that is denser than its mixed members suggest,
         so it waits until the blocks are chosen, unless the exact likelihood or a fixed ρ needs it.
         """
-        waits = self.phase != "converge" and j not in self.visited
+        waits = self.is_draft and j not in self.visited
         return np.inf if waits and self.settings.rules[j].rho is None else self.treatments[j].cap
 
     def set_rates(self, rates: Sequence[Array]) -> None:
@@ -220,7 +183,8 @@ class Parameters:
         baselines = []
         for side, theta in zip(self.sides, self.theta, strict=True):
             if not self.settings.rules[side.j].is_learned:
-                expected = np.einsum("pg,pg->p", m @ self.rates_of(side), self.partners_of(side, m))
+                B = self.rates[side.j].T if side.incoming else self.rates[side.j]
+                expected = np.einsum("pg,pg->p", m @ B, self.partners_of(side, m))
                 baselines.append(expected * side.factors)
             elif self.network.has_pair_terms:
                 chances = self.partners_of(side, np.ones((len(m), 1)))[:, 0]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from nx_mmsb._input import by_node, checks, tables
+from nx_mmsb._input import checks, tables
 from nx_mmsb._input.graphs.layers import Layer
 from nx_mmsb._types import Array, Node
 
@@ -81,7 +81,7 @@ class Alignment:
         if others > 1 or others == len(table.columns) or not table.rows:
             ends = map(tables.labels, table.take(~table.empty_rows()).columns.values())
             return checks.pairs_of("missing", zip(*ends, strict=True), self._place)
-        table = by_node.square("missing", table, list(self._place))
+        table = tables.square("missing", table, list(self._place))
         table = table.without(x for x in table.columns if not tables.has_heading(x))
         axes = (checks.rows_of("missing", x, self._place) for x in (table.rows, table.columns))
         return np.array(list(map(np.take, axes, np.nonzero(table.numbers("missing") == 1))))

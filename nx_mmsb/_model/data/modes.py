@@ -97,13 +97,6 @@ def cropped(table: Array, shape: Shape) -> Array:
     return table[..., :rows, :columns]
 
 
-def padded(tables: Array) -> list[Array]:
-    """A stack of tables by pair of blocks, with 0 in their spare rows or columns."""
-    whole = np.zeros((len(tables), *[max(tables.shape[1:])] * 2))
-    whole[:, : tables.shape[1], : tables.shape[2]] = tables
-    return list(whole)
-
-
 def squared(rates: Array) -> Array:
     """Rates, or a stack of them, with their spare rows or columns."""
     k = max(rates.shape[-2:])

@@ -11,8 +11,7 @@ from scipy import sparse
 
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.covariates.design import Design
-from nx_mmsb._model.covariates.pair_sums import PairRegression, PairSums, PairWeights
-from nx_mmsb._model.covariates.pair_terms import Term, values_at
+from nx_mmsb._model.covariates.pairs import PairRegression, PairSums, PairWeights, Term, values_at
 from nx_mmsb._model.parameters.families import Distribution, Levels, NegativeBinomial
 from nx_mmsb._model.parameters.propensities import SIGNIFICANCE, Degrees
 from nx_mmsb._types import TINY, Array
@@ -55,7 +54,7 @@ class Relation:
     periods: Array | None = None  # (n,): each row's period.
     levels: Array | None = None  # (n,): that period's density over that of all the periods.
     weights: Weights | None = None
-    reciprocal: bool = False  # Whether a pair is one draw with four outcomes. See `dyads`.
+    reciprocal: bool = False  # Whether a pair is one draw with four outcomes. See `encoding`.
 
     @property
     def n(self) -> int:

@@ -10,8 +10,7 @@ from scipy import sparse
 
 from nx_mmsb._model.batches import pair_products
 from nx_mmsb._model.covariates.design import Design
-from nx_mmsb._model.covariates.pair_sums import MOST_STEPS, SAFE_STEP
-from nx_mmsb._model.covariates.pair_terms import MatrixTerm, NodeTerm, Term
+from nx_mmsb._model.covariates.pairs import MOST_STEPS, SAFE_STEP, MatrixTerm, NodeTerm, Term
 from nx_mmsb._model.data.network import Network, Relation, sorted_pairs
 from nx_mmsb._model.estimate import BY_NODE, Estimate
 from nx_mmsb._types import Array

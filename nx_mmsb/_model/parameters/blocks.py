@@ -57,24 +57,24 @@ def most_likely_scale(ties: Array, pairs: Array, B: Array) -> float:
     return high
 
 
-def shrink(ties: Array, pairs: Array, symmetry: Symmetry, adapt: bool) -> tuple[Array, Array]:
+def shrink(ties: Array, pairs: Array, symmetry: Symmetry) -> tuple[Array, Array]:
     """Add a Gamma prior's pseudo-ties and pseudo-pairs, centred on the pooled rate.
 
-    Rates within blocks and rates between blocks are pooled separately. With `adapt`, the prior's
+    Rates within blocks and rates between blocks are pooled separately. The prior's
     shape is learned, so many rates that differ by no more than Poisson noise are pulled together
     firmly, and rates that really differ, or are too few to tell, are left nearly alone.
     """
     for group, cells, times in _pools(ties.shape, symmetry):
         seen, exposed = ties.take(cells) / times, pairs.take(cells) / times
         pooled = _pooled_rate(seen, exposed)
-        shape = times * _learned_shape(seen, pooled * exposed) if adapt else LEAST_SHAPE
+        shape = times * _learned_shape(seen, pooled * exposed)
         ties, pairs = ties + shape * group, pairs + shape / pooled * group
     return ties, pairs
 
 
 def occam_factor(ties: Array, pairs: Array, symmetry: Symmetry) -> float:
     """log p(ties) with the rates integrated over the prior of `shrink`, less that at their mean."""
-    total, rates = 0.0, np.divide(*shrink(ties, pairs, symmetry, adapt=True))
+    total, rates = 0.0, np.divide(*shrink(ties, pairs, symmetry))
     for _, cells, times in _pools(ties.shape, symmetry):
         seen = ties.take(cells) / times
         exposed = pairs.take(cells) / times
@@ -92,7 +92,7 @@ def counted_rates(ties: Array, pairs: Array, symmetry: Symmetry) -> tuple[float,
 
     In the second, each counts by the weight of its own data, and each pooled rate counts too.
     """
-    held, free, with_prior = 0.0, 0.0, shrink(ties, pairs, symmetry, adapt=True)[1]
+    held, free, with_prior = 0.0, 0.0, shrink(ties, pairs, symmetry)[1]
     for _, cells, _ in _pools(ties.shape, symmetry):
         freedom = pairs.take(cells) / with_prior.take(cells)
         holds = np.minimum(ties.take(cells), 1)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nx_mmsb._model.data.dyads import split
+from nx_mmsb._model.data.encoding import split_dyads
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import FLOOR
@@ -19,7 +19,7 @@ def predictor(
     """Of any relation. `parts` saves splitting the network again."""
     if not network.relations[j].reciprocal:
         return Predictor(network, estimate, j)
-    return DyadPredictor(network, estimate, j, parts or split(network))
+    return DyadPredictor(network, estimate, j, parts or split_dyads(network))
 
 
 class DyadPredictor(Predictor):

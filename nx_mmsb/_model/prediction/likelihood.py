@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from nx_mmsb._model.batches import batches
-from nx_mmsb._model.data.dyads import split
+from nx_mmsb._model.data.encoding import split_dyads
 from nx_mmsb._model.data.network import Network, Relation
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.prediction.dyads import DyadPredictor, predictor
@@ -104,7 +104,9 @@ def bic(network: Network, rules: tuple[BlockRule, ...], estimate: Estimate, fit:
     """
     parameters = estimate.effects.free if estimate.effects else 0.0
     parameters += estimate.alpha_learned * sum(mode.k for mode in estimate.modes if mode.k > 1)
-    for relation, rule in zip(split(network).relations, network.for_each_part(rules), strict=True):
+    for relation, rule in zip(
+        split_dyads(network).relations, network.for_each_part(rules), strict=True
+    ):
         parameters += rule.free_parameters(estimate.shape, relation.directed)
         parameters += relation.family.has_variance + relation.family.is_bursty + len(relation.terms)
     return float(2 * fit - parameters * np.log(max(network.n_ties, 1)))

@@ -8,8 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from nx_mmsb._model.batches import batches, pair_products
-from nx_mmsb._model.covariates.pair_sums import PairWeights
-from nx_mmsb._model.covariates.pair_terms import NodeTerm, values_at
+from nx_mmsb._model.covariates.pairs import NodeTerm, PairWeights, values_at
 from nx_mmsb._model.data.network import Network
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters.families import Bernoulli

@@ -11,7 +11,6 @@ from nx_mmsb._model import Predictor, Relation, modes
 from nx_mmsb._model.batches import SAMPLE, batches
 from nx_mmsb._model.prediction.dyads import high_pairs
 from nx_mmsb._results.export.frames import product_table
-from nx_mmsb._results.export.views import empty_graph
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array, DataFrame, Node
 
@@ -105,6 +104,15 @@ def partners_for(fitted: Fitted, relation: Relation, node: Node) -> Array:
 def as_links(fitted: Fitted, ends: Array, scores: Array, count: int) -> list[Link]:
     order, nodes = np.lexsort((*ends[::-1], -scores))[:count], fitted.data.nodes
     return [(nodes[ends[0, i]], nodes[ends[1, i]], float(scores[i])) for i in order]
+
+
+def empty_graph(fitted: Fitted, relation: Relation) -> nx.Graph:
+    """The nodes, with any modes marked as networkx marks them."""
+    kind = nx.DiGraph if relation.symmetry == "directed" else nx.Graph
+    G = nx.empty_graph(fitted.data.nodes, kind)
+    for mode in fitted.modes if len(fitted.modes) > 1 else ():
+        G.add_nodes_from((fitted.data.nodes[p] for p in mode.rows), bipartite=mode.index)
+    return G
 
 
 def denoise(fitted: Fitted, name: Hashable, threshold: float, using: str) -> nx.Graph:

@@ -11,11 +11,11 @@ from zipfile import ZipFile
 import numpy as np
 from scipy import sparse
 
-from nx_mmsb._input.covariates.coding import Coding, Variable
+from nx_mmsb._input.covariates.of_nodes import Coding, Variable
 from nx_mmsb._input.covariates.of_pairs import TermLabel
 from nx_mmsb._input.observations import Observations, Reading
 from nx_mmsb._model import BlockRule, Design, Estimate, Network, Relation
-from nx_mmsb._model.covariates.pair_terms import MatrixTerm, NodeTerm, Term
+from nx_mmsb._model.covariates.pairs import MatrixTerm, NodeTerm, Term
 from nx_mmsb._model.data.network import pair_keys
 from nx_mmsb._model.estimate import Comparison, Effects
 from nx_mmsb._model.parameters.families import (

@@ -11,14 +11,14 @@ from nx_mmsb._engines.sparse.finish import priors
 from nx_mmsb._engines.sparse.finish.evidence import complexity, log_evidence
 from nx_mmsb._engines.sparse.finish.messages import Messages
 from nx_mmsb._engines.sparse.parameters import Parameters
-from nx_mmsb._engines.sparse.search.map_em import State
 from nx_mmsb._kernels import LANES
 from nx_mmsb._model import Estimate
 from nx_mmsb._model.batches import NUMBERS_AT_ONCE, sample_of
 from nx_mmsb._model.settings import SPARSE
+from nx_mmsb._starts.memberships import smooth_alpha
 from nx_mmsb._types import TINY, Array
 
-#: The search drives small rates to 0, from where they would take many sweeps to recover.
+#: A start may have rates of 0, from where they would take many sweeps to recover.
 #: So the finish begins with this share of the ties spread evenly over the pairs. Under the exact
 #: Bernoulli likelihood a rate of 1 is as sticky, so there none begins nearer to 1 than this.
 BACKGROUND = 0.1
@@ -28,6 +28,8 @@ OTHERS_WEIGHT = 0.1
 REVISING = 4
 #: In those first sweeps, so many of the ties between two blocks are put down to chance.
 DISCOUNT = 3
+#: Directions in which the memberships vary less than this, relatively, say nothing about B.
+LEAST_SINGULAR = 1e-3
 
 
 class Finish:
@@ -35,14 +37,18 @@ class Finish:
 
     def __init__(
         self,
-        start: Parameters,
+        parameters: Parameters,
         m: Array,
-        alpha: Array,
         earlier: Estimate | None = None,
         is_partition: bool = False,
     ) -> None:
-        """`alpha` is the first, unless α is fixed. An `earlier` fit has the other parameters."""
-        self.parameters = parameters = start.for_the_finish("draft")
+        """An `earlier` fit has the other parameters."""
+        self.parameters = parameters
+        alpha = (
+            earlier.alpha
+            if earlier
+            else np.full(parameters.k, smooth_alpha(parameters.network, parameters.k))
+        )
         if earlier is not None:
             parameters.adopt_pair_effects(earlier.pair_effects)
         self.messages = Messages(parameters, m)
@@ -60,19 +66,21 @@ class Finish:
             parameters.set_rates(list(earlier.rates))
             parameters.families = list(earlier.families)
         else:
-            self._first_rates(pairs)
+            self._first_rates(m, pairs)
         self.progress = Progress(parameters.settings.effort.tol, len(self.trace))
         self.momentum, self.damping = Momentum(), Damping(parameters.network.n)
 
-    def _first_rates(self, pairs: list[Array]) -> None:
-        parameters = self.parameters
-        if not parameters.rates:  # Under flat rates, roles are as the memberships.
-            flat = (r.density if r.is_valued else 0.5 for r in parameters.network.relations)
-            parameters.set_rates(list(map(np.full_like, pairs, flat)))
-            parameters.ties = self.messages.by_relation(self.messages.sweep(0)[0], pairs)[0]
+    def _first_rates(self, m: Array, pairs: list[Array]) -> None:
+        parameters, network = self.parameters, self.parameters.network
+        flat = (r.density if r.is_valued else 0.5 for r in network.relations)
+        parameters.set_rates(list(map(np.full_like, pairs, flat)))  # Roles are then as m.
+        seen = self.messages.by_relation(self.messages.sweep(0)[0], pairs)[0]
+        is_given = parameters.settings.start.memberships is not None
+        if (is_given or not self._guessing) and not network.has_values:
+            seen = [_deconvolved(parameters, j, m, x, pairs[j]) for j, x in enumerate(seen)]
         spread = [
             (1 - BACKGROUND) * ties + BACKGROUND * ties.sum() * among / max(among.sum(), TINY)
-            for ties, among in zip(parameters.ties, pairs, strict=True)
+            for ties, among in zip(seen, pairs, strict=True)
         ]
         parameters.estimate_rates(self._discounted(spread, pairs), pairs)
         limits = (
@@ -93,17 +101,13 @@ class Finish:
         """From now on the blocks are chosen, and probabilities stay within 1."""
         parameters, most = self.parameters, self.parameters.settings.effort.max_iter
         if len(self.trace) < most:
-            before, parameters.phase = parameters.exact_rates, "converge"
+            before, parameters.is_draft = parameters.exact_rates, False
             parameters.set_rates([np.minimum(B, parameters.cap(j)) for j, B in enumerate(before)])
             self.converged &= np.array_equal(before, parameters.exact_rates)
         return self.run(most)
 
-    def state(self) -> State:
-        """As the moves of the search need it."""
-        return State(self.parameters, self.messages.lists.dense())
-
     def _set_prior(self) -> None:
-        self.node_prior = self.parameters.prior(self.prior.by_node(), spare=0)
+        self.node_prior = self.parameters.prior(self.prior.by_node())
         self.messages.lists.set_prior(self.node_prior, self.prior.alpha)
 
     def _sweep(self, is_last: bool) -> None:
@@ -177,11 +181,12 @@ class Finish:
             return np.nan
         return log_evidence(self.messages) + self.prior.log_factor()
 
-    def conclude(self) -> Estimate:
-        """The estimate. The messages make room for it, so no sweep can follow."""
+    def estimate(self, is_last: bool = False) -> Estimate:
+        """The last has the evidence. The messages make room for it, so no sweep can follow."""
         parameters, prior, lists = self.parameters, self.prior, self.messages.lists
-        evidence = self.evidence
-        del self.messages, lists.beliefs, lists.messages, lists.links
+        evidence = self.evidence if is_last else np.nan
+        if is_last:
+            del self.messages, lists.beliefs, lists.messages, lists.links
         gamma = lists.dense(dtype=float)
         for mode in parameters.modes:
             gamma[mode.rows, mode.k :] = 0
@@ -204,6 +209,21 @@ class Finish:
             second=parameters.network.second,
         )
         return prior.recorded_in(estimate, lists)
+
+
+def _deconvolved(state: Parameters, j: int, m: Array, ties: Array, pairs: Array) -> Array:
+    """The ties between roles, by least squares.
+
+    Counting the ties between mixed nodes gives (M′M) B (M′M), which is far flatter than B. From
+    there a faint block could be lost before B had recovered.
+    """
+    theta = state.theta[[side.j == j for side in state.sides]]
+    left, right = (
+        np.linalg.pinv(m.T * x @ m, LEAST_SINGULAR) for x in theta[[0, -1]].astype(float)
+    )
+    ties = ties if len(theta) == 2 else (ties + ties.T) / 2
+    counts = np.maximum(left @ ties @ right, 0) * pairs
+    return counts * ties.sum() / max(counts.sum(), TINY)
 
 
 def _unit_effects(state: Parameters) -> Array:

@@ -11,11 +11,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logit
 
-from nx_mmsb._engines.sparse.finish.lists import Lists
-from nx_mmsb._engines.sparse.finish.messages import History
+from nx_mmsb._engines.sparse.finish.messages import History, Lists
 from nx_mmsb._engines.sparse.parameters import Parameters
 from nx_mmsb._model import Estimate, modes
-from nx_mmsb._model.batches import column_sums, sample_of
+from nx_mmsb._model.batches import sample_of
 from nx_mmsb._model.covariates.design import LEAST_RIDGE, Curvature, Design, ridge_prior, softmax
 from nx_mmsb._model.data.modes import Mode
 from nx_mmsb._model.estimate import MOST_ALPHA, Effects
@@ -62,8 +61,7 @@ class SharedPrior:
     def __init__(self, parameters: Parameters, mode: Mode, alpha: Array) -> None:
         settings, self.mode = parameters.settings, mode
         self.is_learned = settings.alpha is None and mode.k > 1
-        fixed = settings.alpha  # A repair may try more blocks than it has entries.
-        self.alpha = mode.entries(alpha) if fixed is None else np.resize(fixed, mode.k)
+        self.alpha = mode.entries(alpha if settings.alpha is None else settings.alpha)
         # A node with a prior of its own says nothing about how mixed the others are.
         self.typical = np.zeros(parameters.network.n, bool)
         self.typical[mode.rows] = settings.prior is None or ~settings.prior[mode.rows].any(axis=1)
@@ -188,7 +186,7 @@ class RegressionPrior(SharedPrior):
 
     def _complete_weights(self) -> Array:
         """By block, what an average node would say about its logit, were its π observed."""
-        spread = column_sums(self.shares) - np.einsum("pg,pg->g", self.shares, self.shares)
+        spread = np.einsum("pg,pg->g", self.shares, 1 - self.shares)
         return (self.alpha.sum() + 1) * self._per_contrast(spread)
 
     def _observed_curvature(self) -> Curvature:
@@ -215,7 +213,7 @@ class RegressionPrior(SharedPrior):
         curvature = Curvature(self.design, weights, self.ridge)
         step = curvature.spread(curvature.gather(gradient))
         step -= step.mean(axis=1, keepdims=True)
-        pull = column_sums(scores) + PSEUDO_NODES * (1 - len(weights) * self.alpha / total)
+        pull = np.einsum("pg->g", scores) + PSEUDO_NODES * (1 - len(weights) * self.alpha / total)
         shift = self.is_learned * pull / (len(scores) * weights + PSEUDO_NODES)
 
         change = self.design.times(step) + shift

@@ -1,1 +1,0 @@
-"""Finding the blocks: starts, MAP-EM, splits and merges."""

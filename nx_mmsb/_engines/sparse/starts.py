@@ -1,0 +1,152 @@
+"""Where a run begins. Each kind of start sees what the others can miss."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.special import kl_div
+
+from nx_mmsb._compute.costs import MOST_SEARCHED
+from nx_mmsb._compute.sides import Side, sides_of
+from nx_mmsb._compute.workers import Threads
+from nx_mmsb._engines.layouts import Prepared
+from nx_mmsb._model import Estimate, Mode, Network, Predictor, Relation, Settings, modes
+from nx_mmsb._model.parameters.families import Poisson
+from nx_mmsb._starts import memberships, partitions
+from nx_mmsb._starts.memberships import MOST_UPDATES, leaning, soften
+from nx_mmsb._types import TINY, Array
+
+#: A factorisation sees only ties, and is poor at a core and its periphery. So these starts skip it.
+UNREFINED = ("covariates", "strength", "degrees")
+#: Degrees alone can tell this many blocks apart, such as a core, a semi-periphery and a periphery.
+MOST_LAYERS = 3
+#: With ties on this share of the pairs, blocks may show in the ties' values alone.
+CROWDED = 0.25
+#: Several kinds are compared after so many updates of their factorisations.
+ROUGH_UPDATES = 4
+
+
+def kinds_of_start(network: Network, settings: Settings) -> list[str]:
+    """Those that suit a model whose degree correction is settled."""
+    is_square = len(set(modes.sizes(settings.shape))) == 1
+    has_spectrum = settings.k <= MOST_SEARCHED
+    is_dense = any(len(r.values) > CROWDED * r.observed_pairs for r in network.relations)
+    by_degree = has_spectrum and not settings.degree_correction and network.has_uneven_degrees
+    suits = {
+        "modules": is_square,
+        "twins": not has_spectrum,
+        "roles": has_spectrum,
+        "communities": has_spectrum,
+        "levels": has_spectrum and is_dense,
+        "covariates": network.covariates is not None,
+        "strength": by_degree,
+        "degrees": by_degree and settings.k <= MOST_LAYERS,
+    }
+    return [kind for kind, is_suited in suits.items() if is_suited]
+
+
+class Starter:
+    def __init__(self, network: Network, threads: Threads, rng: np.random.Generator) -> None:
+        self.network, self.threads, self.rng = network, threads, rng
+        self._cuts: list[Array] = []
+
+    def fine_cut(self, most: int) -> Array:
+        """Each node's part, of more than the ties show, and at `most` so many."""
+        return partitions.fine_partition(self._all_ties(), most, self.threads, self.rng)
+
+    def beginnings(self, settings: Settings) -> Iterator[Array]:
+        """Memberships: those that the settings give, or else fresh ones."""
+        start, own = settings.start, modes.modes_of(self.network.second, settings.shape)
+        if start.guess is not None or settings.k == 1:
+            yield np.ones((self.network.n, 1)) if start.guess is None else start.guess
+        elif (m := start.memberships) is not None:
+            is_frozen = False if start.frozen is None else start.frozen[:, None]
+            yield np.where(is_frozen, m, soften(m, own))
+        elif settings.orders_blocks:
+            for m in self._guesses(settings, own):
+                yield from memberships.anchored_starts(m, self.network, settings, own, self.rng)
+        else:
+            yield from self._guesses(settings, own)
+
+    def births(self, fit: Estimate) -> tuple[Array, Array]:
+        """Each node's part in a cut, and what each part would gain by a rate of its own.
+
+        A fine cut shows small groups, and one with twice the fit's parts shows fused large ones.
+        """
+        self._cuts = self._cuts or [
+            self.fine_cut(self.network.n),
+            partitions.partition_into(self._all_ties(), 2 * fit.k, self.threads, self.rng),
+        ]
+        return max(((x, self._gains(fit, x)) for x in self._cuts), key=lambda cut: cut[1].max())
+
+    def _gains(self, fit: Estimate, parts: Array) -> Array:
+        ties, expected = np.full((2, parts.max() + 1), TINY)
+        members = sparse.csr_array((np.ones(len(parts)), (parts, np.arange(len(parts)))))
+        for j, relation in enumerate(self.network.relations):
+            model, (p, q, _) = Predictor(self.network, fit, j), relation.ties
+            ties += np.bincount(parts[p], relation.values * (parts[p] == parts[q]), len(ties))
+            sent, received = members @ model.senders, members @ model.receivers
+            expected += (sent * received).sum(axis=1) / relation.ends
+        return kl_div(np.maximum(ties, expected), expected)
+
+    def with_births(self, fit: Estimate, count: int) -> Array:
+        """A fit's memberships, with so many more blocks in each mode, from the likeliest births."""
+        parts, gains = self.births(fit)
+        born = np.argsort(np.argsort(-gains))[parts, None] == np.arange(count)
+        kept = fit.memberships * ~born.any(axis=1, keepdims=True)
+        m = modes.joined(fit.modes, [np.hstack([x.of(kept), born[x.rows]]) for x in fit.modes])
+        return self._refined(soften(m, [replace(x, k=x.k + count) for x in fit.modes]))
+
+    def _guesses(self, settings: Settings, own: list[Mode]) -> Iterator[Array]:
+        """The best of the kinds that are refined, and one of each other kind."""
+        kinds = settings.start.kinds or kinds_of_start(self.network, settings)
+        most = MOST_UPDATES * (settings.k <= MOST_SEARCHED)  # An update costs k² a node.
+        found: Iterator[Array]
+        found = (leaning(self._partition(own, x), own) for x in kinds if x not in UNREFINED)
+        if len(set(kinds) - set(UNREFINED)) > 1:
+            rough = (self._refined(m, min(most, ROUGH_UPDATES)) for m in found)
+            found = iter([max(rough, key=lambda m: partitions.score(self._sides, m.argmax(1)))])
+        yield from (self._refined(m, most) for m in found)
+        yield from (leaning(self._partition(own, x), own) for x in kinds if x in UNREFINED)
+
+    def _refined(self, m: Array, most: int = MOST_UPDATES) -> Array:
+        alpha = memberships.smooth_alpha(self.network, m.shape[1])
+        return memberships.factorised(m, self._sides, alpha, self.threads, most) if most else m
+
+    def _partition(self, own: list[Mode], kind: str) -> Array:
+        sides, given = self._sides, (own, self.threads, self.rng)
+        if kind == "modules":
+            return partitions.partition_into(self._all_ties(), own[0].k, self.threads, self.rng)
+        if kind == "twins":
+            return partitions.twins(sides, *given)
+        if kind == "covariates":
+            assert self.network.covariates is not None
+            return partitions.covariate_start(sides, self.network.covariates, *given)
+        if kind == "degrees":  # The square root gives every Poisson degree the same noise.
+            return partitions.clustered(np.sqrt([side.degrees for side in sides]).T, *given)
+        return partitions.spectral_start(sides, "levels" if kind == "strength" else kind, *given)
+
+    @cached_property
+    def _sides(self) -> list[Side]:
+        """The ties that the blocks have to explain."""
+        if not self.network.has_values:
+            return [side.discounted() for side in Prepared.of(self.network).sides]
+        return sides_of(Network(tuple(x for r in self.network.relations for x in _as_counts(r))))
+
+    def _all_ties(self) -> sparse.csr_array:
+        first, *others = (side.ties.matrix() for side in self._sides)
+        return sum(others, first)
+
+
+def _as_counts(relation: Relation) -> Iterator[Relation]:
+    """How far each pair is above the median, and how far below it."""
+    if not relation.is_valued:
+        yield relation
+        return
+    pairs, scores = relation.every_pair()[0], relation.rounded.scores()[relation.rounded.codes]
+    sides = [side for side in (scores > 0, scores < 0) if side.any()]
+    for side in sides or [scores == 0]:  # Unless all are equal.
+        values = np.abs(scores[side]) + (not sides)
+        yield replace(relation, family=Poisson(), ties=pairs[:, side], values=values)

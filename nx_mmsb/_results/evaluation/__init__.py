@@ -1,1 +1,0 @@
-"""How good a fit is, beside known labels and beside its own simulations."""
