@@ -121,8 +121,7 @@ class Race:
         best = contenders(field)
         margin = margin_among([x.estimate.evidence for x in best])
         if known is None and _agree(best, len(best)):  # There is no race, and one job does it all.
-            average, start = best[0], model.starting(guess=best[0].estimate.memberships)
-            last = replace(run, settings=start)
+            average, last = best[0], run.resuming(best[0].estimate)
         else:
             average, *others = self.second_round(run, best, known, margin)
             winner = self.run([average, *others], FACTOR * FIRST_SWEEPS, NOTABLE)

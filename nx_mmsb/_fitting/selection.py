@@ -62,10 +62,16 @@ class Selector:
             self.evaluate(ks, runs=BATCH)
             return self._conclude()
         better = self._with_the_better_model(most)
+        has_missed = better.best not in better.merged_ks
         better._refine(most)
-        if better.best not in better.merged_ks:  # The descent missed the blocks, so it is ignored.
+        if has_missed:  # The descent did not find the blocks, so it is ignored.
             better.scores = {k: better.scores[k] for k in better.scores if k in better.searched_ks}
-        return better._conclude()
+        fit, comparison = better._conclude()
+        fewer = {k: x for k, x in better.scores.items() if modes.width(k) < fit.k}
+        # A block may thrive in a draft, on rates above 1, and be empty once they are capped.
+        if fit.second is None and fewer and fit.memberships.sum(axis=0).min() < 0.5:
+            return replace(better, scores=fewer)._conclude()
+        return fit, comparison
 
     def _conclude(self) -> tuple[Estimate, Comparison]:
         if self.criterion == "evidence":
@@ -129,7 +135,7 @@ class Selector:
         """Try the values beside the best until it stays the best.
 
         A descent only merges. So the two values next to its best are also tried with births. If
-         that does better, the search goes on from there.
+        that does better, the search goes on from there.
         """
         if self.problem.network.second is not None:
             while between := self._neighbours():

@@ -14,9 +14,8 @@ def file_name(variant: str, platform: str = sys.platform) -> str:
     """It holds a digest of the sources, so that a stale build is never loaded."""
     sources = (path.read_text("utf-8") for path in sorted(SOURCES.glob("*.[ch]")))
     digest = hashlib.sha256("".join(sources).encode()).hexdigest()[:12]
-    return f"kernels-{digest}-{variant}" + {"win32": ".dll", "darwin": ".dylib"}.get(
-        platform, ".so"
-    )
+    suffix = {"win32": "dll", "darwin": "dylib"}.get(platform, "so")
+    return f"kernels-{digest}-{variant}.{suffix}"
 
 
 @cache
@@ -24,10 +23,8 @@ def load() -> ctypes.CDLL:
     """The fastest variant that this processor can run. All give the same results."""
     plain, fast = BUILT / file_name("plain"), BUILT / file_name("avx2")
     if not plain.exists():
-        is_stale = any(BUILT.glob("kernels-*"))
-        state = (
-            "were built from other sources, or for another system" if is_stale else "are not built"
-        )
+        stale = "were built from other sources, or for another system"
+        state = stale if any(BUILT.glob("kernels-*")) else "are not built"
         raise ImportError(
             f"nx_mmsb's compiled kernels {state}. Build them with "
             f"`pip install -e {SOURCES.parents[1]}` if that is a clone, or else install it again."

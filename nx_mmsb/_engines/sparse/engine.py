@@ -21,7 +21,7 @@ from nx_mmsb._starts.memberships import leaning
 from nx_mmsb._types import Array
 
 #: A move adds this share more blocks than are wanted and so many besides, for so many sweeps.
-SPARE, MORE, SPARE_SWEEPS = 0.25, 2, 4
+SPARE, MORE, SPARE_SWEEPS = 0.25, 2, 8
 REPAIRS = 2
 #: Beside the messages, there is no room to repair a fit with more shares than this.
 MOST_SHARES = 10**7
@@ -102,11 +102,12 @@ def _repaired(starter: Starter, best: Finish) -> Finish:
 
 
 def _moved(starter: Starter, settings: Settings, fit: Estimate) -> Finish:
-    """Add spare blocks to a fit, sweep, and merge down to the settings' k."""
+    """Add spare blocks to a fit, sweep, merge down to the settings' k, and begin anew there."""
     lacking = max(*np.subtract(modes.sizes(settings.shape), modes.sizes(fit.shape)).tolist(), 0)
     m = starter.with_births(fit, lacking + int(SPARE * min(modes.sizes(fit.shape))) + MORE)
     draft = _begun(starter, settings.with_k(modes.shape_of(m, fit.second)), m).run(SPARE_SWEEPS)
-    return _resumed(starter, settings, coarser(starter.network, draft.estimate(), settings.shape))
+    kept = coarser(starter.network, draft.estimate(), settings.shape).memberships
+    return _begun(starter, settings, kept)
 
 
 def _concluded(finish: Finish) -> Estimate:

@@ -44,11 +44,8 @@ class Finish:
     ) -> None:
         """An `earlier` fit has the other parameters."""
         self.parameters = parameters
-        alpha = (
-            earlier.alpha
-            if earlier
-            else np.full(parameters.k, smooth_alpha(parameters.network, parameters.k))
-        )
+        first = np.full(parameters.k, smooth_alpha(parameters.network, parameters.k))
+        alpha = earlier.alpha if earlier else first
         if earlier is not None:
             parameters.adopt_pair_effects(earlier.pair_effects)
         self.messages = Messages(parameters, m)
@@ -75,8 +72,9 @@ class Finish:
         flat = (r.density if r.is_valued else 0.5 for r in network.relations)
         parameters.set_rates(list(map(np.full_like, pairs, flat)))  # Roles are then as m.
         seen = self.messages.by_relation(self.messages.sweep(0)[0], pairs)[0]
-        is_given = parameters.settings.start.memberships is not None
-        if (is_given or not self._guessing) and not network.has_values:
+        start = parameters.settings.start  # An average of runs is blurred for good reason.
+        is_sharp = start.memberships is not None or not (self._guessing or start.guess is not None)
+        if is_sharp and not network.has_values:
             seen = [_deconvolved(parameters, j, m, x, pairs[j]) for j, x in enumerate(seen)]
         spread = [
             (1 - BACKGROUND) * ties + BACKGROUND * ties.sum() * among / max(among.sum(), TINY)
@@ -212,10 +210,10 @@ class Finish:
 
 
 def _deconvolved(state: Parameters, j: int, m: Array, ties: Array, pairs: Array) -> Array:
-    """The ties between roles, by least squares.
+    """The ties between roles: halfway from those counted to their least-squares estimate.
 
     Counting the ties between mixed nodes gives (M′M) B (M′M), which is far flatter than B. From
-    there a faint block could be lost before B had recovered.
+    there a faint block could be lost before B had recovered. Least squares alone amplifies noise.
     """
     theta = state.theta[[side.j == j for side in state.sides]]
     left, right = (
@@ -223,7 +221,7 @@ def _deconvolved(state: Parameters, j: int, m: Array, ties: Array, pairs: Array)
     )
     ties = ties if len(theta) == 2 else (ties + ties.T) / 2
     counts = np.maximum(left @ ties @ right, 0) * pairs
-    return counts * ties.sum() / max(counts.sum(), TINY)
+    return (ties + counts * ties.sum() / max(counts.sum(), TINY)) / 2
 
 
 def _unit_effects(state: Parameters) -> Array:
