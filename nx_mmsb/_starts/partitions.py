@@ -56,13 +56,13 @@ def twins(
     return parts
 
 
-def score(sides: Sequence[Side], parts: Array) -> float:
-    """The log-likelihood of the ties between parts, each given all the others.
+def score(sides: Sequence[Side], m: Array) -> float:
+    """The log-likelihood of the ties between top blocks, each given all the others.
 
     A tie that is alone between two parts would explain itself. Here it gets the rate of the lone
     ties, as in Good and Turing's estimate.
     """
-    total, k = 0.0, parts.max() + 1
+    total, parts, k = 0.0, m.argmax(axis=1), m.shape[1]
     for side in (side for side in sides if not side.incoming):
         ties = side.ties.matrix().tocoo()
         counts = sparse.coo_array((ties.data, (parts[ties.row], parts[ties.col])), (k, k)).toarray()

@@ -22,7 +22,8 @@ from nx_mmsb._types import Array
 
 #: A move adds this share more blocks than are wanted and so many besides, for so many sweeps.
 SPARE, MORE, SPARE_SWEEPS = 0.25, 2, 8
-REPAIRS = 2
+#: There are so many repairs, unless every merge costs over so many nats for each node of a block.
+REPAIRS, DOUBTFUL = 2, 3.0
 #: Beside the messages, there is no room to repair a fit with more shares than this.
 MOST_SHARES = 10**7
 #: A descent ends once so many levels running have scored below its best.
@@ -48,8 +49,8 @@ def fit_sparse(
     elif start.hint is not None and _can_move(network, settings):
         best = _moved(starter, settings, start.hint).run(sweeps)
     else:  # Messages take much memory, so only the best draft is kept.
-        drafts = (_begun(starter, settings, m).run(sweeps) for m in starter.beginnings(settings))
-        best = reduce(partial(max, key=lambda finish: finish.evidence), drafts)
+        begun = map(partial(_begun, starter, settings), starter.beginnings(settings))
+        best = reduce(partial(max, key=lambda x: x.evidence), (x.run(sweeps) for x in begun))
     return _concluded(best if effort.sweeps else _repaired(starter, best).converge())
 
 
@@ -92,7 +93,7 @@ def _repaired(starter: Starter, best: Finish) -> Finish:
     for _ in range(rounds if min(mode.k for mode in best.parameters.modes) > 2 else 0):
         fit = best.estimate()
         loss = min(next(merges_of(network, fit, i)).loss for i in range(len(fit.modes)))
-        if loss > starter.births(fit)[1].max():
+        if loss > DOUBTFUL * network.n / fit.k or loss > starter.births(fit)[1].max():
             break
         trial = _moved(starter, settings, fit).run(DRAFT_SWEEPS)
         if trial.evidence < best.evidence + max(settings.effort.margin, NOTABLE):

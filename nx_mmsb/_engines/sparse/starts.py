@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -103,12 +103,11 @@ class Starter:
         """The best of the kinds that are refined, and one of each other kind."""
         kinds = settings.start.kinds or kinds_of_start(self.network, settings)
         most = MOST_UPDATES * (settings.k <= MOST_SEARCHED)  # An update costs k² a node.
-        found: Iterator[Array]
         found = (leaning(self._partition(own, x), own) for x in kinds if x not in UNREFINED)
-        if len(set(kinds) - set(UNREFINED)) > 1:
-            rough = (self._refined(m, min(most, ROUGH_UPDATES)) for m in found)
-            found = iter([max(rough, key=lambda m: partitions.score(self._sides, m.argmax(1)))])
-        yield from (self._refined(m, most) for m in found)
+        rough = (self._refined(m, min(most, ROUGH_UPDATES)) for m in found)
+        if count := len(set(kinds) - set(UNREFINED)):  # No name holds on to a large start.
+            score = partial(partitions.score, self._sides)
+            yield self._refined(max(rough, key=score) if count > 1 else next(found), most)
         yield from (leaning(self._partition(own, x), own) for x in kinds if x in UNREFINED)
 
     def _refined(self, m: Array, most: int = MOST_UPDATES) -> Array:

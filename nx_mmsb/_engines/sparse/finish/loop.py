@@ -216,9 +216,8 @@ def _deconvolved(state: Parameters, j: int, m: Array, ties: Array, pairs: Array)
     there a faint block could be lost before B had recovered. Least squares alone amplifies noise.
     """
     theta = state.theta[[side.j == j for side in state.sides]]
-    left, right = (
-        np.linalg.pinv(m.T * x @ m, LEAST_SINGULAR) for x in theta[[0, -1]].astype(float)
-    )
+    grams = ((m.T * x @ m).astype(float) for x in theta[[0, -1]])
+    left, right = (np.linalg.pinv(gram, LEAST_SINGULAR) for gram in grams)
     ties = ties if len(theta) == 2 else (ties + ties.T) / 2
     counts = np.maximum(left @ ties @ right, 0) * pairs
     return (ties + counts * ties.sum() / max(counts.sum(), TINY)) / 2
