@@ -61,7 +61,7 @@ def edges() -> None:
 
 
 def largest() -> None:
-    """Not run by default, because it takes many minutes and most of 24 GiB."""
+    """Not run by default, because it takes many minutes, and a machine with over 32 GiB."""
     heading("Ten million nodes (k = 20)", "arcs", "seconds", "MiB")
     row(f"{10**8:,}", *measure(10**7, 20))
 
