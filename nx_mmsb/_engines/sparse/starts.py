@@ -73,11 +73,12 @@ class Starter:
     def births(self, fit: Estimate) -> tuple[Array, Array]:
         """Each node's part in a cut, and what each part would gain by a rate of its own.
 
-        A fine cut shows small groups, and one with twice the fit's parts shows fused large ones.
+        A fine cut shows small groups, and those with twice the fit's parts show fused large ones.
         """
         self._cuts = self._cuts or [
             self.fine_cut(self.network.n),
             partitions.partition_into(self._all_ties(), 2 * fit.k, self.threads, self.rng),
+            self._partition([replace(x, k=2 * x.k) for x in fit.modes], "communities"),
         ]
         return max(((x, self._gains(fit, x)) for x in self._cuts), key=lambda cut: cut[1].max())
 
