@@ -8,6 +8,7 @@ from matplotlib.collections import LineCollection
 
 from nx_mmsb._drawing.canvas import coloring, style
 from nx_mmsb._drawing.canvas.frame import Frame
+from nx_mmsb._input import checks
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.stability import FIRM, Stability
 from nx_mmsb._types import Array, Node
@@ -78,7 +79,7 @@ def _bars(
 
     frame.settle()
     frame.enclose_lettering()
-    frame.legend(look.patches(), look.names, look.title)
+    frame.legend(style.patches(look.colors), look.names, look.title)
     scale = frame.size[0] / n
     if groups.scale is None:
         ax.vlines(starts[1:], 0, 1, color=style.ink(), linewidth=1 if len(starts) <= 8 else 0.5)
@@ -168,10 +169,7 @@ def draw_stability(stability: Stability, ax: Axes | None = None) -> Axes:
     ax : Axes, optional
         Where to draw. By default a new figure.
     """
-    if not isinstance(stability, Stability):
-        raise TypeError(
-            f"stability must come from result.stability(); received {type(stability).__name__}."
-        )
+    checks.instance("stability", stability, Stability, "from result.stability()")
     looks = style.Look.by_mode(stability._fitted, None, None)
     bars = []  # Each block's name, its number, its mode's look, and every block's share of its bar.
     for mode, (look, shares) in enumerate(zip(looks, stability._trades, strict=True)):

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from nx_mmsb._drawing.canvas import style
 from nx_mmsb._drawing.canvas.frame import Frame, columns_for, new_figure
+from nx_mmsb._input import checks
 from nx_mmsb._model.estimate import LEVEL
 from nx_mmsb._results.dynamic import DynamicResult
 from nx_mmsb._results.evaluation import Check, checks_of
@@ -64,11 +65,7 @@ def draw_selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     ax : Axes, optional
         Where to draw. By default a new figure.
     """
-    if not isinstance(selection, Selection):
-        raise TypeError(
-            "draw_selection takes what select_k returns, or result.selection after k='auto'; "
-            f"received {type(selection).__name__}."
-        )
+    checks.instance("selection", selection, Selection, "from select_k, or result.selection")
     frame = _line_frame(ax)
     ax, pairs = frame.ax, isinstance(selection.k, tuple)
     lines: dict[Any, list[Any]] = {}  # With two modes, one for each k of the first.

@@ -88,7 +88,7 @@ def draw_network(
     frame.settle()
     for look in looks:
         side = frame.free_side if len(looks) == 1 else "bottom"
-        frame.legend(look.patches(), look.names, look.title, side)
+        frame.legend(style.patches(look.colors), look.names, look.title, side)
     ring: dict[str, Any] = {"marker": "o", "linestyle": "", "mfc": "none", "mew": 2}
     groups.explain(frame, [Line2D([], [], color=tuple(color), **ring) for color in groups.colors])
     extent = np.ptp(points, axis=0).max() or 1.0

@@ -77,9 +77,7 @@ def draw_trajectories(
     tags = simplex.Tags(fitted, rows, named)
     ends = None if posterior is None else _draws_at_the_ends(posterior, history, rows[named])
 
-    frame = Frame(ax, 7.2 if tags.has_key else 6.2, 5.8 if own.k > 2 else 4)
-    frame.ax.set_axis_off()
-    frame.settle()
+    frame = Frame.bare(ax, 7.2 if tags.has_key else 6.2, 5.8 if own.k > 2 else 4)
     panel = Panel(frame, latest, blocks, look)
     points = panel.points(latest)
     tags.add_key(frame, latest, given=True)
@@ -108,10 +106,7 @@ def draw_trajectories(
 
 def _draws_at_the_ends(posterior: Any, history: History, nodes: Array) -> list[Array]:
     """Of some nodes' memberships, in each one's first period and in its last."""
-    if not isinstance(posterior, DynamicPosterior):
-        raise TypeError(
-            f"posterior must come from dynamic.sample(); received {type(posterior).__name__}."
-        )
+    checks.instance("posterior", posterior, DynamicPosterior, "from dynamic.sample()")
     draws = style.draws_of(posterior._whole, history.whole, "memberships").pooled
     return [draws[:, history.timeline.row[end[nodes], nodes]] for end in history.spans]
 
@@ -157,7 +152,7 @@ def draw_shares(dynamic: DynamicResult, nodes: Iterable[Node], ax: Axes | None =
     style.name_ticks(ax, "y", np.arange(len(rows)), nodes, frame.size[1] / len(rows))
     frame.settle()
     for i in sorted(set(which)):
-        frame.legend(looks[i].patches(), looks[i].names, looks[i].title)
+        frame.legend(style.patches(looks[i].colors), looks[i].names, looks[i].title)
     style.name_ticks(ax, "x", x, history.period_names, frame.size[0] / np.ptp(ax.get_xlim()))
     return ax
 
@@ -210,7 +205,7 @@ def draw_flows(
     ax.spines["left"].set_bounds(*(ends := tops[0, 0] + np.array([0, unit])))
     ax.set_yticks(ends, ["0", plural(int(unit), "node")], fontsize=style.small())
     frame.settle()
-    frame.legend(look.patches(), look.names, look.title)
+    frame.legend(style.patches(look.colors), look.names, look.title)
     scale = frame.size[0] / np.ptp(ax.get_xlim())
     style.name_ticks(ax, "x", np.arange(len(m)), history.period_names, scale)
     return ax
@@ -226,9 +221,5 @@ def flows(before: Array, after: Array) -> Array:
 
 
 def _history_of(dynamic: Any) -> History:
-    if not isinstance(dynamic, DynamicResult):
-        raise TypeError(
-            "The first argument must be a result of nx_mmsb.fit_dynamic; received "
-            f"{type(dynamic).__name__}."
-        )
-    return dynamic._history
+    what = "a result of nx_mmsb.fit_dynamic"
+    return checks.instance("The first argument", dynamic, DynamicResult, what)._history

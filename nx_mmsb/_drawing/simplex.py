@@ -89,9 +89,7 @@ def draw_simplex(
 
     width = sum(7.2 if view.tags.has_key or view.tags.width else 6.2 for view in views)
     height = 4 if max(len(view.shown) for view in views) <= 2 else 5.8 - len(views[1:])
-    whole = Frame(ax, width * (0.8 if views[1:] else 1), height)
-    whole.ax.set_axis_off()
-    whole.settle()
+    whole = Frame.bare(ax, width * (0.8 if views[1:] else 1), height)
     frames = whole.split([look.title for look, _ in looks]) if views[1:] else [whole]
     for frame, view, (look, groups) in zip(frames, views, looks, strict=True):
         shown, tags = view.shown, view.tags
@@ -166,9 +164,9 @@ def draw_simplices(
     titles = [str(t) + f": {x.title.lower()}" * len(modes[1:]) for x, _ in looks for t in fits]
     columns = min(checks.integer("columns", columns, 1), len(titles))
 
-    frame = Frame(ax, 3.6 * columns + 1.4 * tags.has_key, 3.6 * -(-len(titles) // columns) + 0.6)
-    frame.ax.set_axis_off()
-    frame.settle()
+    frame = Frame.bare(
+        ax, 3.6 * columns + 1.4 * tags.has_key, 3.6 * -(-len(titles) // columns) + 0.6
+    )
     tags.add_key(frame, style.side_by_side(first), given=labels is not None)
     for _, groups in looks:
         groups.explain(frame, handles(groups))

@@ -16,7 +16,7 @@ from scipy.spatial import ConvexHull, KDTree
 from nx_mmsb._drawing.canvas import style
 from nx_mmsb._drawing.canvas.callouts import Labeller
 from nx_mmsb._drawing.canvas.coloring import Groups
-from nx_mmsb._drawing.canvas.frame import Frame, shifted
+from nx_mmsb._drawing.canvas.frame import Frame, write
 from nx_mmsb._model.estimate import LEVEL, central
 from nx_mmsb._types import Array
 
@@ -167,9 +167,8 @@ class Panel:
         ax.add_line(Line2D(*np.vstack([ring, ring[:1]]).T, color=style.ink(0.65), **line))  # type: ignore[arg-type, misc]
         for share in (0.25, 0.5, 0.75) if k == 2 else ():
             ax.plot(share, 0, marker=3, color=style.ink(0.65), markersize=3, clip_on=False)
-            where = shifted(ax, ax.transData, 0, -5)
             below: dict[str, Any] = {"ha": "center", "va": "top", "color": style.ink(0.75)}
-            ax.text(share, 0, f"{share:.0%}", transform=where, fontsize=0.8 * style.em(), **below)
+            write(ax, (share, 0), (0, -5), f"{share:.0%}", fontsize=0.8 * style.em(), **below)
         return ring[np.argsort(style.ring_order(m))]
 
     def _name_corners(self) -> None:
@@ -197,8 +196,7 @@ class Panel:
             taken = np.vstack([taken, [*centre, *half]])
             box = {"boxstyle": "round,pad=0.2", "fc": (*self.look.colors[block, :3], 0.3), "lw": 0}
             look: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": size, "bbox": box}
-            where = shifted(self.ax, self.ax.transData, *offset)
-            self.ax.text(corner[0], corner[1], name, transform=where, **look, **style.PLAIN)
+            write(self.ax, corner, offset, name, **look)
         self.labeller.avoid(taken[:, :2], taken[:, 2:], strictly=True)
 
 

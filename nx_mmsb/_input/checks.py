@@ -5,13 +5,14 @@ import numbers
 import random
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 import networkx as nx
 import numpy as np
 
 from nx_mmsb._types import Array, Node
 
+Value = TypeVar("Value")
 #: Far more runs or simulations, and draws, than any real use needs.
 MOST_RUNS, MOST_DRAWS = 100_000, 10_000_000
 #: What other packages call some of our options.
@@ -69,6 +70,13 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False; received {value!r}.")
     return bool(value)
+
+
+def instance(name: str, value: Any, kind: type[Value], what: str) -> Value:
+    if not isinstance(value, kind):
+        hint = " Pass one period, as in dynamic[t]." * (type(value).__name__ == "DynamicResult")
+        raise TypeError(f"{name} must be {what}; received {type(value).__name__}.{hint}")
+    return value
 
 
 def running(n_jobs: Any, progress: Any) -> tuple[int | None, bool | None]:

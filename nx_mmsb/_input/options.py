@@ -11,18 +11,9 @@ from nx_mmsb._compute import costs
 from nx_mmsb._compute.costs import machine_memory
 from nx_mmsb._input import checks, columns, tables
 from nx_mmsb._input.observations import Observations
-from nx_mmsb._model import Network, Relation, Shape, modes
+from nx_mmsb._model import SPARSE, BlockRule, Network, Relation, Settings, Shape, modes
 from nx_mmsb._model.data.encoding import expected_bursts
-from nx_mmsb._model.settings import (
-    METHODS,
-    NESTED,
-    SPARSE,
-    BlockRule,
-    Effort,
-    Method,
-    Settings,
-    Start,
-)
+from nx_mmsb._model.settings import METHODS, NESTED, Effort, Method, Start
 from nx_mmsb._types import Array
 
 DAY = 86_400

@@ -13,7 +13,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Affine2D, ScaledTranslation
 
 from nx_mmsb._drawing.canvas import style
-from nx_mmsb._drawing.canvas.frame import Frame, shifted
+from nx_mmsb._drawing.canvas.frame import Frame, shifted, write
 from nx_mmsb._input import checks
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.summary.words import plural
@@ -127,27 +127,11 @@ class Labeller:
         look["path_effects"] = [withStroke(linewidth=self.size / 4, foreground=style.paper())]
         for i, words in enumerate(text.split("\n")):
             x, y = offsets[best] + half * (-side, 1) - (0, (i + 0.5) * style.LEADING * self.size)
-            where = shifted(self.ax, self.ax.transData, x + indent, y)
-            self.ax.text(
-                point[0],
-                point[1],
-                words,
-                transform=where,
-                fontsize=self.size,
-                zorder=6,
-                **look,
-                **style.PLAIN,
-            )
+            write(self.ax, point, (x + indent, y), words, fontsize=self.size, zorder=6, **look)
             if marks:
                 where = shifted(self.ax, self.ax.transData, x + indent / 2, y)
-                self.ax.plot(
-                    *point,
-                    transform=where,
-                    ms=0.55 * self.size,
-                    zorder=6,
-                    clip_on=False,
-                    **marks[i],
-                )
+                mark = marks[i] | {"ms": 0.55 * self.size, "zorder": 6, "clip_on": False}
+                self.ax.plot(*point, transform=where, **mark)
         return True
 
 
@@ -173,11 +157,8 @@ def add_key(frame: Frame, names: Sequence[object]) -> bool:
     for c, (column, room) in enumerate(zip(columns, widths, strict=True)):
         edge = frame.reserve("right", room)
         for row, name in enumerate(column):
-            for text, dx, align in (
-                (str(c * rows + row + 1), 0, "right"),
-                (name, 0.4 * size, "left"),
-            ):
-                where = shifted(frame.ax, edge, numbers + dx, 1.25 * size * ((rows - 1) / 2 - row))
-                look: dict[str, Any] = {"ha": align, "va": "center", "fontsize": size}
-                frame.ax.text(1, 0.5, text, transform=where, **look, **style.PLAIN)
+            y, look = 1.25 * size * ((rows - 1) / 2 - row), {"va": "center", "fontsize": size}
+            number = str(c * rows + row + 1)
+            write(frame.ax, (1, 0.5), (numbers, y), number, edge, ha="right", **look)
+            write(frame.ax, (1, 0.5), (numbers + 0.4 * size, y), name, edge, **look)
     return True

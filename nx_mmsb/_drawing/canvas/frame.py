@@ -11,15 +11,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.legend import Legend
-from matplotlib.transforms import (
-    Bbox,
-    BboxTransformTo,
-    ScaledTranslation,
-    Transform,
-    TransformedBbox,
-)
+from matplotlib.transforms import Bbox, ScaledTranslation, Transform
 
 from nx_mmsb._drawing.canvas import style
+from nx_mmsb._input import checks
 from nx_mmsb._types import Array
 
 SIDES = ("left", "bottom", "right", "top")
@@ -51,6 +46,12 @@ def shifted(ax: Axes, transform: Transform, x: float, y: float) -> Transform:
     return transform + ScaledTranslation(x / 72, y / 72, ax.figure.dpi_scale_trans)
 
 
+def write(ax: Axes, point: Any, offset: Any, text: str, of: Any = None, **look: Any) -> None:
+    """Text at an offset from a point, which is in the data's coordinates or in those `of`."""
+    where = shifted(ax, of or ax.transData, *offset)
+    ax.text(point[0], point[1], text, transform=where, **look, **style.PLAIN)
+
+
 class Frame:
     """Places an Axes within its own area, less the margins that are reserved for other things.
 
@@ -59,9 +60,8 @@ class Frame:
 
     def __init__(self, ax: Axes | None, width: float, height: float) -> None:
         """Without an Axes, make a figure of this size."""
-        if ax is not None and not isinstance(ax, Axes):
-            raise TypeError(f"ax must be one Matplotlib Axes; received {type(ax).__name__}.")
-        self.ax = new_figure(width, height).add_subplot() if ax is None else ax
+        ax = new_figure(width, height).add_subplot() if ax is None else ax
+        self.ax = checks.instance("ax", ax, Axes, "one Matplotlib Axes")
         self.margins = np.zeros(4)
         self.columns = 1.0  # The Axes takes the first of so many.
         self.is_fixed = False  # Whether another frame has made room for what this one holds.
@@ -70,6 +70,13 @@ class Frame:
             self._earlier = self._earlier._earlier
         self._root: Any = self.ax.figure.figure
         self.ax.set_axes_locator(self)
+
+    @classmethod
+    def bare(cls, ax: Axes | None, width: float, height: float) -> "Frame":
+        """Without axes, and settled."""
+        (frame := cls(ax, width, height)).ax.set_axis_off()
+        frame.settle()
+        return frame
 
     def settle(self) -> None:
         """Let any layout engine place the Axes, so that `size` is about what it will be."""
@@ -126,11 +133,9 @@ class Frame:
             if not title:
                 continue
             text = style.wrapped(title, 1.15 * style.em(), panel.size[0])
-            area = BboxTransformTo(TransformedBbox(Bbox.from_bounds(*place), self.ax.transAxes))
-            where = shifted(self.ax, area, 0, -style.em() / 3)
-            panel.ax.text(
-                0.5, 1, text, transform=where, ha="center", va="top", weight="bold", **style.PLAIN
-            )
+            top = place[0] + place[2] / 2, place[1] + place[3]
+            look = {"ha": "center", "va": "top", "weight": "bold"}
+            write(panel.ax, top, (0, -style.em() / 3), text, self.ax.transAxes, **look)
             panel.reserve("top", style.size_of(text, style.em())[1] + style.em() / 2)
         return panels
 

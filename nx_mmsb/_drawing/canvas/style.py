@@ -14,6 +14,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.patches import Patch
 from matplotlib.textpath import text_to_path
 
+from nx_mmsb._input import checks
 from nx_mmsb._model import modes
 from nx_mmsb._model.estimate import Draws
 from nx_mmsb._results.export import naming
@@ -119,21 +120,13 @@ class Look:
         texts = [" / ".join(filter(None, dict.fromkeys(column))) for column in both]
         return cls(texts, max((look.colors for look in looks), key=len))
 
-    def patches(self) -> list[Artist]:
-        return patches(self.colors)
-
 
 def patches(colors: Array) -> list[Artist]:
     return [Patch(color=tuple(color)) for color in colors]
 
 
 def fitted_of(result: Any) -> Fitted:
-    if not isinstance(result, MMSBResult):
-        hint = " Pass one period, as in dynamic[t]." * (type(result).__name__ == "DynamicResult")
-        raise TypeError(
-            "The first argument must be a result of nx_mmsb.fit; received "
-            f"{type(result).__name__}.{hint}"
-        )
+    checks.instance("The first argument", result, MMSBResult, "a result of nx_mmsb.fit")
     if not result.nodes:
         raise ValueError("This period has no nodes, so there is nothing to draw.")
     return result._fitted
@@ -152,10 +145,7 @@ def side_by_side(fitted: Fitted) -> Array:
 
 
 def draws_of(posterior: Any, fitted: Fitted, name: str) -> Draws:
-    if not isinstance(posterior, Posterior):
-        raise TypeError(
-            f"posterior must come from result.sample(); received {type(posterior).__name__}."
-        )
+    checks.instance("posterior", posterior, Posterior, "from result.sample()")
     if not np.array_equal(posterior._fitted.estimate.gamma, fitted.estimate.gamma):
         raise ValueError("posterior was sampled from another fit. Pass this result's own sample().")
     return posterior._reported(name)
