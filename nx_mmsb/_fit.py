@@ -22,8 +22,7 @@ from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.history import History
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.selection import Selection
-from nx_mmsb._results.storage import one_fit as storage
-from nx_mmsb._results.storage import periods as stored_history
+from nx_mmsb._results.storage import layout as storage
 from nx_mmsb._types import Array, Node, Seed
 
 
@@ -385,5 +384,5 @@ def load(
     """
     with storage.opened(path) as (header, file):
         if "periods" in header:
-            return DynamicResult(stored_history.rebuild(header, file, family))
+            return DynamicResult(storage.rebuild_history(header, file, family))
         return MMSBResult(storage.rebuild(header, file, family))

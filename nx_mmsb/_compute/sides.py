@@ -11,6 +11,7 @@ from nx_mmsb._compute.workers import Threads, row_chunks
 from nx_mmsb._kernels import LANES, Record, multiply, widened
 from nx_mmsb._model import Network, Relation
 from nx_mmsb._model.covariates.pairs import values_at
+from nx_mmsb._model.parameters.propensities import Degrees
 from nx_mmsb._types import Array
 
 #: A chunk of a pass is large enough to repay its hand-over to a thread, and small enough that an
@@ -20,38 +21,18 @@ LEAST_WORK, MOST_WORK = 2e6, 1e8
 LEAST_EXPLAINED = 0.25
 
 
-class Pattern(Record):
-    """Where the entries of a square CSR matrix are."""
+class Rows(Record):
+    """A square CSR matrix, in the types that the kernels take."""
 
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> Self:
         indices = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
-        return cls(indptr=matrix.indptr.astype(np.int64), indices=indices)
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """A CSR matrix in the types that the kernels take."""
-
-    pattern: Pattern
-    data: Array
-
-    @classmethod
-    def of(cls, matrix: sparse.csr_array) -> Self:
-        return cls(Pattern.of(matrix), matrix.data.astype(np.float32, copy=False))
-
-    @property
-    def indptr(self) -> Array:
-        return self.pattern.indptr
-
-    @property
-    def indices(self) -> Array:
-        return self.pattern.indices
+        data = matrix.data.astype(np.float32, copy=False)
+        return cls(indptr=matrix.indptr.astype(np.int64), indices=indices, data=data)
 
     def matrix(self) -> sparse.csr_array:
-        n = len(self.indptr) - 1
         indptr = self.indptr.astype(np.int32 if len(self.data) < 2**31 else np.int64)
-        return sparse.csr_array((self.data, self.indices.view(np.int32), indptr), (n, n))
+        return sparse.csr_array((self.data, self.indices.view(np.int32), indptr), (self.n, self.n))
 
     def times(self, X: Array, threads: Threads, left: Array | None = None) -> Array:
         """R X. With a wide `left`, which is overwritten, R_pq is first divided by left_p · X_q."""
@@ -60,7 +41,7 @@ class Rows:
         out, divide = np.empty_like(wide) if left is None else left, left is not None
         work = self.indptr * float(wide.shape[1] + OVERHEAD)
         threads.each(
-            lambda rows: multiply(self.pattern, self.data, rows.start, wide, out[rows], divide),
+            lambda rows: multiply(self, rows.start, wide, out[rows], divide),
             row_chunks(work, np.clip(np.sqrt(work[-1] * LEAST_WORK / 2), LEAST_WORK, MOST_WORK)),
         )
         return out if is_wide else np.ascontiguousarray(out[:, : X.shape[1]])
@@ -83,13 +64,9 @@ class Side:
         return self.relation.factors[int(self.incoming)]
 
     @property
-    def even_degrees(self) -> Array:
-        return self.relation.degrees[int(self.incoming)].even
-
-    @property
-    def gamma_shape(self) -> float:
-        """Of θ's prior."""
-        return self.relation.degrees[int(self.incoming)].shape
+    def prior(self) -> Degrees:
+        """What θ is learned from."""
+        return self.relation.degrees[int(self.incoming)]
 
     def discounted(self) -> Self:
         """The side without what the pair covariates alone would explain of each tie."""
@@ -99,7 +76,7 @@ class Side:
         d = values_at(self.relation.terms, *(ends[::-1] if self.incoming else ends))
         logs = d @ self.relation.regression.without_blocks
         factors = np.exp(-np.maximum(logs - np.quantile(logs, LEAST_EXPLAINED), 0))
-        ties = replace(self.ties, data=self.ties.data * single_precision(factors / factors.mean()))
+        ties = self.ties.replace(data=self.ties.data * single_precision(factors / factors.mean()))
         degrees = ties.times(np.ones((self.relation.n, 1)), Threads())[:, 0]
         return replace(self, ties=ties, degrees=degrees)
 

@@ -8,6 +8,7 @@ A real network has many optima of about equal evidence, and which one a start re
 What they have in common is not. So their average enters too, and has a head start.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
@@ -30,6 +31,8 @@ FIRST_SWEEPS, LAST_SWEEPS = 2, 24
 FACTOR = 4
 #: It takes so many runs to agree that a solution is the one.
 AGREEING = 3
+#: Drafts cannot say which model is better, if they are within so many nats. Whole fits must.
+CLOSE = 20.0
 #: A run is no contender if it lacks this share of what the best one's blocks add to the evidence.
 FAR_BEHIND = 0.1
 
@@ -120,7 +123,7 @@ class Race:
             return with_rivals(max(field, key=self.score).estimate, field)
         best = contenders(field)
         margin = margin_among([x.estimate.evidence for x in best])
-        if known is None and _agree(best, len(best)):  # There is no race, and one job does it all.
+        if known is None and _agree(best):  # There is no race, and one job does it all.
             average, last = best[0], run.resuming(best[0].estimate)
         else:
             average, *others = self.second_round(run, best, known, margin)
@@ -141,10 +144,8 @@ class Race:
         mean = matching.average([x.memberships for x in runs], weights, runs[0].modes)
         entrants = [replace(run, settings=run.settings.starting(guess=mean))]
         entrants += [] if known is None else [run.resuming(known.restarted())]
-        entered = self.enter(entrants, sweeps)
-        if (
-            average := entered[0]
-        ).estimate.log_bayes_factor < margin:  # Its blocks have blurred away.
+        average = (entered := self.enter(entrants, sweeps))[0]
+        if average.estimate.log_bayes_factor < margin:  # Its blocks have blurred away.
             margin = 0
         typical = min(self.score(best[len(best) // 2]), self.score(average))
         leaders = [x for x in self.survivors(best, margin) if self.score(x) >= typical + margin]
@@ -182,12 +183,12 @@ class Race:
     ) -> list[Candidate]:
         """Batches of runs, each from the next kind of start that has led to a contender.
 
-        Unless the user has fixed their number, they end once most of them agree.
+        Unless the user has fixed their number, they end once several have reached the best.
         """
         field: list[Candidate] = []
         best: list[Candidate] = []
         kinds, may_stop = kinds_of_start(self.network, model), model.effort.n_init is None
-        while len(field) < most and not (may_stop and _agree(best, len(best) / 2)):
+        while len(field) < most and not (may_stop and _agree(best)):
             fruitful = {x.run.settings.start.kinds for x in best}
             turns = [(kind,) for kind in kinds if (kind,) in fruitful or not field]
             stop = min(len(field) + max(BATCH if field else AGREEING, len(turns)), most)
@@ -226,6 +227,10 @@ class Race:
         swapped = corrected.starting(guess=found[1]), plain.starting(guess=found[0])
         field += self.enter([Run(model, self.entropy) for model in swapped], DRAFT_SWEEPS)
         first, second = (max(field[i::2], key=self.score) for i in (0, 1))
+        if abs(self.lead(second, first)) < CLOSE:
+            first, second = (
+                Candidate(Run(x, self.entropy), self.fit(x, 2 * BATCH)) for x in models
+            )
         lead = self.lead(second, first)
         return second if lead > 0 else first, abs(lead)
 
@@ -262,10 +267,11 @@ def with_rivals(fit: Estimate, field: Sequence[Candidate]) -> Estimate:
     count = max(len(contenders(field)), len(ranked) // 2 if len(ranked) > BATCH else 0)
     others = (x for x in ranked[:count] if x is not fit)
     rivals = [(_distance(fit, x), fit.evidence - x.evidence) for x in others]
-    # A run that lacks half of what the blocks add had the wrong kind of start, and not bad luck.
-    least = ranked[0].log_bayes_factor / 2 if ranked else 0
-    evidence = [x.evidence for x in ranked if not x.log_bayes_factor < least]
-    spread = float(np.std(evidence)) if len(evidence) > 1 else np.nan
+    by_kind = defaultdict(list)  # What differs between kinds of start is not chance.
+    for x in field:
+        by_kind[x.run.settings.start.kinds].append(x.estimate.evidence)
+    squares = sum(len(own) * np.var(own) for own in by_kind.values())
+    spread = (squares / (len(field) - len(by_kind) or np.nan)) ** 0.5
     return replace(fit, rivals=np.reshape(rivals, (-1, 2)), spread=spread)
 
 
@@ -274,10 +280,10 @@ def far_behind(best: Estimate) -> float:
     return np.fmax(NOTABLE, FAR_BEHIND * best.log_bayes_factor)
 
 
-def _agree(ranked: Sequence[Candidate], count: float) -> bool:
-    """Whether at least so many have the blocks of the first."""
+def _agree(ranked: Sequence[Candidate]) -> bool:
+    """Whether enough of them have the blocks of the first."""
     agreeing = sum(_distance(ranked[0].estimate, x.estimate) <= SAME_SOLUTION for x in ranked)
-    return agreeing >= max(AGREEING, count)
+    return agreeing >= AGREEING
 
 
 def _distance(first: Estimate, second: Estimate) -> float:

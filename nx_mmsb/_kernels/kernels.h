@@ -39,13 +39,14 @@ typedef float lanes __attribute__((vector_size(32), aligned(4)));
 
 /* ---- The network ---- */
 
-/* Where the entries of an n×n CSR matrix are. */
+/* An n×n CSR matrix. */
 typedef struct {
     Size n;
     Size entries;
     const Index *indptr;      // [n + 1] runs(entries)
     const uint32_t *indices;  // [entries] below(n)
-} Pattern;
+    const float *data;        // [entries]
+} Rows;
 
 /* Sums over each node's observed pairs, Σ_q w_pq θ_p θ_q x_q, without visiting the pairs.
  *
@@ -78,10 +79,9 @@ typedef struct {
 /* ---- The starts: starts.c. Their dense arrays are padded with zeros to whole lanes. ---- */
 
 KERNEL bool multiply(
-    const Pattern *R,
+    const Rows *R,
     Size rows,
     Size columns,       // columns % LANES == 0 and columns > 0
-    const float *data,  // [entries]
     Index first,        // 0 <= first <= n - rows
     const lanes *X,     // [n, columns]
     lanes *out,         // [rows, columns]
@@ -89,9 +89,8 @@ KERNEL bool multiply(
 );
 
 KERNEL Index move_nodes(
-    const Pattern *A,
+    const Rows *A,
     Size count,
-    const float *data,      // [entries]
     const Index *nodes,     // [count] below(n)
     const double *degrees,  // [n]
     double scale,

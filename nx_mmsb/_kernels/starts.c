@@ -11,8 +11,8 @@ STEP void prefetch_row(const lanes *row, Index width) {
 }
 
 /* A row's `sums` stay in registers if `width` is a constant. */
-STEP void multiply_rows(const Pattern *R, Size rows, Index width, const float *data, Index first,
-                        const lanes *X, lanes *out, bool divide, lanes *restrict sums) {
+STEP void multiply_rows(const Rows *R, Size rows, Index width, Index first, const lanes *X,
+                        lanes *out, bool divide, lanes *restrict sums) {
     for (Index p = first; p < first + rows; p++, out += width) {
         for (Index v = 0; v < width; v++) sums[v] = fill(0);
         for (Index e = R->indptr[p], end = R->indptr[p + 1]; e < end; e++) {
@@ -20,7 +20,7 @@ STEP void multiply_rows(const Pattern *R, Size rows, Index width, const float *d
             const lanes *x = X + R->indices[e] * width;
             lanes products = fill(1e-30f);
             for (Index v = 0; divide && v < width; v++) products += out[v] * x[v];
-            float weight = divide ? data[e] / total(products) : data[e];
+            float weight = divide ? R->data[e] / total(products) : R->data[e];
             for (Index v = 0; v < width; v++) sums[v] += weight * x[v];
         }
         for (Index v = 0; v < width; v++) out[v] = sums[v];
@@ -28,16 +28,16 @@ STEP void multiply_rows(const Pattern *R, Size rows, Index width, const float *d
 }
 
 /* out = R X, for the rows from `first` on. To `divide` is to use R_pq / (out_p · X_q) for R. */
-bool multiply(const Pattern *R, Size rows, Size columns, const float *data, Index first,
-              const lanes *X, lanes *out, bool divide) {
+bool multiply(const Rows *R, Size rows, Size columns, Index first, const lanes *X, lanes *out,
+              bool divide) {
     lanes few[8], *many = malloc(columns * sizeof(float));
     if (!many) return false;
 #define WITH_WIDTH(width) \
-    case width: multiply_rows(R, rows, width, data, first, X, out, divide, few); break;
+    case width: multiply_rows(R, rows, width, first, X, out, divide, few); break;
     switch (columns / LANES) {
         WITH_WIDTH(1) WITH_WIDTH(2) WITH_WIDTH(3) WITH_WIDTH(4)
         WITH_WIDTH(5) WITH_WIDTH(6) WITH_WIDTH(7) WITH_WIDTH(8)
-        default: multiply_rows(R, rows, columns / LANES, data, first, X, out, divide, many);
+        default: multiply_rows(R, rows, columns / LANES, first, X, out, divide, many);
     }
     free(many);
     return true;
@@ -48,9 +48,8 @@ bool multiply(const Pattern *R, Size rows, Size columns, const float *data, Inde
  * A part gains the node's ties to it, less `scale` × the node's degree × the part's volume.
  * `ties` comes as 0, and it and `neighbours` are room to work in.
  */
-Index move_nodes(const Pattern *A, Size count, const float *data, const Index *nodes,
-                 const double *degrees, double scale, double *volumes, int32_t *parts, double *ties,
-                 int32_t *neighbours) {
+Index move_nodes(const Rows *A, Size count, const Index *nodes, const double *degrees, double scale,
+                 double *volumes, int32_t *parts, double *ties, int32_t *neighbours) {
     Index moved = 0;
     for (Index i = 0; i < count; i++) {
         Index p = nodes[i], seen = 0;
@@ -59,7 +58,7 @@ Index move_nodes(const Pattern *A, Size count, const float *data, const Index *n
             if (A->indices[e] == p) continue;
             int32_t part = parts[A->indices[e]];
             if (ties[part] == 0 && seen < A->n) neighbours[seen++] = part;
-            ties[part] += data[e];
+            ties[part] += A->data[e];
         }
         int32_t best = parts[p];
         volumes[best] -= degrees[p];

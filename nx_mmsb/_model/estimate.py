@@ -65,7 +65,7 @@ class Estimate:
     log_bayes_factor: float = np.nan
     #: (other runs, 2): the share of these nodes that each one moves, and its evidence below.
     rivals: Array = field(default_factory=lambda: np.empty((0, 2)))
-    #: The standard deviation of those runs' evidence. It is not saved.
+    #: The standard deviation of the evidence among runs from one kind of start. It is not saved.
     spread: float = np.nan
     #: A row for each check of convergence: the sweep; the movements of the memberships, of B and of
     #: α; the distance still to go; and the tolerance.

@@ -80,7 +80,10 @@ def _cosines(left: Array, right: Array) -> Array:
 def largest_first(estimate: Estimate, design: Design | None) -> Estimate:
     """With two modes, the blocks that are most tied to each other also share a number."""
     own = estimate.modes
-    orders = [np.argsort(-_sizes(mode.of(estimate.gamma)), kind="stable") for mode in own]
+    sizes = (
+        np.einsum("p,pg->g", 1 / x.sum(axis=1), x) for x in (y.of(estimate.gamma) for y in own)
+    )
+    orders = [np.argsort(-x, kind="stable") for x in sizes]
     if len(own) == 2:
         rates = estimate.rates[:, orders[0]][:, :, orders[1]]
         affinity = (rates / np.maximum(rates.mean(axis=(1, 2), keepdims=True), 1e-300)).sum(axis=0)
@@ -108,8 +111,3 @@ def in_order(estimate: Estimate, orders: list[Array], design: Design | None) -> 
         node_alpha=None if priors is None else modes.reordered(priors, own, orders),
         effects=effects,
     )
-
-
-def _sizes(gamma: Array) -> Array:
-    """The sum of the memberships in each block."""
-    return np.einsum("p,pg->g", 1 / gamma.sum(axis=1), gamma)

@@ -78,16 +78,11 @@ def merges_of(network: Network, fit: Estimate, mode: int = 0) -> Iterator[Merge]
     members = sparse.csr_array((np.ones(len(m)), m.argmax(axis=1), np.arange(len(m) + 1)), m.shape)
     for j, relation in enumerate(network.relations):
         senders, receivers = (members * x[:, None] for x in fit.node_factors[j] * relation.factors)
-        among, values = relation.ties, [relation.values]
-        if relation.is_valued:  # How far each is above the mean, and below it, are like counts.
-            among, excess = relation.every_pair()
-            excess = (excess - relation.density) / (excess.std() or 1)
-            values = [np.maximum(excess, 0), np.maximum(-excess, 0)]
         pairs = np.outer(senders.sum(axis=0), receivers.sum(axis=0))
         pairs -= (senders.T @ receivers).toarray()
         sides = [side for side in [False, True][: 1 + relation.directed] if own.acts_on(side)]
-        for counts in values:
-            ties = (members.T @ relation.matrix(among, counts) @ members).toarray()
+        for counts in relation.as_counts():
+            ties = (members.T @ counts.adjacency() @ members).toarray()
             table = cropped(np.array([ties, np.maximum(pairs, 0)]), fit.shape)
             tables += [table.swapaxes(1, 1 + side) for side in sides]
     return merges(tables, own.index is None, own.of(m).sum(axis=0))

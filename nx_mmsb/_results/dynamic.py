@@ -18,7 +18,7 @@ from nx_mmsb._results.inference import links, unseen
 from nx_mmsb._results.posterior import Posterior, checked, run_chains
 from nx_mmsb._results.result import MMSBResult
 from nx_mmsb._results.stability import Stability, measure
-from nx_mmsb._results.storage import periods as stored_history
+from nx_mmsb._results.storage import layout as storage
 from nx_mmsb._results.summary import reports
 from nx_mmsb._results.summary.words import Printed, Report
 from nx_mmsb._types import Array, DataFrame, Node, Seed
@@ -139,6 +139,7 @@ class DynamicResult(HasCoefficients, Printed, ByPeriod[MMSBResult]):
 
         `pairs` may also be a `PairTable`. Each row then has its own covariates and period. A later
         period is a forecast that far ahead, and a new node has the prior that its covariates give.
+        It is taken to be as active as earlier newcomers were in their first period.
         """
         history, ahead = self._history, checks.number("ahead", ahead, "(0, inf)")
         if isinstance(pairs, PairTable):
@@ -198,7 +199,7 @@ class DynamicResult(HasCoefficients, Printed, ByPeriod[MMSBResult]):
 
         A period that is an object of your own class comes back as its text, with a warning.
         """
-        stored_history.write(self._history, path)
+        storage.write_history(self._history, path)
 
     def __repr__(self) -> str:
         return f"<DynamicResult: {reports.history_headline(self._history)}>"

@@ -96,9 +96,8 @@ class Fitted:
             return self.memberships
         shares = np.zeros((len(self.data.nodes), len(self.block_labels)))
         for mode in self.modes:
-            shares[mode.rows[:, None], list(map(self.block_labels.index, mode.labels))] = (
-                mode.memberships
-            )
+            columns = list(map(self.block_labels.index, mode.labels))
+            shares[mode.rows[:, None], columns] = mode.memberships
         return shares
 
     @property

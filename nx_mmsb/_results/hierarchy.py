@@ -9,6 +9,7 @@ from nx_mmsb._input import checks
 from nx_mmsb._model import BlockRule, merging
 from nx_mmsb._model.data.encoding import Encoding
 from nx_mmsb._model.merging import Merge
+from nx_mmsb._results.export.frames import totals
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._types import Array
 
@@ -68,10 +69,8 @@ def _most_modular(fitted: Fitted, order: list[Merge]) -> int:
             "node. Pass k. draw_hierarchy(result) shows the levels."
         )
     excess = np.zeros((k, k))
-    for relation in (x for x in network.relations if len(x.values)):
-        ties = np.zeros((k, k))
-        np.add.at(ties, tuple(fitted.top_blocks[relation.ties[:2]]), relation.values)
-        ties = ties if relation.directed else ties + ties.T
+    for j in (j for j, relation in enumerate(network.relations) if len(relation.values)):
+        ties = totals(fitted, j, network.relations[j].ties, network.relations[j].values)
         ties /= ties.sum()
         excess += ties - np.outer(ties.sum(axis=1), ties.sum(axis=0))
     excess, gains = excess + excess.T, [0.0]

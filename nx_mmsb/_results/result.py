@@ -21,12 +21,12 @@ from nx_mmsb._results.export import coefficients, frames, graphs, naming
 from nx_mmsb._results.export.graphs import read_only
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.inference import links, unseen
-from nx_mmsb._results.inference.marginals import Marginals, SampledMarginals, marginals_of
+from nx_mmsb._results.inference.marginals import marginals_of
 from nx_mmsb._results.link_predictor import LinkPredictor
 from nx_mmsb._results.posterior import Posterior, checked, run_chains
 from nx_mmsb._results.selection import Selection
 from nx_mmsb._results.stability import Stability, aligned, measure
-from nx_mmsb._results.storage import one_fit as storage
+from nx_mmsb._results.storage import layout as storage
 from nx_mmsb._results.summary import reports
 from nx_mmsb._results.summary.words import Printed, Report
 from nx_mmsb._types import Array, DataFrame, Node, Seed
@@ -204,7 +204,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         paper's methods, which are far too sure of their `gamma`, it refits by the sparse engine,
         so the intervals need not be centred on `memberships`.
         """
-        return self._marginals.interval(self._row(node), checks.number("level", level, "(0, 1)"))
+        return self._marginals(self._row(node), checks.number("level", level, "(0, 1)"))
 
     def sample(
         self,
@@ -286,8 +286,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
 
         Both must have the same k. The blocks are matched on the nodes that both have.
         """
-        if not isinstance(other, MMSBResult):
-            raise TypeError(f"other must be what fit returns; received {type(other).__name__}.")
+        checks.instance("other", other, MMSBResult, "what fit returns")
         return MMSBResult(aligned(self._fitted, other._fitted))
 
     def simulate(self, seed: Seed = None) -> Any:
@@ -404,10 +403,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         pair covariates, and a node that was not fitted has the prior that its covariates give it.
         """
         if isinstance(pairs, PairTable):
-            found, keeps = np.empty(len(pairs._rows)), np.ones(len(self.nodes))
-            for part in pairs._by_period().values():
-                found[part._rows] = unseen.predict_rows(self._fitted, part, relation, keeps)
-            return found
+            return unseen.by_period(pairs, relation, lambda _: (self._fitted, 1, 1))
         return links.pair_scores(self._fitted, relation, *self._fitted.pairs(pairs), "pi")
 
     def expected_values(self, pairs: Any, relation: Hashable = None) -> Array:
@@ -669,7 +665,7 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         return reports.report(self._fitted)
 
     @cached_property
-    def _marginals(self) -> Marginals | SampledMarginals:
+    def _marginals(self) -> Any:
         return marginals_of(self._fitted)
 
     @cached_property

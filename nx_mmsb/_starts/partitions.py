@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import xlogy
 
-from nx_mmsb._compute.sides import Pattern, Side
+from nx_mmsb._compute.sides import Rows, Side
 from nx_mmsb._compute.workers import Threads, row_chunks
 from nx_mmsb._kernels import LANES, move_nodes
 from nx_mmsb._model import Design, Mode
@@ -116,8 +116,7 @@ def _local_optimum(
 ) -> Array:
     """Start with every node alone, and pass over the nodes until few of them move."""
     parts, sizes = np.arange(len(volumes), dtype=np.int32), volumes.copy()
-    graph = Pattern.of(A), A.data.astype(np.float32, copy=False)
-    scale = resolution / volumes.sum()
+    graph, scale = Rows.of(A), resolution / volumes.sum()
     # A large graph is shuffled in runs of nodes, whose ties lie together in memory.
     runs = np.arange(len(parts)) * min(SAMPLE, len(parts)) // len(parts)
     order = np.argsort(rng.permutation(runs[-1] + 1).astype(np.uint16)[runs], kind="stable")
@@ -126,7 +125,7 @@ def _local_optimum(
         moved = 0
         for rows in row_chunks(A.indptr, NUMBERS_AT_ONCE):  # In turn: each builds on the last.
             threads.check()
-            moved += move_nodes(*graph, order[rows], volumes, scale, sizes, parts, *work)
+            moved += move_nodes(graph, order[rows], volumes, scale, sizes, parts, *work)
         if moved <= STILL * len(parts):
             break
     return parts
@@ -174,9 +173,7 @@ def spectral_start(
     else:  # Each mode's points are 0 at the other's nodes.
         operators = (_shared_partners(sides, mode, threads) for mode in modes)
         points = np.sum([_leading_subspace(one, n, dimensions, rng) for one in operators], axis=0)
-    if kind != "levels":
-        points /= np.linalg.norm(points, axis=1, keepdims=True) + np.float32(1e-20)
-    return clustered(points, modes, threads, rng)
+    return clustered(points, modes, threads, rng, by_angle=kind != "levels")
 
 
 def covariate_start(
@@ -194,14 +191,15 @@ def covariate_start(
 
     dimensions = min(DIRECTIONS, max(mode.k for mode in modes))
     points = _leading_subspace(operator, design.X.shape[0], dimensions, rng)
-    points /= np.linalg.norm(points, axis=1, keepdims=True) + np.float32(1e-20)
-    return clustered(points, modes, threads, rng)
+    return clustered(points, modes, threads, rng, by_angle=True)
 
 
 def clustered(
-    points: Array, modes: list[Mode], threads: Threads, rng: np.random.Generator
+    points: Array, modes: list[Mode], threads: Threads, rng: np.random.Generator, by_angle: bool
 ) -> Array:
     parts = np.empty(len(points), int)
+    if by_angle:
+        points /= np.linalg.norm(points, axis=1, keepdims=True) + np.float32(1e-20)
     for mode in modes:
         parts[mode.rows] = kmeans(points[mode.rows], mode.k, threads, rng)
     return parts

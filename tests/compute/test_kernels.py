@@ -15,7 +15,7 @@ from scipy import stats
 
 import nx_mmsb
 from nx_mmsb import _kernels as kernels
-from nx_mmsb._compute.sides import Pattern
+from nx_mmsb._compute.sides import Rows
 from nx_mmsb._kernels import library
 from nx_mmsb._kernels.border import Kernel
 
@@ -82,23 +82,22 @@ X = np.ones((5, 8), "f")
 @pytest.mark.parametrize(
     ("place", "wrong", "complaint"),
     [
-        (0, RING, "must be a Pattern"),
-        (1, RING.data[:-1], r"`data` must have the shape \(10,\)"),
-        (1, None, "must be an array of float32 with 1 axes, not NoneType"),
-        (2, 1, "breaks the condition"),
-        (2, -1, "breaks the condition"),
-        (3, X.astype(float), "must be an array of float32 with 2 axes, not float64"),
-        (3, X[:4], r"`X` must have the shape \(5, 8\)"),
-        (3, X[:, :7], "columns % LANES"),
-        (4, np.ones((5, 16), "f"), "`out` must have the shape"),
-        (4, np.ones((8, 5), "f").T, "in C's order"),
-        (4, np.broadcast_to(X, X.shape), "must be writable"),
+        (0, RING, "must be a Rows"),
+        (2, None, "must be an array of float32 with 2 axes, not NoneType"),
+        (1, 1, "breaks the condition"),
+        (1, -1, "breaks the condition"),
+        (2, X.astype(float), "must be an array of float32 with 2 axes, not float64"),
+        (2, X[:4], r"`X` must have the shape \(5, 8\)"),
+        (2, X[:, :7], "columns % LANES"),
+        (3, np.ones((5, 16), "f"), "`out` must have the shape"),
+        (3, np.ones((8, 5), "f").T, "in C's order"),
+        (3, np.broadcast_to(X, X.shape), "must be writable"),
     ],
 )
 def test_a_call_that_breaks_its_contract_is_refused(place, wrong, complaint):
-    arguments = [Pattern.of(RING), RING.data, 0, X, np.empty_like(X), False]
+    arguments = [Rows.of(RING), 0, X, np.empty_like(X), False]
     kernels.multiply(*arguments)
-    assert (arguments[4] == 2).all()
+    assert (arguments[3] == 2).all()
     arguments[place] = wrong
     with pytest.raises(ValueError, match=complaint):
         kernels.multiply(*arguments)
@@ -141,8 +140,13 @@ def test_records_of_different_networks_do_not_go_together(messages):
         messages.pairs.replace(theta=pairs.theta)
 
 
+def test_a_matrix_needs_a_value_for_each_entry():
+    with pytest.raises(ValueError, match=r"`data` must have the shape \(10,\)"):
+        Rows(**vars(Rows.of(RING)) | {"data": RING.data[:-1]})
+
+
 def test_a_pickled_record_points_at_its_own_arrays():
-    pattern = pickle.loads(pickle.dumps(Pattern.of(RING)))
+    pattern = pickle.loads(pickle.dumps(Rows.of(RING)))
     assert pattern.struct.indices == pattern.indices.ctypes.data
 
 

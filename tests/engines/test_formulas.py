@@ -12,7 +12,6 @@ from scipy.special import gammaln, softmax, xlogy
 
 from nx_mmsb._engines.sparse.finish import evidence
 from nx_mmsb._engines.sparse.finish.messages import History
-from nx_mmsb._model.parameters import propensities
 from nx_mmsb._model.settings import BlockRule
 
 pytestmark = pytest.mark.usefixtures("sums_as_on_large_graphs")
@@ -178,9 +177,15 @@ def test_a_propensity_is_the_degree_over_its_baseline_shrunk(kind, fixed):
         means = means * (case.m @ part.B @ case.m.T if fixed else part.R.sum() / means.sum())
         degrees = part.R.sum(axis=1 - end)
         baseline = means.sum(axis=1 - end) / own**parameters.adapts_propensities
-        acts, shape = baseline > 0, side.gamma_shape
-        assert_allclose(own[acts], ((shape + degrees) / (shape + baseline))[acts], rtol=1e-3)
-        terms += propensities.log_evidence(degrees[acts], own[acts], shape)
+        shape, mean, nodes = side.prior.shape, np.ones(len(own)), side.relation.nodes
+        if nodes is not None:
+            others, whole = (nodes[:, None] == nodes) - np.eye(len(own)), side.prior.of_nodes.shape
+            mean = (whole + others @ degrees) / (whole + others @ baseline)
+        expected = mean * (shape + degrees) / (shape + mean * baseline)
+        assert_allclose(own[baseline > 0], expected[baseline > 0], rtol=1e-3)
+        terms += gammaln(shape + degrees).sum() - len(own) * gammaln(shape) + own @ baseline
+        terms += (shape * np.log(shape / mean)).sum()
+        terms -= (shape + degrees) @ np.log(shape / mean + baseline)
     for part, relation in zip(case.parts, parameters.network.relations, strict=True):
         units = [term.unit for term in relation.terms]
         terms += (part.d * part.R).sum(axis=(1, 2)) @ part.eta / part.ends

@@ -217,3 +217,15 @@ def test_blocks_that_pooling_blurs_are_not_lost_to_a_faint_pattern_that_stays():
     true, m = np.eye(3)[np.concatenate(blocks)], stacked(dynamic)
     assert (m[:, order_like(true, m)] * true).sum(axis=1).mean() > 0.9
     assert dynamic.persistence == pytest.approx(0.4, abs=0.1)
+
+
+@pytest.mark.parametrize(("ties", "shape", "least"), [(1, 1000, 0.9), (20, 2, 0.93)])
+def test_a_propensity_draws_on_the_other_periods_as_far_as_it_lasts(ties, shape, least):
+    """Each node has a lasting θ, times one for each period, which has a Gamma of this shape."""
+    rng = np.random.default_rng(0)
+    theta = rng.gamma(2, 1 / 2, N) * rng.gamma(shape, 1 / shape, (20, N))
+    counts = [rng.poisson(np.outer(x, x) * ties / N) * (1 - np.eye(N)) for x in theta]
+    options = {"family": "poisson", "degree_correction": True, "seed": 0}
+    found = [x.propensities[:, 0] for x in nx_mmsb.fit_dynamic(counts, 1, **options).values()]
+    alone = np.corrcoef(np.sum(counts, axis=2).ravel(), theta.ravel())[0, 1]
+    assert np.corrcoef(np.ravel(found), theta.ravel())[0, 1] > max(least, alone - 0.01)

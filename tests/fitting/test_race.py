@@ -11,7 +11,7 @@ import nx_mmsb
 from nx_mmsb._call import Call
 from nx_mmsb._compute.workers import Threads
 from nx_mmsb._fit import DEFAULTS
-from nx_mmsb._fitting.race import Candidate, Race, Run, in_turn
+from nx_mmsb._fitting.race import Candidate, Race, Run, in_turn, with_rivals
 from nx_mmsb._model.estimate import Estimate
 from nx_mmsb._model.parameters import blocks, propensities
 from nx_mmsb._model.settings import SPARSE, BlockRule, Settings
@@ -108,7 +108,7 @@ def test_one_hub_among_many_nodes_shapes_the_prior_of_the_propensities():
     degrees = np.random.default_rng(0).poisson(8, 50_000).astype(float)
     degrees[1] = 20_000
     even = np.full(len(degrees), degrees.mean())
-    theta = propensities.posterior_mean(degrees, even, propensities.Degrees(degrees, even).shape)
+    theta = propensities.Degrees(degrees, even).posterior_mean(even)
     assert theta[1] * even[1] > 10_000
 
 
@@ -120,3 +120,14 @@ def test_the_few_rates_that_hold_ties_count_wherever_they_lie():
         found.append(blocks.counted_rates(ties, np.full((k, k), 100.0), "directed"))
     assert found[0][0] == k + 1
     assert np.ptp(found, axis=0).max() < 1e-3
+
+
+def test_a_poor_kind_of_start_does_not_widen_the_plausible_range():
+    kinds = {"modules": [-100, -102, -104], "roles": [-900, -902, -904]}
+    fit = nx_mmsb.fit(nx.karate_club_graph(), 3, seed=0)._fitted.estimate
+    field = [
+        Candidate(Run(RUN.settings.starting(kinds=(kind,)), 0), replace(fit, evidence=x))
+        for kind, own in kinds.items()
+        for x in own
+    ]
+    assert with_rivals(fit, field).spread == pytest.approx(2)

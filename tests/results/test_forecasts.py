@@ -71,6 +71,23 @@ def test_the_absent_do_not_dilute_a_dense_panel_and_a_stray_tie_sets_no_level():
         assert total == pytest.approx(chances.sum(), rel=0.15)
 
 
+@pytest.mark.parametrize("factor", [0.25, 1, 2.5])
+def test_a_newcomer_is_as_active_as_earlier_newcomers_were(factor):
+    """Ten nodes join in each period, and in their first they have `factor` times the ties."""
+    rng, rows, joins = np.random.default_rng(0), [], (np.arange(140) // 10 - 7).clip(0)
+    for t in range(8):
+        activity = np.where((joins == t) & (t > 0), factor, 1)
+        for u, v in permutations(np.flatnonzero(joins <= t).tolist(), 2):
+            chance = activity[u] * activity[v] * (0.1 if u % 2 == v % 2 else 0.01)
+            rows.append((u, v, t, rng.random() < chance, chance))
+    rows = pd.DataFrame(rows)
+    past, future = rows[rows[2] < 6], rows[(rows[2] == 6) & ((rows[0] < 130) != (rows[1] < 130))]
+    table = nx_mmsb.PairTable(past, 0, 1, time=2, tie=3)
+    dynamic = nx_mmsb.fit_dynamic(table, 2, degree_correction=True, **QUICK)
+    found = dynamic.predict(nx_mmsb.PairTable(future, 0, 1, time=2))
+    assert found.sum() == pytest.approx(future[4].sum(), rel=0.25)
+
+
 def test_a_covariate_that_drifts_keeps_its_effect():
     rng, rows = np.random.default_rng(0), []
     for t in range(8):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from planted import Exponential, complete_weighted, planted
 
 import nx_mmsb
-from nx_mmsb._results.storage import one_fit as storage
+from nx_mmsb._results.storage import layout as storage
 
 DATA = Path(__file__).parent.parent / "data"
 

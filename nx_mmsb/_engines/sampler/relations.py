@@ -215,9 +215,9 @@ class PairEffects:
             for side, degrees, values, slopes in by_side:
                 own, other = (right, left) if side.incoming else (left, right)
                 ties = (own * weights.times(other, side.incoming)).sum(axis=1) * side.relation.ends
-                shape = side.gamma_shape
-                value += (degrees + shape) @ np.log(values) - shape * values.sum()
-                gradient += (degrees + shape * (1 - values) - scale * ties) @ slopes
+                log_prior, pull = side.prior.log_prior(values)
+                value += degrees @ np.log(values) + log_prior
+                gradient += (degrees + pull - scale * ties) @ slopes
         return value, gradient, expected
 
     def _curvature(self, gradient: Array, pi: Array, sent: Array, free_level: bool) -> Array:
@@ -241,6 +241,6 @@ class PairEffects:
                 acts, answers = self.regression.ends[:: -1 if side.incoming else 1]
                 chances = (acts * weights.times(answers * other[:, None], side.incoming))[:, 0]
                 baseline = propensities.baseline(side.degrees, own, chances)
-                means.append(propensities.posterior_mean(side.degrees, baseline, side.gamma_shape))
+                means.append(side.prior.posterior_mean(baseline))
             theta = np.sqrt(theta * means)
         return theta

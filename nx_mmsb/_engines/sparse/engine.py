@@ -20,10 +20,14 @@ from nx_mmsb._model.merging import coarser, merges_of
 from nx_mmsb._starts.memberships import leaning
 from nx_mmsb._types import Array
 
-#: A move adds this share more blocks than are wanted and so many besides, for so many sweeps.
-SPARE, MORE, SPARE_SWEEPS = 0.25, 2, 8
+#: A move adds this share more blocks than are wanted, and so many besides.
+BORN_SHARE, BORN_BESIDES = 0.25, 2
+#: Enough sweeps to show which blocks to merge or to repair.
+FEW_SWEEPS = 5
 #: There are so many repairs, unless every merge costs over so many nats for each node of a block.
 REPAIRS, DOUBTFUL = 2, 3.0
+#: In a lone run, a birth has to gain so many nats for each tie, beyond what a merge loses.
+PROMISING = 0.005
 #: Beside the messages, there is no room to repair a fit with more shares than this.
 MOST_SHARES = 10**7
 #: A descent ends once so many levels running have scored below its best.
@@ -39,7 +43,7 @@ def fit_sparse(
 ) -> Estimate:
     """As many sweeps as the settings' effort says. Their degree correction must be settled."""
     starter, start, effort = Starter(network, threads, rng), settings.start, settings.effort
-    sweeps = effort.sweeps or DRAFT_SWEEPS
+    sweeps = effort.sweeps or FEW_SWEEPS
     if (earlier := start.earlier) is not None:
         done = len(earlier.trace)
         if done >= effort.max_iter or (effort.sweeps and (earlier.converged or done >= sweeps)):
@@ -47,7 +51,7 @@ def fit_sparse(
         least = done + (SETTLING if effort.sweeps else 1)  # A winner has more to come anyway.
         best = _resumed(starter, settings, earlier).run(max(sweeps, least))
     elif start.hint is not None and _can_move(network, settings):
-        best = _moved(starter, settings, start.hint).run(sweeps)
+        best = _moved(starter, settings, start.hint, starter.births(start.hint)).run(sweeps)
     else:  # Messages take much memory, so only the best draft is kept.
         begun = map(partial(_begun, starter, settings), starter.beginnings(settings))
         best = reduce(partial(max, key=lambda x: x.evidence), (x.run(sweeps) for x in begun))
@@ -90,25 +94,29 @@ def _repaired(starter: Starter, best: Finish) -> Finish:
     """Births and merges take a block from where it is wasted to where one lacks. EM cannot."""
     settings, network = best.parameters.settings, starter.network
     rounds = ceil(REPAIRS * settings.effort.search) * _can_move(network, settings)
+    least = 0 if settings.effort.margin else PROMISING * network.n_ties
     for _ in range(rounds if min(mode.k for mode in best.parameters.modes) > 2 else 0):
         fit = best.estimate()
         loss = min(next(merges_of(network, fit, i)).loss for i in range(len(fit.modes)))
-        if loss > DOUBTFUL * network.n / fit.k or loss > starter.births(fit)[1].max():
+        is_doubtful = loss < DOUBTFUL * network.n / fit.k
+        if not is_doubtful or (births := starter.births(fit))[1].max() < loss + least:
             break
-        trial = _moved(starter, settings, fit).run(DRAFT_SWEEPS)
+        trial = _moved(starter, settings, fit, births).run(min(len(best.trace), DRAFT_SWEEPS))
         if trial.evidence < best.evidence + max(settings.effort.margin, NOTABLE):
             break
         best = trial
     return best
 
 
-def _moved(starter: Starter, settings: Settings, fit: Estimate) -> Finish:
-    """Add spare blocks to a fit, sweep, merge down to the settings' k, and begin anew there."""
+def _moved(
+    starter: Starter, settings: Settings, fit: Estimate, births: tuple[Array, Array]
+) -> Finish:
+    """Add spare blocks to a fit, sweep, and merge down to the settings' k."""
     lacking = max(*np.subtract(modes.sizes(settings.shape), modes.sizes(fit.shape)).tolist(), 0)
-    m = starter.with_births(fit, lacking + int(SPARE * min(modes.sizes(fit.shape))) + MORE)
-    draft = _begun(starter, settings.with_k(modes.shape_of(m, fit.second)), m).run(SPARE_SWEEPS)
-    kept = coarser(starter.network, draft.estimate(), settings.shape).memberships
-    return _begun(starter, settings, kept)
+    spare = int(BORN_SHARE * min(modes.sizes(fit.shape))) + BORN_BESIDES
+    m = starter.with_births(fit, *births, lacking + spare)
+    draft = _begun(starter, settings.with_k(modes.shape_of(m, fit.second)), m).run(FEW_SWEEPS)
+    return _resumed(starter, settings, coarser(starter.network, draft.estimate(), settings.shape))
 
 
 def _concluded(finish: Finish) -> Estimate:

@@ -53,7 +53,7 @@ class Parameters:
         self._set_pair_effects(effects)
         self.theta = self._with_factors(np.ones((len(sides), network.n), np.float32))
         if settings.degree_correction:
-            self.theta = self._propensities([side.even_degrees for side in sides])
+            self.theta = self._propensities([side.prior.even for side in sides])
 
     def pairs_between(self, j: int, m: Array) -> Array:
         s = next(s for s, side in enumerate(self.sides) if side.j == j)
@@ -120,12 +120,8 @@ class Parameters:
         for j, effects in enumerate([] if self.pair_effects is None else self.pair_effects):
             total += self.network.relations[j].regression.tie_terms(effects)
         if self.settings.degree_correction and self._theta_terms is None:
-            self._theta_terms = sum(
-                propensities.log_evidence(
-                    side.degrees[theta > 0], own_part(side, theta)[theta > 0], side.gamma_shape
-                )
-                for side, theta in zip(self.sides, self.theta, strict=True)
-            )
+            by_side = zip(self.sides, self.theta, self._prior_means, strict=True)
+            self._theta_terms = sum(x.prior.log_evidence(own_part(x, y), z) for x, y, z in by_side)
         return total + (self._theta_terms or 0)
 
     @property
@@ -190,7 +186,7 @@ class Parameters:
                 chances = self.partners_of(side, np.ones((len(m), 1)))[:, 0]
                 baselines.append(propensities.baseline(side.degrees, theta, chances) * side.factors)
             else:
-                baselines.append(side.even_degrees)
+                baselines.append(side.prior.even)
         theta = self._propensities(baselines)
         # Where pairs are weighted, a group's members would overshoot together, so go halfway.
         self.theta = np.sqrt(theta * self.theta) if self.network.has_pair_terms else theta
@@ -198,9 +194,9 @@ class Parameters:
 
     def _propensities(self, baselines: Sequence[Array]) -> Array:
         """Each θ's posterior mean, unless the settings hold it."""
-        both = zip(self.sides, baselines, strict=True)
-        means = [propensities.posterior_mean(x.degrees, y, x.gamma_shape) for x, y in both]
-        theta = np.array(means, np.float32)
+        both = [(side.prior, x) for side, x in zip(self.sides, baselines, strict=True)]
+        self._prior_means = [prior.prior_mean(x) for prior, x in both]
+        theta = np.array([prior.posterior_mean(x) for prior, x in both], np.float32)
         if (given := self.settings.start.propensities) is not None:
             held = np.array([given[side.j, int(side.incoming)] for side in self.sides], np.float32)
             theta = np.where(np.isnan(held), theta, held)

@@ -12,16 +12,16 @@ from nx_mmsb._compute.costs import MOST_SEARCHED
 from nx_mmsb._compute.sides import Side, sides_of
 from nx_mmsb._compute.workers import Threads
 from nx_mmsb._engines.layouts import Prepared
-from nx_mmsb._model import Estimate, Mode, Network, Predictor, Relation, Settings, modes
-from nx_mmsb._model.parameters.families import Poisson
+from nx_mmsb._model import BlockRule, Estimate, Mode, Network, Predictor, Settings, matching, modes
+from nx_mmsb._model.estimate import SLIGHT
 from nx_mmsb._starts import memberships, partitions
-from nx_mmsb._starts.memberships import MOST_UPDATES, leaning, soften
+from nx_mmsb._starts.memberships import Factorisation, leaning, soften
 from nx_mmsb._types import TINY, Array
 
-#: A factorisation sees only ties, and is poor at a core and its periphery. So these starts skip it.
-UNREFINED = ("covariates", "strength", "degrees")
 #: Degrees alone can tell this many blocks apart, such as a core, a semi-periphery and a periphery.
 MOST_LAYERS = 3
+#: These seek groups that keep to themselves, so their factorisations have one rate between blocks.
+ASSORTATIVE = ("modules", "communities")
 #: With ties on this share of the pairs, blocks may show in the ties' values alone.
 CROWDED = 0.25
 #: Several kinds are compared after so many updates of their factorisations.
@@ -33,16 +33,15 @@ def kinds_of_start(network: Network, settings: Settings) -> list[str]:
     is_square = len(set(modes.sizes(settings.shape))) == 1
     has_spectrum = settings.k <= MOST_SEARCHED
     is_dense = any(len(r.values) > CROWDED * r.observed_pairs for r in network.relations)
-    by_degree = has_spectrum and not settings.degree_correction and network.has_uneven_degrees
+    by_degree = not settings.degree_correction and network.has_uneven_degrees
     suits = {
         "modules": is_square,
         "twins": not has_spectrum,
         "roles": has_spectrum,
         "communities": has_spectrum,
-        "levels": has_spectrum and is_dense,
-        "covariates": network.covariates is not None,
-        "strength": by_degree,
+        "levels": has_spectrum and (by_degree or is_dense),
         "degrees": by_degree and settings.k <= MOST_LAYERS,
+        "covariates": network.covariates is not None,
     }
     return [kind for kind, is_suited in suits.items() if is_suited]
 
@@ -92,28 +91,43 @@ class Starter:
             expected += (sent * received).sum(axis=1) / relation.ends
         return kl_div(np.maximum(ties, expected), expected)
 
-    def with_births(self, fit: Estimate, count: int) -> Array:
+    def with_births(self, fit: Estimate, parts: Array, gains: Array, count: int) -> Array:
         """A fit's memberships, with so many more blocks in each mode, from the likeliest births."""
-        parts, gains = self.births(fit)
         born = np.argsort(np.argsort(-gains))[parts, None] == np.arange(count)
         kept = fit.memberships * ~born.any(axis=1, keepdims=True)
         m = modes.joined(fit.modes, [np.hstack([x.of(kept), born[x.rows]]) for x in fit.modes])
-        return self._refined(soften(m, [replace(x, k=x.k + count) for x in fit.modes]))
+        m = soften(m, [replace(x, k=x.k + count) for x in fit.modes])
+        return self._factorisation(m, fit.propensities is not None).run()
 
     def _guesses(self, settings: Settings, own: list[Mode]) -> Iterator[Array]:
-        """The best of the kinds that are refined, and one of each other kind."""
+        """The best start from the ties, and one from covariates, which a factorisation ignores."""
         kinds = settings.start.kinds or kinds_of_start(self.network, settings)
-        most = MOST_UPDATES * (settings.k <= MOST_SEARCHED)  # An update costs k² a node.
-        found = (leaning(self._partition(own, x), own) for x in kinds if x not in UNREFINED)
-        rough = (self._refined(m, min(most, ROUGH_UPDATES)) for m in found)
-        if count := len(set(kinds) - set(UNREFINED)):  # No name holds on to a large start.
-            score = partial(partitions.score, self._sides)
-            yield self._refined(max(rough, key=score) if count > 1 else next(found), most)
-        yield from (leaning(self._partition(own, x), own) for x in kinds if x in UNREFINED)
+        of_ties = [kind for kind in kinds if kind != "covariates"]
+        if of_ties and settings.k > MOST_SEARCHED:  # An update would cost k² a node.
+            found = (leaning(self._partition(own, kind), own) for kind in of_ties)
+            yield max(found, key=partial(partitions.score, self._sides))
+        elif of_ties:
+            yield self._best_of(of_ties, own, settings.degree_correction).run()
+        if "covariates" in kinds:
+            yield leaning(self._partition(own, "covariates"), own)
 
-    def _refined(self, m: Array, most: int = MOST_UPDATES) -> Array:
-        alpha = memberships.smooth_alpha(self.network, m.shape[1])
-        return memberships.factorised(m, self._sides, alpha, self.threads, most) if most else m
+    def _best_of(self, kinds: list[str], own: list[Mode], corrected: bool | None) -> Factorisation:
+        """Where modules and roles find nearly the same blocks, communities would add nothing."""
+        best, are_alike = None, False
+        for kind in (x for x in kinds if not (are_alike and x == "communities")):
+            other = self._factorisation(leaning(self._partition(own, kind), own), corrected, kind)
+            m = other.run(ROUGH_UPDATES)
+            are_alike = best is not None and matching.distance(best.run(0), m, own) <= SLIGHT
+            best = other if best is None else max(best, other, key=Factorisation.score)
+            del other, m  # To make room for the next.
+        assert best is not None
+        return best
+
+    def _factorisation(self, m: Array, corrected: bool | None, kind: str = "") -> Factorisation:
+        is_pooled = kind in ASSORTATIVE and self.network.second is None
+        rule = BlockRule("assortative" if is_pooled else "full")
+        corrected = corrected or self.network.has_values  # Their counts have degrees by chance.
+        return Factorisation(m, self._sides, rule, corrected, self.threads)
 
     def _partition(self, own: list[Mode], kind: str) -> Array:
         sides, given = self._sides, (own, self.threads, self.rng)
@@ -125,28 +139,16 @@ class Starter:
             assert self.network.covariates is not None
             return partitions.covariate_start(sides, self.network.covariates, *given)
         if kind == "degrees":  # The square root gives every Poisson degree the same noise.
-            return partitions.clustered(np.sqrt([side.degrees for side in sides]).T, *given)
-        return partitions.spectral_start(sides, "levels" if kind == "strength" else kind, *given)
+            return partitions.clustered(np.sqrt([side.degrees for side in sides]).T, *given, False)
+        return partitions.spectral_start(sides, kind, *given)
 
     @cached_property
     def _sides(self) -> list[Side]:
         """The ties that the blocks have to explain."""
         if not self.network.has_values:
             return [side.discounted() for side in Prepared.of(self.network).sides]
-        return sides_of(Network(tuple(x for r in self.network.relations for x in _as_counts(r))))
+        return sides_of(Network(tuple(x for r in self.network.relations for x in r.as_counts())))
 
     def _all_ties(self) -> sparse.csr_array:
         first, *others = (side.ties.matrix() for side in self._sides)
         return sum(others, first)
-
-
-def _as_counts(relation: Relation) -> Iterator[Relation]:
-    """How far each pair is above the median, and how far below it."""
-    if not relation.is_valued:
-        yield relation
-        return
-    pairs, scores = relation.every_pair()[0], relation.rounded.scores()[relation.rounded.codes]
-    sides = [side for side in (scores > 0, scores < 0) if side.any()]
-    for side in sides or [scores == 0]:  # Unless all are equal.
-        values = np.abs(scores[side]) + (not sides)
-        yield replace(relation, family=Poisson(), ties=pairs[:, side], values=values)

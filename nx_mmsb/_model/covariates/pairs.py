@@ -219,14 +219,7 @@ class PairWeights:
         self.sums = sums
         self.U = sums.cover.matrix(sums.cover.values(effects))
         self.S = sums.corrections.matrix(sums.corrections.values(effects))
-
-    @cached_property
-    def _U_T(self) -> sparse.csc_array:
-        return self.U.T
-
-    @cached_property
-    def _S_T(self) -> sparse.csc_array:
-        return self.S.T
+        self._U_T, self._S_T = self.U.T, self.S.T
 
     def times(self, X: Array, incoming: bool = False) -> Array:
         """Σ_q w_pq X_q for each p, or if `incoming`, Σ_q w_qp X_q. X must not be negative."""

@@ -1,6 +1,6 @@
 """The observed data: one or more relations on the nodes 0..n-1."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -12,12 +12,13 @@ from scipy import sparse
 from nx_mmsb._model.batches import batches
 from nx_mmsb._model.covariates.design import Design
 from nx_mmsb._model.covariates.pairs import PairRegression, PairSums, PairWeights, Term, values_at
-from nx_mmsb._model.parameters.families import Distribution, Levels, NegativeBinomial
+from nx_mmsb._model.parameters.families import Distribution, Levels, NegativeBinomial, Poisson
 from nx_mmsb._model.parameters.propensities import SIGNIFICANCE, Degrees
 from nx_mmsb._types import TINY, Array
 
 Value = TypeVar("Value")
 Symmetry = Literal["directed", "undirected", "two-mode"]
+BY_ROW = "second", "periods", "nodes", "levels"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,7 @@ class Relation:
     terms: tuple[Term, ...] = ()  # The pair covariates.
     second: Array | None = None  # (n,): which nodes are in the second mode.
     periods: Array | None = None  # (n,): each row's period.
+    nodes: Array | None = None  # (n,): each row's node.
     levels: Array | None = None  # (n,): that period's density over that of all the periods.
     weights: Weights | None = None
     reciprocal: bool = False  # Whether a pair is one draw with four outcomes. See `encoding`.
@@ -139,7 +141,7 @@ class Relation:
         """Of sending and, if it is directed, of receiving."""
         found = [np.bincount(ends, np.abs(self.values), self.n) for ends in self.ties[:2]]
         by_side = found if self.directed else [found[0] + found[1]]
-        return [Degrees(seen, self._even_degrees(bool(i))) for i, seen in enumerate(by_side)]
+        return [Degrees(x, self._even_degrees(bool(i)), self.nodes) for i, x in enumerate(by_side)]
 
     def _even_degrees(self, incoming: bool) -> Array:
         """The degrees that the nodes could expect if pairs differed only in their covariates."""
@@ -212,6 +214,17 @@ class Relation:
         """The values of `every_pair`."""
         return Levels.of(self.every_pair()[1])
 
+    def as_counts(self) -> Iterator[Self]:
+        """Itself, or for values how far each pair is above the median, and how far below it."""
+        if not self.is_valued:
+            yield self
+            return
+        pairs, scores = self.every_pair()[0], self.rounded.scores()[self.rounded.codes]
+        sides = [side for side in (scores > 0, scores < 0) if side.any()]
+        for side in sides or [scores == 0]:  # Unless all are equal.
+            values = np.abs(scores[side]) + (not sides)
+            yield replace(self, family=Poisson(), ties=pairs[:, side], values=values)
+
     def block_totals(self, m: Array) -> tuple[Array, Array]:
         """Σ R m_pg m_qh and Σ m_pg m_qh over the observed ordered pairs."""
         senders, receivers = m * self.acts[..., None]
@@ -262,9 +275,7 @@ class Relation:
             missing=move(self.missing)[0],
             present=self.present[:, rows],
             terms=tuple(term.take(rows) for term in self.terms),
-            second=None if self.second is None else self.second[rows],
-            periods=None if self.periods is None else self.periods[rows],
-            levels=None if self.levels is None else self.levels[rows],
+            **{name: x[rows] for name in BY_ROW if (x := getattr(self, name)) is not None},
         )
 
 

@@ -128,7 +128,7 @@ class Timeline:
         for r, levels in zip(self.ties.relations, self.levels, strict=True):
             ties, order = moved(r.ties)
             one = _on(r, nodes, periods, ties, r.values[order], moved(r.missing)[0])
-            relations.append(replace(one, periods=periods, levels=levels[periods]))
+            relations.append(replace(one, periods=periods, nodes=nodes, levels=levels[periods]))
         gaps = np.diff(self.positions[periods], prepend=0.0) * (np.diff(nodes, prepend=-1) == 0)
         return Network(self._with_terms(relations, lambda term: term), self.covariates, gaps)
 

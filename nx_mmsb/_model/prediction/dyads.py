@@ -49,10 +49,6 @@ class DyadPredictor(Predictor):
         sent, _, both = self.outcomes(sources, targets)
         return sent + both
 
-    def row_means(self, rows: slice) -> Array:
-        p, q = np.indices((rows.stop - rows.start, len(self.m)))
-        return self.raw_means(p.ravel() + rows.start, q.ravel()).reshape(p.shape)
-
     def predict(self, sources: Array, targets: Array) -> Array:
         """Given what was observed of the reverse. Replicates have no one reverse."""
         sent, received, both = self.outcomes(sources, targets)

@@ -76,11 +76,10 @@ class Predictor:
 
     def row_means(self, rows: slice) -> Array:
         """The raw means from some senders to everyone."""
-        means = self.senders[rows] @ self.receivers.T
-        if len(self.effects):
-            p, q = np.indices(means.shape).reshape(2, -1)
-            means *= np.reshape(self.pair_weights(p + rows.start, q), means.shape)
-        return means
+        if not len(self.effects) and len(self.parts) == 1:
+            return self.senders[rows] @ self.receivers.T
+        p, q = np.indices((rows.stop - rows.start, len(self.m)))
+        return self.raw_means(p.ravel() + rows.start, q.ravel()).reshape(p.shape)
 
     def pair_weights(self, sources: Array, targets: Array) -> Array | float:
         """w_pq = exp(η · d_pq)."""

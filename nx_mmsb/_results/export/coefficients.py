@@ -294,15 +294,19 @@ def _pair_errors(fitted: Fitted) -> Array | None:
 def _profiled(model: Predictor, step: Array, corrected: bool) -> Array:
     """Σ μ d after a step in η, once the blocks' and the nodes' expected ties are as before."""
     m, rates, theta = model.m, model.rates, model.theta
-    shapes = np.array([[side.shape] for side in model.relation.degrees])
-    weights, degrees = model.relation.sums.at(model.effects + step), model.expected_degrees()
+    weights, relation = model.relation.sums.at(model.effects + step), model.relation
+
+    def shrunk(degrees: Array, theta: Array) -> Array:
+        baselines = degrees * relation.factors / np.maximum(theta, TINY)
+        return np.array([relation.degrees[-s].posterior_mean(baselines[s]) for s in (0, 1)])
+
+    scales = theta / shrunk(model.expected_degrees(), theta)
     ties = rates * ((m.T * theta[0]) @ model.weights.times(model.receivers))
     for _ in range(ROUNDS if corrected else 0):
         senders, receivers = m * theta[..., None]
         rates = ties / np.maximum(senders.T @ (reached := weights.times(receivers)), TINY)
         now = senders * (reached @ rates.T), receivers * (weights.times(senders, True) @ rates)
-        prior = shapes * theta / np.maximum(model.theta, TINY)
-        theta = theta * np.sqrt((degrees + shapes) / (np.sum(now, axis=2) + prior + TINY))
+        theta = np.sqrt(theta * scales * shrunk(np.sum(now, axis=2), theta))
     senders, receivers = m * theta[..., None]
     rates = ties / np.maximum(senders.T @ weights.times(receivers), TINY)
     return weights.first_moments(senders @ rates, receivers)[1]

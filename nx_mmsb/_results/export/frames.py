@@ -77,27 +77,27 @@ def with_names_by_mode(fitted: Fitted, table: DataFrame, second: Array) -> DataF
 def between_blocks(fitted: Fitted, j: int) -> tuple[Array, Array]:
     """A relation's total value and its observed pairs, for each pair of blocks."""
     relation, top, k = fitted.data.network.relations[j], fitted.top_blocks, fitted.k
-    pairs = -_totals(fitted, j, relation.missing, np.ones(relation.missing.shape[1]))
+    pairs = -totals(fitted, j, relation.missing, np.ones(relation.missing.shape[1]))
     sends, receives = 1.0 * relation.acts
     for present in relation.present:
         pairs += np.outer(*(np.bincount(top, present * x, k) for x in (sends, receives)))
         pairs -= np.diag(np.bincount(top, present * sends * receives, k))
-    values = _totals(fitted, j, relation.ties, relation.values)
+    values = totals(fitted, j, relation.ties, relation.values)
     return _as_listed(fitted, j, values), _as_listed(fitted, j, pairs)
 
 
 def expected(fitted: Fitted, j: int, model: Predictor | None = None) -> Array:
     """The total of the model's means over those pairs. Few of them are visited."""
     relation, own = fitted.relation(fitted.data.names[j])
-    model, top, totals = model or own, fitted.top_blocks, np.zeros((fitted.k, fitted.k))
+    model, top, sums = model or own, fitted.top_blocks, np.zeros((fitted.k, fitted.k))
     for part, h in product(model.parts, np.unique(top)):
         reached = part.weights.times(part.receivers * (top == h)[:, None])
-        totals[:, h] += np.bincount(top, np.einsum("pg,pg->p", part.senders, reached), fitted.k)
+        sums[:, h] += np.bincount(top, np.einsum("pg,pg->p", part.senders, reached), fitted.k)
     p, q = pairs = _exceptions(model)
     errors = -_times_seen(relation, p, q) * model.bounded(model.raw_means(p, q))
     for part in model.parts:
         errors += _times_seen(part.relation, p, q) * part.raw_means(p, q)
-    return _as_listed(fitted, j, totals - _totals(fitted, j, pairs, errors))
+    return _as_listed(fitted, j, sums - totals(fitted, j, pairs, errors))
 
 
 def _exceptions(model: Predictor) -> Array:
@@ -115,17 +115,17 @@ def _times_seen(relation: Relation, p: Array, q: Array) -> Array:
     return np.sum([relation.values_in(r, p, q)[1] for r in range(len(relation.present))], axis=0)
 
 
-def _totals(fitted: Fitted, j: int, pairs: Array, values: Array) -> Array:
+def totals(fitted: Fitted, j: int, pairs: Array, values: Array) -> Array:
     """Some pairs' values by their blocks. An undirected pair counts both ways."""
     found = np.zeros((fitted.k, fitted.k))
     np.add.at(found, tuple(fitted.top_blocks[pairs[:2]]), values)
     return found if fitted.data.network.relations[j].directed else found + found.T
 
 
-def _as_listed(fitted: Fitted, j: int, totals: Array) -> Array:
+def _as_listed(fitted: Fitted, j: int, sums: Array) -> Array:
     """Without spare blocks, and with an undirected pair once within its block."""
     ends = np.where(np.eye(fitted.k), fitted.data.network.relations[j].ends, 1)
-    return modes.cropped(totals / ends, fitted.estimate.shape)
+    return modes.cropped(sums / ends, fitted.estimate.shape)
 
 
 def densities(values: Array, pairs: Array) -> Array:

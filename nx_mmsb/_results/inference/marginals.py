@@ -3,9 +3,10 @@
 As in the sparse engine's finish, a share t moves while the node's others keep their proportions.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -36,24 +37,20 @@ UNDERFLOW = 1e-280
 DRAWS, CHAINS = 1000, 2
 
 
-def marginals_of(fitted: Fitted) -> "Marginals | SampledMarginals":
-    is_square = len(set(modes.sizes(fitted.estimate.shape))) == 1
-    return Marginals(fitted) if is_square else SampledMarginals(fitted)
+def marginals_of(fitted: Fitted) -> Callable[[int, float], Any]:
+    """A function from a node and a level to the two ends of its intervals.
 
-
-class SampledMarginals:
-    """For modes with unequal numbers of blocks, where taking B as known is far too sure.
-
-    Some mixtures of the one mode's blocks then look alike, so B and the memberships can shift
-    together.
+    If the modes have unequal numbers of blocks, some mixtures of one's look alike. B and the
+    memberships can then shift together, and to take B as known is far too sure. So it samples.
     """
+    if len(set(modes.sizes(fitted.estimate.shape))) == 1:
+        return Marginals(fitted).interval
+    draws = run_chains(fitted, DRAWS, CHAINS, 0, None, None).draws["memberships"].pooled
+    return partial(_of_draws, draws)
 
-    def __init__(self, fitted: Fitted) -> None:
-        self.draws = run_chains(fitted, DRAWS, CHAINS, 0, None, None).draws["memberships"].pooled
 
-    def interval(self, p: int, level: float) -> tuple[Array, Array]:
-        low, high = central(self.draws[:, p], level)
-        return low, high
+def _of_draws(draws: Array, p: int, level: float) -> tuple[Array, ...]:
+    return tuple(central(draws[:, p], level))
 
 
 class Marginals:

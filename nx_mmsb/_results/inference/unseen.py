@@ -1,6 +1,6 @@
 """What the fit has not seen: new nodes, pairs with covariates of their own, and later periods."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +23,7 @@ from nx_mmsb._input.time.periods import in_order, positions
 from nx_mmsb._model import Design, Network, Predictor, Relation, modes
 from nx_mmsb._model.covariates.pairs import MatrixTerm
 from nx_mmsb._model.data.encoding import Encoding
-from nx_mmsb._model.parameters.propensities import Degrees, posterior_mean
+from nx_mmsb._model.parameters.propensities import Degrees
 from nx_mmsb._model.settings import NESTED, BlockRule, Settings, Start
 from nx_mmsb._results.export.coefficients import raw_effects
 from nx_mmsb._results.fitted import Fitted
@@ -108,9 +108,20 @@ def redrawn(fitted: Fitted, keeps: Array, design: Design | None) -> Fitted:
     return replace(fitted, estimate=replace(fitted.estimate, gamma=m))
 
 
-def predict_rows(fitted: Fitted, table: PairTable, name: Hashable, keeps: Array) -> Array:
-    """For a table of one period. The fitted nodes keep their memberships with these chances."""
-    old, G, n = fitted.data, table._graph(), len(keeps)
+def by_period(table: PairTable, name: Hashable, model: Callable[[Hashable], Any]) -> Array:
+    """Each row's chance of a tie. The `model` gives a period's arguments for `_predict_rows`."""
+    found = np.empty(len(table._rows))
+    for period, part in table._by_period().items():
+        found[part._rows] = _predict_rows(part, name, *model(period))
+    return found
+
+
+def _predict_rows(table: PairTable, name: Any, fitted: Fitted, keeps: Any, newcomers: Any) -> Array:
+    """The fitted nodes keep their memberships with these chances.
+
+    A new node has the average propensity, times the factors for `newcomers`.
+    """
+    old, G, n = fitted.data, table._graph(), len(fitted.data.nodes)
     nodes = (*old.nodes, *(node for node in G if node not in old.index))
     refuse_mismatch("The table", table._labels, old.nodes)
     rows, is_old = np.arange(len(nodes)), np.arange(len(nodes)) < n
@@ -122,6 +133,8 @@ def predict_rows(fitted: Fitted, table: PairTable, name: Hashable, keeps: Array)
         second[p[p >= n]], second[q[q >= n]] = is_turned, not is_turned
     for factors in (x for x in (estimate.propensities, estimate.activity) if x is not None):
         factors[..., n:] = factors[..., :n].mean(axis=-1, keepdims=True)
+    if estimate.propensities is not None:
+        estimate.propensities[..., n:] *= newcomers
     relations = (
         replace(r, present=r.present[:, rows * is_old] & is_old, second=second)
         for r in old.network.relations
@@ -139,7 +152,7 @@ def predict_rows(fitted: Fitted, table: PairTable, name: Hashable, keeps: Array)
         means = sparse.csr_array(np.tile(design.mean, (len(nodes) - n, 1)))
         design = replace(design, X=sparse.vstack([design.X, means], "csr"))
     grown = replace(fitted, data=replace(data, network=network), estimate=estimate)
-    grown = redrawn(grown, keeps[rows * is_old] * is_old, design)
+    grown = redrawn(grown, np.resize(keeps, len(rows)) * is_old, design)
     pairs = grown.pairs([(nodes[u], nodes[v]) for u, v in zip(p.tolist(), q.tolist(), strict=True)])
     return pair_scores(grown, name, *pairs, "pi")
 
@@ -190,8 +203,7 @@ def _ties_of(nodes: Array, relation: Relation) -> Relation:
 def next_period(history: History) -> Fitted:
     """Every node at its latest membership, with the level and the propensities to expect."""
     seen, whole, (nodes, periods) = history.as_of_last_sight(), history.whole, history.timeline.rows
-    past, counts = whole.data.network, whole.data.network.ties_by_node
-    were_silent = history.is_log or (counts.all() and np.mean(counts == 1) > SINGLES)
+    past, were_silent = whole.data.network, _were_silent(history)
     # The pairs that could have had a tie: those of each period, or else all pairs all the time.
     model = seen if were_silent else whole
     network, n = model.data.network, len(history.nodes)
@@ -211,12 +223,34 @@ def next_period(history: History) -> Fitted:
         for s, own in enumerate(degrees):
             even = np.bincount(owners, by_row * Predictor(at_risk, plain, j).expected_degrees()[s])
             side = Degrees(np.bincount(nodes, own, n), even * own.sum() / max(even.sum(), TINY))
-            theta[j, s:] = posterior_mean(side.seen, side.even, side.shape)
+            theta[j, s:] = side.posterior_mean(side.even)
         fitted = Predictor(at_risk, replace(plain, propensities=theta[..., owners]), j)
         expected = (by_row * fitted.expected_degrees()[0]).sum()
         rates[j] *= unit * degrees[0].sum() / max(expected, TINY)
     estimate = replace(seen.estimate, rates=rates, propensities=theta)
     return replace(seen, estimate=estimate)
+
+
+def _were_silent(history: History) -> bool:
+    """Whether the nodes that a period lacks were there, but had no ties."""
+    counts = history.whole.data.network.ties_by_node
+    return history.is_log or bool(counts.all() and np.mean(counts == 1) > SINGLES)
+
+
+def _newcomers_activity(history: History) -> Array:
+    """By part and side, past newcomers' first ties over what a forecast would have given them."""
+    whole, (nodes, periods) = history.whole, history.timeline.rows
+    is_new = (periods == history.spans[0][nodes]) & (periods > 0) & (not _were_silent(history))
+    fit, theta = redrawn(whole, ~is_new, whole.data.network.covariates), whole.estimate.node_factors
+    theta = np.where(is_new, theta.mean(axis=-1, keepdims=True), theta)
+    network, factors = Encoding(whole.data.network, whole.rules).network, []
+    for j, relation in enumerate(network.relations):
+        expected = Predictor(
+            network, replace(fit.estimate, propensities=theta), j
+        ).expected_degrees()
+        seen, one = [relation.degrees[s].seen for s in (0, -1)], fit.estimate.families[j].burst
+        factors.append((seen @ is_new + one) / (expected @ is_new + one))
+    return np.array(factors)[..., None]
 
 
 def _recency(degrees: Array, places: Array) -> Array:
@@ -238,8 +272,8 @@ def predict_table(
     history: History, following: Fitted, table: PairTable, name: Hashable, ahead: float
 ) -> Array:
     """A row of a fitted period gets that period's prediction, and a later row a forecast."""
-    parts, fitted = table._by_period(), list(history.periods)
-    later, steps = [period for period in parts if period not in history.periods], [ahead]
+    fitted = list(history.periods)
+    later, steps = [period for period in table._periods if period not in history.periods], [ahead]
     if later and later != [None]:
         order = in_order(fitted[-1:] + later, table._time)
         if order[0] != fitted[-1]:
@@ -250,11 +284,12 @@ def predict_table(
         places = positions(fitted + (later := order[1:]))
         usual = places[len(fitted) - 1] / history.positions[-1] if len(fitted) > 1 else 1
         steps = (places[len(fitted) :] / usual - history.positions[-1]).tolist()
-    found = np.empty(len(table._rows))
-    for period, part in parts.items():
-        if period in later:
-            fit, kept = following, keeps(history, steps[later.index(period)])
-        else:
-            fit, kept = history.periods[period], np.ones(len(history.periods[period].data.nodes))
-        found[part._rows] = predict_rows(fit, part, name, kept)
-    return found
+    has_new = later and not all(node in history.index for node in table._labels)
+    newcomers = _newcomers_activity(history) if has_new else 1
+
+    def model(period: Hashable) -> tuple[Fitted, Any, Any]:
+        if period not in later:
+            return history.periods[period], 1, 1
+        return following, keeps(history, steps[later.index(period)]), newcomers
+
+    return by_period(table, name, model)

@@ -1,11 +1,14 @@
-"""Arrays in an .npz file, written whole or not at all, and read without trusting them."""
+"""Arrays and labels in an .npz file, written whole or not at all, and read without trust."""
 
 import copy
+import datetime
 import os
 import secrets
 import stat
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
+from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
@@ -13,7 +16,21 @@ from zipfile import ZipFile
 import numpy as np
 from numpy.lib import format as npy
 
+from nx_mmsb._results.export.frames import pandas
 from nx_mmsb._types import Array
+from nx_mmsb._warnings import warn
+
+#: By the name of its type, how a period that is stored as text is read.
+FROM_TEXT: dict[str, Any] = {
+    "date": datetime.date.fromisoformat,
+    "datetime": datetime.datetime.fromisoformat,
+    "time": datetime.time.fromisoformat,
+    "datetime64": np.datetime64,
+    "Decimal": Decimal,
+    "Fraction": Fraction,
+    "Timestamp": lambda text: pandas().Timestamp(text),
+    "Timedelta": lambda text: pandas().Timedelta(text),
+}
 
 
 def write(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
@@ -53,9 +70,6 @@ class Reader:
 
     def has(self, name: str) -> bool:
         return self.prefix + name in self._names
-
-    def has_any(self, start: str) -> bool:
-        return any(name.startswith(f"{self.prefix}{start}_") for name in self._names)
 
     def maybe(self, name: str, *allowed: int | range) -> Array | None:
         return self.take(name, *allowed) if self.has(name) else None
@@ -97,3 +111,47 @@ def encode(label: Any) -> Any:
 
 def decode(label: Any) -> Any:
     return tuple(map(decode, label)) if isinstance(label, list) else label
+
+
+def encode_periods(periods: list[Any]) -> list[Any]:
+    """The periods as JSON. A file holds no code, so objects of other classes become text."""
+    try:
+        return list(map(_encode_period, periods))
+    except ValueError:
+        texts = list(map(str, periods))
+    if len(set(texts)) < len(texts):
+        texts = [f"{t}: {text}" for t, text in enumerate(texts)]
+    warn(
+        f"The periods are saved as text, such as {texts[0]!r}, because a file cannot hold their "
+        "class. Numbers, text, dates, times and tuples of these come back as they are."
+    )
+    return texts
+
+
+def _encode_period(period: Any) -> Any:
+    kind = type(period).__name__
+    if isinstance(period, tuple):
+        return list(map(_encode_period, period))
+    if kind == "Period" and hasattr(period, "freqstr"):  # pandas' own, as is the next.
+        return {"type": kind, "text": str(period), "frequency": period.freqstr}
+    if kind == "Interval" and hasattr(period, "closed"):
+        ends = _encode_period((period.left, period.right))
+        return {"type": kind, "ends": ends, "closed": period.closed}
+    if kind == "timedelta":
+        return {"type": kind, "parts": [period.days, period.seconds, period.microseconds]}
+    if kind == "timedelta64":
+        return {"type": kind, "parts": [int(period.astype(int)), np.datetime_data(period.dtype)]}
+    return {"type": kind, "text": str(period)} if kind in FROM_TEXT else encode(period)
+
+
+def decode_period(entry: Any) -> Hashable:
+    if not isinstance(entry, dict):
+        return tuple(map(decode_period, entry)) if isinstance(entry, list) else entry
+    if entry["type"] == "Interval":
+        return pandas().Interval(*map(decode_period, entry["ends"]), entry["closed"])
+    if entry["type"] == "Period":
+        return pandas().Period(entry["text"], entry["frequency"])
+    if entry["type"] in ("timedelta", "timedelta64"):
+        kind = datetime.timedelta if entry["type"] == "timedelta" else np.timedelta64
+        return kind(*decode(entry["parts"]))
+    return FROM_TEXT[entry["type"]](entry["text"])

@@ -10,13 +10,7 @@ from nx_mmsb._input.graphs.measurements import as_number
 from nx_mmsb._model import Predictor, Relation
 from nx_mmsb._model.estimate import EMPTY, NOTABLE
 from nx_mmsb._results.fitted import Fitted
-from nx_mmsb._results.summary.words import (
-    MOST_COLUMNS,
-    MOST_ROWS,
-    in_words,
-    plural,
-    short,
-)
+from nx_mmsb._results.summary.words import MOST_COLUMNS, MOST_ROWS, in_words, plural, short
 
 #: An excess of returned ties is worth advice if it is this share of the ties, and beyond chance by
 #: so many standard deviations.

@@ -44,7 +44,7 @@ class Finish:
     ) -> None:
         """An `earlier` fit has the other parameters."""
         self.parameters = parameters
-        first = np.full(parameters.k, smooth_alpha(parameters.network, parameters.k))
+        first = np.full(parameters.k, smooth_alpha(parameters.network.degrees, parameters.k))
         alpha = earlier.alpha if earlier else first
         if earlier is not None:
             parameters.adopt_pair_effects(earlier.pair_effects)

@@ -28,6 +28,7 @@ from nx_mmsb._model.parameters.families import (
 )
 from nx_mmsb._model.settings import METHODS
 from nx_mmsb._results.fitted import Fitted
+from nx_mmsb._results.history import History
 from nx_mmsb._results.storage import archive
 from nx_mmsb._results.storage.archive import Reader, decode, encode
 from nx_mmsb._types import Array
@@ -292,9 +293,10 @@ def _with_covariates(fitted: Fitted, header: dict[str, Any], file: Reader) -> Fi
         relations = []
         for j, relation in enumerate(data.network.relations):
             own = (
-                _term(file, name, labels[i], n) if j and file.has_any(name) else term
+                _term(file, f"term_{j}_{i}", labels[i], n)
+                if j and any(file.has(f"term_{j}_{i}_{x}") for x in ("dense", "codes", "data"))
+                else term
                 for i, term in enumerate(first)
-                for name in [f"term_{j}_{i}"]
             )
             relations.append(replace(relation, terms=tuple(own)))
         network = replace(data.network, relations=tuple(relations))
@@ -336,3 +338,32 @@ def _sparse(file: Reader, name: str, shape: tuple[int, int]) -> sparse.csr_array
     matrix = sparse.csr_array((data, indices, indptr), shape)
     matrix.check_format()
     return matrix
+
+
+def write_history(history: History, path: str | os.PathLike[str]) -> None:
+    """Each period is a saved fit, under a prefix of its own."""
+    entries = []
+    arrays: dict[str, Any] = {"positions": history.positions, "levels": history.levels}
+    arrays = {name: array for name, array in arrays.items() if array is not None}
+    labels = archive.encode_periods(list(history.periods))
+    for t, fitted in enumerate(history.periods.values()):
+        header, own = contents(fitted)
+        entries.append({"period": labels[t], "fit": header})
+        arrays |= {f"period_{t}_{name}": array for name, array in own.items()}
+    header = {"nodes": encode(history.nodes), "periods": entries, "is_log": history.is_log}
+    write(header | {"persistence_learned": history.persistence_learned}, arrays, path)
+
+
+def rebuild_history(header: dict[str, Any], file: Reader, family: Any) -> History:
+    periods = {
+        archive.decode_period(x["period"]): rebuild(x["fit"], file.under(f"period_{t}_"), family)
+        for t, x in enumerate(header["periods"])
+    }
+    positions = np.arange(len(periods), dtype=float)  # As earlier versions were fitted.
+    if file.has("positions"):
+        positions = file.take("positions", len(periods))
+    if not (np.diff(positions) > 0).all():
+        raise ValueError("The periods are out of order.")
+    levels = file.maybe("levels", len(header["periods"][0]["fit"]["relations"]), len(periods))
+    flags = header["persistence_learned"], header.get("is_log", False)
+    return History(decode(header["nodes"]), periods, positions, *flags, levels)
