@@ -37,8 +37,8 @@ MOST_K = 300
 
 #: Seconds for one number of one tie, node or pair, over a run of so many sweeps.
 UNIT, SWEEPS = 100e-9, 100
-#: Seconds for the calls in one round of the sampler's steps.
-PYTHON = 2e-4
+#: Seconds for the calls in one round of the sampler's steps, and its most passes over the nodes.
+PYTHON, MOST_PASSES = 2e-4, 3
 #: With more blocks than this, a run has no spectral start and no spare blocks.
 MOST_SEARCHED = 122
 #: Solving a pair's roles afresh takes about this many steps.
@@ -74,9 +74,15 @@ def dearest(network: Network, models: Iterable[Settings]) -> Cost:
 
 
 def seconds_a_draw(network: Network, settings: Settings) -> float:
-    """A draw is like two sweeps of a fit. It also waits for Python, above all with covariates."""
+    """A pass is like two sweeps of a fit. A draw also waits for Python, more with covariates."""
     steps = 1 + 4 * (network.covariates is not None) + 4 * network.has_pair_terms
-    return 2 * seconds(network, settings) / SWEEPS + steps * PYTHON
+    return passes(network, settings) * 2 * seconds(network, settings) / SWEEPS + steps * PYTHON
+
+
+def passes(network: Network, settings: Settings) -> int:
+    """How often a draw renews π and α. They mix slowest, and on a small graph cost the least."""
+    most = MOST_PASSES if network.covariates is None else 1
+    return int(np.clip(PYTHON * SWEEPS / 2 / seconds(network, settings), 1, most))
 
 
 def seconds(network: Network, settings: Settings) -> float:

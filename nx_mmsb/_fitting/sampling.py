@@ -92,16 +92,12 @@ def _solutions(halves: Array) -> Array:
     return connected_components(between <= APART * np.median(within) + TOLERANCE)[1]
 
 
-def sweeps_of_a_chain(draws: int) -> int:
-    return int(WARM_UP * draws) + draws
-
-
 def _run_chain(
     draws: int, kept: int, thinning: int, network: Network, task: Any, threads: Threads
 ) -> dict[str, _Record]:
     target, seed = task
     chain = Chain(network, target, np.random.default_rng(seed))
-    for _ in range(sweeps_of_a_chain(draws) - draws):
+    for _ in range(int(WARM_UP * draws)):
         chain.sweep(threads, warming=True)
     records = {
         name: _Record(np.zeros((2, 2, *now.shape)), np.empty((kept, *now.shape), np.float32))

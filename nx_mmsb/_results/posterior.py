@@ -264,7 +264,7 @@ def run_chains(
         others = problem.other_solutions(network, model, estimate, chains - 1, entropy, workers)
     given = fitted.rules, fitted.prior, estimate.memberships, learns_persistence
     targets = [Target(x, *given) for x in [estimate, *others, *[estimate] * chains][:chains]]
-    total = chains * sampling.sweeps_of_a_chain(draws)
+    total = chains * (int(sampling.WARM_UP * draws) + draws)
     with watched_workers(n_jobs, progress, "Sampling", False, total) as workers:
         return sampling.sample(network, targets, draws, entropy, workers)
 

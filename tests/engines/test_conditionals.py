@@ -34,6 +34,7 @@ def chain_at(case, persistence=0.0, **options):
     target = chain.Target(estimate, fitted.rules, fitted.prior, case.m)
     found = chain.Chain(fitted.data.network, target, np.random.default_rng(0))
     found.pair_effects = []  # So that η and θ stay.
+    found._passes = 1  # So that a sweep makes each step once.
     return found
 
 

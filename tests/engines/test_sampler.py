@@ -11,6 +11,8 @@ from scipy import stats
 from scipy.special import softmax, xlog1py, xlogy
 
 import nx_mmsb
+from nx_mmsb._compute.workers import Threads
+from nx_mmsb._engines.sampler.chain import Chain, Target
 from nx_mmsb._kernels import count_roles
 from nx_mmsb._model import treatment
 
@@ -118,6 +120,20 @@ def test_roles_are_dealt_as_a_multinomial(units):
     counts, chances = roles_of_one_tie(units, 20_000)
     assert_allclose(counts.mean(axis=0), units * chances, rtol=0.06)
     assert_allclose(counts.var(axis=0), units * chances * (1 - chances), rtol=0.1)
+
+
+def test_each_pass_over_the_nodes_has_the_alpha_that_was_last_drawn(monkeypatch):
+    fitted, seen = nx_mmsb.fit(nx_mmsb.datasets.sampson(), 3, seed=0)._fitted, []
+    target = Target(fitted.estimate, fitted.rules, None, fitted.estimate.memberships)
+    chain = Chain(fitted.data.network, target, np.random.default_rng(0))
+    monkeypatch.setattr(
+        "nx_mmsb._kernels.draw_memberships",
+        lambda state, *_: seen.append([state.prior[0].copy(), chain.priors[0].alpha.copy()]),
+    )
+    chain.sweep(Threads())
+    used, drawn = np.swapaxes(seen, 0, 1)
+    assert len(np.unique(drawn, axis=0)) == 3
+    assert_allclose(used, drawn)
 
 
 def test_a_fraction_of_a_tie_is_the_chance_of_one():

@@ -8,13 +8,14 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 from nx_mmsb import _kernels as kernels
+from nx_mmsb._compute.costs import passes
 from nx_mmsb._compute.sides import MOST_WORK, Side, sides_of
 from nx_mmsb._compute.workers import Threads
 from nx_mmsb._engines.layouts import ByRow, PairLayout
 from nx_mmsb._engines.sampler.priors import Concentration, NodeEffects, Spells
 from nx_mmsb._engines.sampler.relations import Bursts, PairEffects, Rates, Values
 from nx_mmsb._kernels import LEAST_SHARE, Record, widened
-from nx_mmsb._model import BlockRule, Estimate, Mode, modes
+from nx_mmsb._model import BlockRule, Estimate, Mode, Settings, modes
 from nx_mmsb._model.batches import pair_products
 from nx_mmsb._model.data.encoding import Encoding
 from nx_mmsb._model.data.network import Network, Relation
@@ -96,6 +97,7 @@ class Chain:
         self.priors = [self._prior_of(i, mode) for i, mode in enumerate(self.modes)]
         self.rates = np.array(estimate.rates, float, order="C")
         self._work = (network.n_ties + 1) * estimate.k
+        self._passes = passes(network, Settings(estimate.k, target.rules))
         self._set_up_relations()
         self._set_up_pairs()
         orders = [self._order_of(mode, target.reference) for mode in self.modes]
@@ -136,11 +138,10 @@ class Chain:
 
     def sweep(self, threads: Threads, warming: bool = False) -> None:
         """While `warming` up, the steps for the effects tune themselves."""
-        (n, k), rng, prior = self.pi.shape, self.rng, self._dirichlets()
-        if self.valued:
-            prior = prior + np.zeros((n, k))
-            for j, values in self.valued.items():
-                values.draw(self.pi, self.rates[j], prior, rng)
+        (n, k), rng = self.pi.shape, self.rng
+        roles = np.zeros((n if self.valued else 1, k))
+        for j, values in self.valued.items():
+            values.draw(self.pi, self.rates[j], roles, rng)
         by_side = (self.rates[s.j].T if s.incoming else self.rates[s.j] for s in self.sides)
         tables = np.array(list(by_side))
         np.maximum(tables, FLOOR * tables.max(axis=(1, 2), keepdims=True), out=tables)
@@ -149,7 +150,7 @@ class Chain:
             pairs=self.pairs,
             ties=self.ties,
             tables=tables,
-            prior=prior,
+            prior=np.add(self._dirichlets(), roles, order="C"),
             pi=self.pi,
             likelihoods=likelihoods,
             totals=self.writes @ likelihoods.reshape(-1, k),
@@ -159,13 +160,14 @@ class Chain:
         if self.spells.gaps is not None:
             kernels.draw_changes(state, self.spells.keeps, self.spells.fresh, rng)
             self.spells.draw(rng)
-        if k > 1:
-            heads, size = self.spells.heads, max(int(MOST_WORK * n / self._work), 1)
+        heads, size = self.spells.heads, max(int(MOST_WORK * n / self._work), 1)
+        for _ in range(self._passes if k > 1 else 0):
             for first in range(0, len(heads), size):
                 threads.check()
                 kernels.draw_memberships(state, heads[first : first + size + 1], rng)
-        for mode, own in zip(self.modes, self.priors, strict=True):
-            own.draw(mode.of(self.pi), self.spells.fresh[mode.rows], warming, rng)
+            for mode, own in zip(self.modes, self.priors, strict=True):
+                own.draw(mode.of(self.pi), self.spells.fresh[mode.rows], warming, rng)
+            state.prior[:] = self._dirichlets() + roles
         for s, side in enumerate(self.sides):
             threads.check()
             if side.j in self.bursts and not side.incoming:
@@ -235,9 +237,9 @@ class Chain:
         """Each node's prior, or one for all."""
         estimate, known = self.target.estimate, self.target.prior
         if self.is_one_period:
-            return np.array(estimate.priors(known), order="C")
+            return estimate.priors(known)
         prior = modes.joined(self.modes, [own.by_node() for own in self.priors], modes.SPARE)
-        return np.ascontiguousarray(prior if known is None else prior + known)
+        return prior if known is None else prior + known
 
     def _arrange(self) -> None:
         theta = self.theta * [side.factors for side in self.sides]
