@@ -638,8 +638,8 @@ class MMSBResult(coefficients.HasCoefficients, Printed):
         ``"effects"`` is a regression table, with each ``estimate`` indexed by the covariate and
         what it acts on. A level is measured against a reference level, which has no row: the first
         of a pandas categorical or polars enum, or else the commonest. ``sd`` is an approximate
-        standard error. It can be too small where the blocks are faint or a covariate nearly
-        decides them, and is NaN for thousands of effects. `Posterior.to_pandas` has intervals.
+        standard error. It can be too small where the blocks are faint or a covariate decides or
+        mimics them, and is NaN for thousands of effects. `Posterior.to_pandas` has intervals.
         ``"coefficients"`` has a row for every level, measured against the average level.
         """
         makers: dict[str, Any] = {
