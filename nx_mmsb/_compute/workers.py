@@ -17,7 +17,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from importlib import import_module
@@ -124,12 +124,11 @@ def row_chunks(work: Array, size: float) -> list[slice]:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    with _process_limit:
-        own = limit_this_thread()
-        try:
-            yield
-        finally:
-            _set_limits(own)
+    with ExitStack() as afterwards:
+        _Process.add_jobs(1)
+        afterwards.callback(_Process.add_jobs, -1)
+        afterwards.callback(_set_limits, limit_this_thread())
+        yield
 
 
 def limit_this_thread() -> list[int]:
@@ -137,28 +136,20 @@ def limit_this_thread() -> list[int]:
     return _set_limits([1] * len(_libraries()))
 
 
-class _ProcessLimit:
+class _Process:
     """Holds the process-wide limits at 1, from the first job's start to the last job's end."""
 
-    def __init__(self) -> None:
-        self.renew_lock()
-        self._jobs = 0
-        self._original: list[int] = []
+    lock, jobs = threading.Lock(), 0
+    original: Sequence[int] = ()
 
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._jobs == 0:
-                self._original = _set_limits_elsewhere([1] * len(_libraries()))
-            self._jobs += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._jobs -= 1
-            if self._jobs == 0:
-                _set_limits_elsewhere(self._original)
-
-    def renew_lock(self) -> None:
-        self._lock = threading.Lock()
+    @classmethod
+    def add_jobs(cls, count: int) -> None:
+        with cls.lock:
+            if cls.jobs == 0:
+                cls.original = _set_limits_elsewhere([1] * len(_libraries()))
+            cls.jobs += count
+            if cls.jobs == 0:
+                _set_limits_elsewhere(cls.original)
 
 
 @cache
@@ -183,9 +174,8 @@ def _set_limits(counts: Sequence[int]) -> list[int]:
     return before
 
 
-_process_limit = _ProcessLimit()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_process_limit.renew_lock)
+    os.register_at_fork(after_in_child=lambda: setattr(_Process, "lock", threading.Lock()))
 
 
 @dataclass

@@ -26,10 +26,9 @@ from nx_mmsb._model.estimate import MOST_ALPHA, Estimate
 from nx_mmsb._model.parameters import blocks
 from nx_mmsb._model.settings import Effort
 from nx_mmsb._model.treatment import Treatment
-from nx_mmsb._starts.memberships import soften
+from nx_mmsb._starts.memberships import FIRST_ALPHA, soften
 from nx_mmsb._types import Array
 
-FIRST_ALPHA = 0.1
 Phi = tuple[Array, Array]  # φ→ and φ←.
 
 INNER_STEPS = 100

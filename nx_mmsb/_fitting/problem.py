@@ -9,21 +9,12 @@ import numpy as np
 
 from nx_mmsb._compute.costs import BATCH
 from nx_mmsb._compute.workers import Workers
-from nx_mmsb._fitting.race import (
-    FAR_BEHIND,
-    Race,
-    Run,
-    as_jobs,
-    by_evidence,
-    by_score,
-    contenders,
-    far_behind,
-)
+from nx_mmsb._fitting.race import Race, Run, as_jobs, by_evidence, by_score, contenders
 from nx_mmsb._model import NOTABLE, SPARSE, Estimate, Network, Settings, Shape, matching
 from nx_mmsb._model.data.encoding import Encoding, activity_of, structural_positions
 from nx_mmsb._model.data.modes import modes_of
 from nx_mmsb._model.data.timeline import Timeline
-from nx_mmsb._model.estimate import SAME_SOLUTION, SLIGHT, margin_among
+from nx_mmsb._model.estimate import FAR_BEHIND, SAME_SOLUTION, SLIGHT, margin_among
 from nx_mmsb._model.matching import largest_first
 from nx_mmsb._model.settings import Start
 from nx_mmsb._model.treatment import treatments
@@ -105,7 +96,7 @@ def fresh_runs(
     for model, own in zip(models, np.array_split(range(count), len(models)), strict=True):
         field = race.fresh_starts(model.with_effort(n_init=len(own)), len(own), SWEEPS)
         found += contenders(field)[: len(own) - len(own) // 3]
-    runs, enough = [x.estimate for x in found], fit.evidence - far_behind(fit)
+    runs, enough = [x.estimate for x in found], fit.evidence - fit.far_behind
     if runs[len(runs) // 2].evidence < enough:  # A fit would not have stopped at these.
         runs = race.runner([x.run.resuming(x.estimate, sweeps=None) for x in found])
         runs = [x for x in runs if x.evidence >= enough] or runs

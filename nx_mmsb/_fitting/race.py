@@ -33,8 +33,6 @@ FACTOR = 4
 AGREEING = 3
 #: Drafts cannot say which model is better, if they are within so many nats. Whole fits must.
 CLOSE = 20.0
-#: A run is no contender if it lacks this share of what the best one's blocks add to the evidence.
-FAR_BEHIND = 0.1
 
 
 @dataclass(frozen=True)
@@ -131,7 +129,7 @@ class Race:
             last = run.resuming(winner.estimate)
         (fit,) = self.runner([last.with_effort(margin=margin / FACTOR)])  # It is repaired.
         # If what the runs have in common is far behind, those that differ are failures.
-        if average.estimate.evidence < fit.evidence - far_behind(fit):
+        if average.estimate.evidence < fit.evidence - fit.far_behind:
             field = [x for x in field if _distance(fit, x.estimate) <= SAME_SOLUTION]
         return with_rivals(fit, field)
 
@@ -253,7 +251,7 @@ def contenders(field: Sequence[Candidate]) -> list[Candidate]:
     that explain them by hundreds of free rates, and the average would do neither well.
     """
     ranked = sorted(field, key=by_score, reverse=True)
-    margin = far_behind(ranked[0].estimate) if ranked else 0
+    margin = ranked[0].estimate.far_behind if ranked else 0
     kept = [x for x in ranked if by_score(x) >= by_score(ranked[0]) - margin]
     return sorted(kept, key=by_evidence, reverse=True)
 
@@ -273,11 +271,6 @@ def with_rivals(fit: Estimate, field: Sequence[Candidate]) -> Estimate:
     squares = sum(len(own) * np.var(own) for own in by_kind.values())
     spread = (squares / (len(field) - len(by_kind) or np.nan)) ** 0.5
     return replace(fit, rivals=np.reshape(rivals, (-1, 2)), spread=spread)
-
-
-def far_behind(best: Estimate) -> float:
-    """The gap in evidence that puts a run out of contention."""
-    return np.fmax(NOTABLE, FAR_BEHIND * best.log_bayes_factor)
 
 
 def _agree(ranked: Sequence[Candidate]) -> bool:

@@ -89,9 +89,8 @@ static double draw_scale(const Rates *r, Index pool, const double *seen, const d
 }
 
 /* How much more the exact Bernoulli likelihood favours `trial` than the Poisson form does. */
-static double bernoulli_correction(const Rates *r, Size n, const double *trial,
-                                   const double *exposed, const double *pi, const lanes *absent,
-                                   const lanes *shares, double *work) {
+double rate_correction(const Rates *r, Size n, const double *trial, const double *exposed,
+                       const double *pi, const lanes *absent, const lanes *shares, double *work) {
     if (!absent) return 0;
     const Index k = r->k, width = (n + LANES - 1) / LANES;
     double *old_B = work, *new_B = old_B + k * k, *old = new_B + k * k, *new = old + k, sum = 0;
@@ -162,16 +161,10 @@ void draw_rates(const Rates *r, Size n, const double *ties, const double *pairs,
             trial[i] =
                 larger(capped_gamma(shape, rate, r->values[i], r->cap, rng), 1e-30 * r->density);
         }
-        double correction =
-            bernoulli_correction(r, n, trial, exposed, pi, absent, shares, trial + size);
+        double correction = rate_correction(r, n, trial, exposed, pi, absent, shares, trial + size);
         if (!accepted(correction, rng)) continue;
         for (Index i = 0; i < size; i++) r->values[i] = trial[i];
         if (pool >= 0) r->priors[2 * pool + MEAN] *= scale;
     }
     for (Index pool = 0; pool < r->n_pools; pool++) draw_prior(r, pool, rng);
-}
-
-double probe_rates(const Rates *r, Size n, const double *trial, const double *exposed,
-                   const double *pi, const lanes *absent, const lanes *shares, double *work) {
-    return bernoulli_correction(r, n, trial, exposed, pi, absent, shares, work);
 }

@@ -158,7 +158,7 @@ KERNEL double probe_membership(
     const double *proposal  // [k]
 );
 
-KERNEL double probe_rates(
+KERNEL double rate_correction(
     const Rates *rates,
     Size n,
     const double *trial,    // [n_values]

@@ -15,6 +15,8 @@ from nx_mmsb._types import Array
 #: A smaller difference in log evidence than this does not tell two fits apart. It is a Bayes factor
 #: of 150, and about as large as the approximation's own error on a small graph.
 NOTABLE = 5.0
+#: A run is no contender if it lacks this share of what the best one's blocks add to the evidence.
+FAR_BEHIND = 0.1
 #: Runs that move a smaller share of each other's nodes than this found the same solution.
 SAME_SOLUTION = 0.02
 #: A smaller share of a membership, or change in one, is not worth a mention.
@@ -108,6 +110,11 @@ class Estimate:
     def score(self) -> float:
         """What k is chosen by."""
         return self.evidence - self.complexity
+
+    @property
+    def far_behind(self) -> float:
+        """The gap in evidence that puts another run out of contention."""
+        return np.fmax(NOTABLE, FAR_BEHIND * self.log_bayes_factor)
 
     @property
     def disagreement(self) -> float:

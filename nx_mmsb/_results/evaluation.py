@@ -22,15 +22,8 @@ from nx_mmsb._model.prediction.simulation import simulate
 from nx_mmsb._results.export.frames import index_of, pandas
 from nx_mmsb._results.fitted import Fitted
 from nx_mmsb._results.inference.links import pair_scores
-from nx_mmsb._results.summary.words import (
-    MOST_COLUMNS,
-    MOST_ROWS,
-    Printed,
-    Report,
-    Table,
-    plural,
-    short,
-)
+from nx_mmsb._results.summary import words
+from nx_mmsb._results.summary.words import Printed, Report, Table, plural, short
 from nx_mmsb._types import Array, DataFrame, Seed
 
 #: Shared partners and distances come from samples that cross about this many ties. Distances are
@@ -312,9 +305,9 @@ class Agreement(Printed):
     __repr__ = Printed.__str__
 
     def _report(self) -> Report:
-        counts = self._counts[:MOST_ROWS, : 2 * MOST_COLUMNS]  # Counts are narrow.
+        counts = self._counts[: words.MOST_ROWS, : 2 * words.MOST_COLUMNS]  # Counts are narrow.
         rows = [[short(self._labels[i]), *map(str, row)] for i, row in enumerate(counts)]
-        header = ["", *(short(block, 16) for block in self._blocks[: 2 * MOST_COLUMNS])]
+        header = ["", *(short(block, 16) for block in self._blocks[: 2 * words.MOST_COLUMNS])]
         part = " (in part; see .table)" * (counts.size < self._counts.size)
         table = Table(f"Nodes by label and block{part}", [header, *rows], 0)
         chance = "0 is chance, and 1" if "mutual" in self.measure else "1"

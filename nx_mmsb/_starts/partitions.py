@@ -31,7 +31,7 @@ ABSORBED = 0.3  # The share of the parts that one round joins to larger ones.
 ITERATIONS = 6
 #: The iteration has at least so many more dimensions, and as many as fill the kernels' vectors.
 SPARE_DIMENSIONS = 4
-KMEANS_STEPS = 12
+KMEANS_STEPS, POWER_STEPS = 12, 32
 
 
 def twins(
@@ -99,6 +99,21 @@ def fine_partition(
         parts = _local_optimum(A, A.sum(axis=1, dtype=float), FINE, threads, rng)
         before, (A, labels) = A.shape[0], _contract(A, parts, labels)
     return _at_most(most, A, labels)
+
+
+def halves(A: sparse.csr_array, parts: Array, rng: np.random.Generator) -> Array:
+    """Cut each part g into 2g and 2g + 1, by the leading eigenvector of its own modularity.
+
+    Two small groups may show so, although the noise of a large one hides them in the whole graph.
+    """
+    is_inside = parts.repeat(np.diff(A.indptr)) == parts[A.indices]
+    A = sparse.csr_array((A.data * is_inside, A.indices, A.indptr), A.shape)
+    degrees, x = A.sum(axis=1) + TINY, rng.random(len(parts))
+    volumes, sizes = np.bincount(parts, degrees)[parts], np.bincount(parts)[parts]
+    for _ in range(POWER_STEPS):
+        x -= np.bincount(parts, degrees * x)[parts] / volumes
+        x = A @ (x / (np.bincount(parts, abs(x))[parts] + TINY)) / (degrees + volumes / sizes)
+    return 2 * parts + (x > 0)
 
 
 def _at_most(k: int, A: sparse.csr_array, labels: Array) -> Array:

@@ -108,7 +108,7 @@ def test_what_the_rates_are_drawn_from(kind, arguments):
             for x in (part, replace(part, form="poisson"))
         )
         by_value = np.bincount(free.cells.flat, exposed[0].flat)
-        found = Kernel("probe_rates")(free, trial, by_value, *rest, work[3 * len(trial) :])
+        found = Kernel("rate_correction")(free, trial, by_value, *rest, work[3 * len(trial) :])
         assert found == pytest.approx(exact - poisson, abs=1e-4)
 
 

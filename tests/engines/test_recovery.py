@@ -143,6 +143,13 @@ def test_births_and_merges_repair_a_poor_start(monkeypatch):
     assert error(nx_mmsb.fit(G, 8, seed=0, n_init=1), G) < 0.04
 
 
+@pytest.mark.parametrize("seed", [1, 2, 8])
+def test_two_small_blocks_beside_a_large_one_are_told_apart(seed):
+    """Every start fuses them, and halves the large block or makes one of its mixed nodes."""
+    G = nx_mmsb.mmsb_graph(700, 0.11 * np.eye(4) + 0.02, [0.14, 0.06, 0.03, 0.015], seed=seed)
+    assert error(nx_mmsb.fit(G, 4, seed=seed), G) < 0.06
+
+
 def test_a_grid_converges_to_local_blocks():
     G = nx.grid_2d_graph(30, 30)
     result = nx_mmsb.fit(G, 8, seed=0, attach=False, blocks="assortative")

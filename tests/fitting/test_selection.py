@@ -133,6 +133,11 @@ def test_a_best_k_at_the_edge_is_flagged(ks, side):
         nx_mmsb.select_k(planted(), ks, n_init=1, seed=0)
 
 
+def test_sparse_blocks_without_a_pattern_are_not_lost_to_modules_of_noise():
+    B = np.random.default_rng(2).random((4, 4)) ** 4 * 0.04 + 0.001
+    assert nx_mmsb.fit(nx_mmsb.mmsb_graph(900, B, 0.01, seed=2), seed=0).k == 4
+
+
 def test_a_prior_sets_the_least_k(monks):
     assert min(nx_mmsb.fit(monks, prior={"Peter": 1}, n_init=1, seed=0).selection.scores) == 2
     with pytest.raises(ValueError, match="Start ks at 2"):

@@ -1,5 +1,6 @@
 """One run of the sparse engine: begin or resume, sweep, and at the last repair and converge."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
 from math import ceil
@@ -50,8 +51,9 @@ def fit_sparse(
             return earlier
         least = done + (SETTLING if effort.sweeps else 1)  # A winner has more to come anyway.
         best = _resumed(starter, settings, earlier).run(max(sweeps, least))
-    elif start.hint is not None and _can_move(network, settings):
-        best = _moved(starter, settings, start.hint, starter.births(start.hint)).run(sweeps)
+    elif (hint := start.hint) is not None and _can_move(network, settings):
+        split = starter.split(hint) if settings.k > hint.k else None
+        best = _moved(starter, settings, hint, split or starter.births(hint)).run(sweeps)
     else:  # Messages take much memory, so only the best draft is kept.
         begun = map(partial(_begun, starter, settings), starter.beginnings(settings))
         best = reduce(partial(max, key=lambda x: x.evidence), (x.run(sweeps) for x in begun))
@@ -92,20 +94,29 @@ def _can_move(network: Network, settings: Settings) -> bool:
 
 def _repaired(starter: Starter, best: Finish) -> Finish:
     """Births and merges take a block from where it is wasted to where one lacks. EM cannot."""
-    settings, network = best.parameters.settings, starter.network
-    rounds = ceil(REPAIRS * settings.effort.search) * _can_move(network, settings)
-    least = 0 if settings.effort.margin else PROMISING * network.n_ties
+    settings = best.parameters.settings
+    rounds = ceil(REPAIRS * settings.effort.search) * _can_move(starter.network, settings)
     for _ in range(rounds if min(mode.k for mode in best.parameters.modes) > 2 else 0):
-        fit = best.estimate()
-        loss = min(next(merges_of(network, fit, i)).loss for i in range(len(fit.modes)))
-        is_doubtful = loss < DOUBTFUL * network.n / fit.k
-        if not is_doubtful or (births := starter.births(fit))[1].max() < loss + least:
+        sweeps, trials = min(len(best.trace), DRAFT_SWEEPS), _proposals(starter, best)
+        wins = (x for x, margin in trials if x.run(sweeps).evidence >= best.evidence + margin)
+        if (better := next(wins, None)) is None:
             break
-        trial = _moved(starter, settings, fit, births).run(min(len(best.trace), DRAFT_SWEEPS))
-        if trial.evidence < best.evidence + max(settings.effort.margin, NOTABLE):
-            break
-        best = trial
+        best = better
     return best
+
+
+def _proposals(starter: Starter, best: Finish) -> Iterator[tuple[Finish, float]]:
+    """The moves that promise something, each with the evidence that it could gain by chance."""
+    network, model, fit = starter.network, best.parameters.settings, best.estimate()
+    loss = min(next(merges_of(network, fit, i)).loss for i in range(len(fit.modes)))
+    if loss >= DOUBTFUL * network.n / fit.k:
+        return
+    if split := starter.split(fit):  # Merged last, a block of mixed nodes would outlive the split.
+        m = starter.with_births(coarser(network, fit, fit.k - 1), *split, 1)
+        yield _begun(starter, model, m), NOTABLE
+    least = loss if model.effort.margin else loss + PROMISING * network.n_ties
+    if (births := starter.births(fit))[1].max() >= least:
+        yield _moved(starter, model, fit, births), max(model.effort.margin, NOTABLE)
 
 
 def _moved(

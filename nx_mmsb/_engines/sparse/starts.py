@@ -6,14 +6,14 @@ from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
-from scipy.special import kl_div
+from scipy.special import entr, kl_div
 
 from nx_mmsb._compute.costs import MOST_SEARCHED
 from nx_mmsb._compute.sides import Side, sides_of
 from nx_mmsb._compute.workers import Threads
 from nx_mmsb._engines.layouts import Prepared
 from nx_mmsb._model import BlockRule, Estimate, Mode, Network, Predictor, Settings, matching, modes
-from nx_mmsb._model.estimate import SLIGHT
+from nx_mmsb._model.estimate import NOTABLE, SLIGHT
 from nx_mmsb._starts import memberships, partitions
 from nx_mmsb._starts.memberships import Factorisation, leaning, soften
 from nx_mmsb._types import TINY, Array
@@ -49,7 +49,6 @@ def kinds_of_start(network: Network, settings: Settings) -> list[str]:
 class Starter:
     def __init__(self, network: Network, threads: Threads, rng: np.random.Generator) -> None:
         self.network, self.threads, self.rng = network, threads, rng
-        self._cuts: list[Array] = []
 
     def fine_cut(self, most: int) -> Array:
         """Each node's part, of more than the ties show, and at `most` so many."""
@@ -70,26 +69,34 @@ class Starter:
             yield from self._guesses(settings, own)
 
     def births(self, fit: Estimate) -> tuple[Array, Array]:
-        """Each node's part in a cut, and what each part would gain by a rate of its own.
+        """Each node's part in a fine cut, and what each part would gain by a rate of its own."""
+        parts = self.fine_cut(self.network.n)
+        ties, expected = self._inside(fit, parts, parts.max() + 1)
+        return parts, kl_div(np.maximum(ties, expected), expected)
 
-        A fine cut shows small groups, and those with twice the fit's parts show fused large ones.
-        """
-        self._cuts = self._cuts or [
-            self.fine_cut(self.network.n),
-            partitions.partition_into(self._all_ties(), 2 * fit.k, self.threads, self.rng),
-            self._partition([replace(x, k=2 * x.k) for x in fit.modes], "communities"),
-        ]
-        return max(((x, self._gains(fit, x)) for x in self._cuts), key=lambda cut: cut[1].max())
+    def split(self, fit: Estimate) -> tuple[Array, Array] | None:
+        """As `births`, for the blocks' halves. None if most gain, for then k is only coarse."""
+        top = fit.memberships.argmax(axis=1)
+        halves = partitions.halves(self._all_ties(), top, self.rng.spawn(1)[0])
+        own = self._inside(fit, halves, 2 * fit.k).reshape(2, -1, 2)
+        across = np.maximum(self._inside(fit, top, fit.k) - own.sum(axis=2), TINY)
+        sizes = np.bincount(halves, minlength=2 * fit.k).reshape(-1, 2)
+        naming = entr(sizes).sum(axis=1) - entr(sizes.sum(axis=1))
+        gains = kl_div(*own).sum(axis=1) + kl_div(*across) - naming
+        is_lacking = fit.second is None and np.median(gains) < 0 and gains.max() > NOTABLE
+        return (halves, gains.repeat(2)) if is_lacking else None
 
-    def _gains(self, fit: Estimate, parts: Array) -> Array:
-        ties, expected = np.full((2, parts.max() + 1), TINY)
-        members = sparse.csr_array((np.ones(len(parts)), (parts, np.arange(len(parts)))))
+    def _inside(self, fit: Estimate, parts: Array, count: int) -> Array:
+        """The ties within each part, and those that the fit expects."""
+        ties, expected = both = np.full((2, count), TINY)
+        nodes = np.arange(len(parts))
+        members = sparse.csr_array((np.ones(len(parts)), (parts, nodes)), (count, len(parts)))
         for j, relation in enumerate(self.network.relations):
             model, (p, q, _) = Predictor(self.network, fit, j), relation.ties
-            ties += np.bincount(parts[p], relation.values * (parts[p] == parts[q]), len(ties))
+            ties += np.bincount(parts[p], relation.values * (parts[p] == parts[q]), count)
             sent, received = members @ model.senders, members @ model.receivers
             expected += (sent * received).sum(axis=1) / relation.ends
-        return kl_div(np.maximum(ties, expected), expected)
+        return both
 
     def with_births(self, fit: Estimate, parts: Array, gains: Array, count: int) -> Array:
         """A fit's memberships, with so many more blocks in each mode, from the likeliest births."""
@@ -107,7 +114,11 @@ class Starter:
             found = (leaning(self._partition(own, kind), own) for kind in of_ties)
             yield max(found, key=partial(partitions.score, self._sides))
         elif of_ties:
-            yield self._best_of(of_ties, own, settings.degree_correction).run()
+            yield (best := self._best_of(of_ties, own, settings.degree_correction)).run()
+            others = [kind for kind in of_ties if kind not in ASSORTATIVE]
+            # Modules fit noise so well that they can win wrongly, and a draft cannot recover.
+            if others and best.rule.form == "assortative" and settings.effort.sweeps:
+                yield self._best_of(others, own, settings.degree_correction).run()
         if "covariates" in kinds:
             yield leaning(self._partition(own, "covariates"), own)
 
