@@ -34,7 +34,7 @@ print(result)
 proteins = np.random.default_rng(0).permutation(np.array(sorted(functions), dtype=object))
 seen, unseen = proteins[::2], proteins[1::2]
 names = result.match_labels({p: functions[p] for p in seen}, distinct=False)
-right = np.mean([names[G.nodes[p]["mmsb_block"]] in functions[p] for p in unseen])
+right = np.mean([names.get(G.nodes[p]["mmsb_block"]) in functions[p] for p in unseen])
 guess = max(
     np.mean([name in functions[p] for p in unseen]) for name in set().union(*functions.values())
 )
