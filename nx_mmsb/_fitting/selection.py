@@ -139,7 +139,7 @@ class Selector:
         """
         if self.problem.network.second is not None:
             while between := self._neighbours():
-                self.evaluate(between, is_near=True)
+                self.evaluate(between)  # Afresh: a birth would add the same part to both modes.
             return
         while True:
             if (best := self.best) not in self.merged_ks:
