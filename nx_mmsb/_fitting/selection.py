@@ -109,8 +109,7 @@ class Selector:
         network, model = self.problem.network, self.model
         is_of_ties = not (network.has_values or is_bursty(network))
         if self.criterion == "evidence" and is_of_ties and not model.orders_blocks and most > 1:
-            two = network.second is not None
-            model = model.with_k((most, most) if two else most)
+            model = model.with_k(most if network.second is None else (most, most))
             run = Run(model.with_effort(sweeps=SWEEPS), self.entropy)
             (levels,) = self.workers.run(_descent, network, [run], costs.dearest(network, [model]))
             self._record(levels)

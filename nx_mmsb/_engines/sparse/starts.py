@@ -114,10 +114,11 @@ class Starter:
             found = (leaning(self._partition(own, kind), own) for kind in of_ties)
             yield max(found, key=partial(partitions.score, self._sides))
         elif of_ties:
-            yield (best := self._best_of(of_ties, own, settings.degree_correction)).run()
-            others = [kind for kind in of_ties if kind not in ASSORTATIVE]
+            best = [self._best_of(of_ties, own, settings.degree_correction)]
             # Modules fit noise so well that they can win wrongly, and a draft cannot recover.
-            if others and best.rule.form == "assortative" and settings.effort.sweeps:
+            is_doubtful = best[0].rule.form == "assortative" and settings.effort.sweeps
+            yield best.pop().run()  # Popped, so that its memory is free during the sweeps.
+            if is_doubtful and (others := [kind for kind in of_ties if kind not in ASSORTATIVE]):
                 yield self._best_of(others, own, settings.degree_correction).run()
         if "covariates" in kinds:
             yield leaning(self._partition(own, "covariates"), own)
