@@ -75,7 +75,7 @@ class Start:
     """What a run is given in place of a fresh start."""
 
     memberships: Array | None = None  # (n, k), where a row of zeros is not known.
-    hint: "Estimate | None" = None  # A fit with another k, to move from.
+    hint: "Estimate | None" = None  # A fit of one mode with another k, to move from.
     kinds: tuple[str, ...] = ()  # The kinds of start to try, or else all that suit.
     guess: Array | None = None  # Another model's memberships, or an average.
     earlier: "Estimate | None" = None  # The estimate to go on from.

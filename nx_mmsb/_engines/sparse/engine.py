@@ -123,7 +123,7 @@ def _moved(
     starter: Starter, settings: Settings, fit: Estimate, births: tuple[Array, Array]
 ) -> Finish:
     """Add spare blocks to a fit, sweep, and merge down to the settings' k."""
-    lacking = max(*np.subtract(modes.sizes(settings.shape), modes.sizes(fit.shape)).tolist(), 0)
+    lacking = max(settings.k - fit.k, 0)
     spare = int(BORN_SHARE * min(modes.sizes(fit.shape))) + BORN_BESIDES
     m = starter.with_births(fit, *births, lacking + spare)
     draft = _begun(starter, settings.with_k(modes.shape_of(m, fit.second)), m).run(FEW_SWEEPS)
